@@ -1,0 +1,81 @@
+"""Heads: the last layer. Each returns a narrow tensor, which a loss or a decoder then reads in chunks."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from compactseg.encoding.codebooks import BinaryCodebook, Codebook, LearnedCodebook, OneHotCodebook
+from compactseg.errors import InputError
+
+
+def require(part: object, given: object, kinds: type | tuple[type, ...], reason: str) -> None:
+    """Refuse a combination of parts that makes no sense, with the reason."""
+    if not isinstance(given, kinds):
+        raise InputError(f"{type(part).__name__} can't be combined with {type(given).__name__}: {reason}")
+
+
+class Head(nn.Module):
+    """Base of all heads: (batch, in_channels, *space) to (batch, out_channels, *space)."""
+
+    def __init__(self, in_channels: int, out_channels: int, codebook: Codebook) -> None:
+        super().__init__()
+        self.in_channels = in_channels
+        self.out_channels = out_channels
+        self.codebook: Any = codebook
+
+    def with_width(self, in_channels: int) -> "Head":
+        """A new head of this kind on the same codebook, for another level of deep supervision."""
+        return type(self)(in_channels, self.codebook)  # type: ignore[call-arg, arg-type]
+
+
+class OneHotHead(Head):
+    """The usual 1x1x1 convolution to C scores, left for the loss and the decoder to apply in chunks.
+
+    `forward` returns the features unchanged.
+    """
+
+    def __init__(self, in_channels: int, codebook: OneHotCodebook) -> None:
+        require(self, codebook, OneHotCodebook, "it has one score for each class; use CodeHead for a compact code")
+        super().__init__(in_channels, in_channels, codebook)
+        self.weight = nn.Parameter(nn.init.kaiming_normal_(torch.empty(codebook.num_classes, in_channels), a=0.01))
+        self.bias = nn.Parameter(torch.zeros(codebook.num_classes))
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features
+
+    def class_scorer(self) -> tuple[Tensor, Tensor]:
+        """Weight (classes, out_channels) and bias (classes) that turn the output into class scores."""
+        return self.weight, self.bias
+
+
+class CodeHead(Head):
+    """A 1x1x1 convolution to the channels of a compact code: the logits of its bits, or a learned code's values."""
+
+    def __init__(self, in_channels: int, codebook: BinaryCodebook | LearnedCodebook) -> None:
+        require(self, codebook, Codebook, "it needs a codebook")
+        if isinstance(codebook, OneHotCodebook):
+            raise InputError("CodeHead with OneHotCodebook would store classes x voxels scores; use OneHotHead")
+        super().__init__(in_channels, codebook.channels, codebook)
+        self.linear = nn.Linear(in_channels, codebook.channels)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.linear(features.movedim(1, features.dim() - 1)).movedim(features.dim() - 1, 1)
+
+    def class_scorer(self) -> tuple[Tensor, Tensor]:
+        """Weight (classes, out_channels) and bias (classes) that turn the output into class scores."""
+        return self.codebook.class_scorer()
+
+    def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
+        """The logit of each bit, (voxels, bits). They don't depend on the true `classes`, as a tree's do."""
+        return rows
+
+
+def require_class_scores(part: object, head: Head) -> None:
+    if not hasattr(head, "class_scorer"):
+        name = f"{type(part).__name__} can't be combined with {type(head).__name__}"
+        raise InputError(f"{name}: it needs a score for every class, and this head computes only one path of bits")
+
+
+def require_bits(part: object, head: Head) -> None:
+    require(part, head.codebook, BinaryCodebook, "it works on bits, and this codebook has none")

@@ -1,0 +1,208 @@
+"""Losses. Each takes its head's narrow output, (batch, channels, *space), and classes, (batch, 1, *space).
+
+Under `torchrun` their sums span all ranks, so that each rank has the loss of the joined batch.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from compactseg.encoding.chunks import as_rows, precise
+from compactseg.encoding.heads import Head, require, require_bits, require_class_scores
+from compactseg.encoding.softmax import dense_softmax, streamed_softmax
+from compactseg.encoding.tree import TreeHead
+from compactseg.errors import InputError
+from compactseg.processes import sum_across_ranks
+from compactseg.settings import switch
+
+SMOOTH = 1e-5
+
+
+def class_weights(volumes: Sequence[float] | Tensor, *, exponent: float = 1.0) -> Tensor:
+    """Inverse frequency to the power `exponent`, with a largest weight of 1. A class of no volume gets 0."""
+    sizes = torch.as_tensor(volumes, dtype=torch.float64)
+    weights = torch.where(sizes > 0, sizes**-exponent, 0.0)
+    return (weights / weights.max().clamp_min(1e-300)).float()
+
+
+def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
+    total, norm = sum_across_ranks(torch.stack([(values * weights).sum(), weights.sum()]))
+    return total / torch.where(norm > 0, norm, 1.0)
+
+
+def _dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -> Tensor:
+    """1 - Dice for each class, from sums of shape (batch, classes): pooled over the batch, or averaged over it."""
+    if batch:
+        overlap, predicted, true = sum_across_ranks(torch.stack([overlap, predicted, true]).sum(1, keepdim=True))
+    terms = 1 - (2 * overlap + SMOOTH) / (predicted + true + SMOOTH)
+    if batch:
+        return terms[0]
+    return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_tensor(len(terms)))
+
+
+def _sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
+    """(batch, voxels) to (batch, classes). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
+    wide = values if values.device.type == "mps" else values.double()
+    return wide.new_zeros(len(values), num_classes).scatter_add_(1, classes, wide).to(values.dtype)
+
+
+class HeadLoss(nn.Module):
+    """Base of all losses. It checks the target and switches autocast off; a subclass supplies `compute`."""
+
+    weight: Tensor | None
+
+    def __init__(self, head: Head, *, weight: Sequence[float] | Tensor | None = None, ignore_index: int = -1) -> None:
+        super().__init__()
+        self.head: Any = head
+        self.num_classes: int = head.codebook.num_classes
+        self.ignore_index = ignore_index
+        weights = None if weight is None else precise(torch.as_tensor(weight))
+        if weights is not None and (weights.shape != (self.num_classes,) or not (weights >= 0).all()):
+            raise InputError(f"weight must hold {self.num_classes} numbers that are not negative, one for each class")
+        self.register_buffer("weight", weights)
+
+    def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        if target.shape != (len(input), 1, *input.shape[2:]):
+            raise InputError(f"target must have shape {(len(input), 1, *input.shape[2:])}, got {tuple(target.shape)}")
+        classes = target.as_subclass(Tensor).flatten(1).long()
+        valid = classes != self.ignore_index
+        if not valid.all():
+            classes = classes * valid
+        low, high = torch.aminmax(classes)
+        if low < 0 or high >= self.num_classes:
+            raise InputError(f"target holds classes from {low} to {high}; expected 0 to {self.num_classes - 1}")
+        rows = as_rows(input if type(input) is Tensor else input.as_subclass(Tensor))
+        with torch.autocast(input.device.type, enabled=False):
+            return self.compute(rows, classes, valid.to(torch.promote_types(input.dtype, torch.float32)))
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        """The loss of `rows` (batch, voxels, channels), given `classes` and a 0/1 `mask`, both (batch, voxels)."""
+        raise NotImplementedError
+
+    def voxel_weights(self, classes: Tensor, mask: Tensor) -> Tensor:
+        return mask if self.weight is None else mask * self.weight.to(mask)[classes]
+
+    def signed_logits(self, rows: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+        """For a bit code: the logit that each bit is right, and the true bits, both (batch, voxels, bits)."""
+        logits = precise(torch.stack([self.head.bit_logits(*sample) for sample in zip(rows, classes, strict=True)]))
+        bits = F.embedding(classes, self.head.codebook.codewords().to(logits))
+        return logits * (2 * bits - 1), bits
+
+
+class StreamedDiceCELoss(HeadLoss):
+    """Dice + cross-entropy over all classes, in memory that doesn't grow with their number. It equals::
+
+        weight, bias = head.class_scorer()
+        scores = conv3d(input, weight[:, :, None, None, None], bias)
+        monai.losses.DiceCELoss(softmax=True, to_onehot_y=True, ...)(scores, target)
+
+    Args:
+        head: a `OneHotHead`, or a `CodeHead` with any codebook.
+        include_background: count class 0 in the Dice term. nnU-Net doesn't, and the paper's formula does.
+        batch: pool the Dice sums over the batch, in place of a Dice for each sample.
+        weight: a weight for each class, in both terms as in MONAI.
+        ignore_index: voxels with this target take no part.
+        dense: store all the scores, as the paper's baseline does.
+    """
+
+    def __init__(
+        self,
+        head: Head,
+        *,
+        include_background: bool = False,
+        batch: bool = False,
+        weight: Sequence[float] | Tensor | None = None,
+        ignore_index: int = -1,
+        dense: bool = False,
+    ) -> None:
+        require_class_scores(self, head)
+        super().__init__(head, weight=weight, ignore_index=ignore_index)
+        self.include_background = switch("include_background", include_background, False)
+        self.batch = switch("batch", batch, False)
+        self.dense = switch("dense", dense, False)
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        weight, bias = (tensor.to(mask) for tensor in self.head.class_scorer())
+        log_p, predicted = (dense_softmax if self.dense else streamed_softmax)(rows, weight, bias, classes, mask)
+        overlap = _sum_by_class(log_p.exp() * mask, classes, self.num_classes)
+        dice = _dice_terms(overlap, predicted, _sum_by_class(mask, classes, self.num_classes), self.batch)
+        if self.weight is not None:
+            dice = dice * self.weight.to(dice)
+        dice = dice if self.include_background else dice[1:]
+        return dice.mean() - _weighted_mean(log_p, self.voxel_weights(classes, mask))
+
+
+class BinaryDiceCELoss(HeadLoss):
+    """The paper's loss for bits: the mean over bits of a two-class Dice+CE, whose Dice covers both values of the bit."""
+
+    def __init__(self, head: Head, *, batch: bool = False, ignore_index: int = -1) -> None:
+        require_bits(self, head)
+        super().__init__(head, ignore_index=ignore_index)
+        self.batch = switch("batch", batch, False)
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        logits, bits = self.signed_logits(rows, classes)
+        right = logits.sigmoid() * mask.unsqueeze(2)
+        ones, hits = (bits * mask.unsqueeze(2)).sum(1), (right * bits).sum(1)
+        true = torch.stack([mask.sum(1, keepdim=True) - ones, ones], 1)
+        overlap = torch.stack([right.sum(1) - hits, hits], 1)
+        predicted = overlap + (true - overlap).flip(1)  # what one value misses, the other one predicts
+        dice = _dice_terms(overlap.flatten(1), predicted.flatten(1), true.flatten(1), self.batch)
+        return dice.mean() - _weighted_mean(F.logsigmoid(logits).mean(2), mask)
+
+
+class BinaryCELoss(HeadLoss):
+    """Binary cross-entropy, averaged over bits. A voxel has its class's `weight`, normalised by the sum of weights."""
+
+    def __init__(self, head: Head, *, weight: Sequence[float] | Tensor | None = None, ignore_index: int = -1) -> None:
+        require_bits(self, head)
+        super().__init__(head, weight=weight, ignore_index=ignore_index)
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        logits, _ = self.signed_logits(rows, classes)
+        return -_weighted_mean(F.logsigmoid(logits).mean(2), self.voxel_weights(classes, mask))
+
+
+class PathLikelihoodLoss(HeadLoss):
+    """The negative log-likelihood of each voxel's path through a tree, in time logarithmic in the class count.
+
+    A voxel's weight is its class's voxel count in the batch to the power `-exponent`, normalised by the sum of weights.
+    """
+
+    def __init__(self, head: TreeHead, *, exponent: float = 0.5, ignore_index: int = -1) -> None:
+        require(self, head, TreeHead, "only a tree has paths; use BinaryCELoss for independent bits")
+        super().__init__(head, ignore_index=ignore_index)
+        self.exponent = exponent
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        logits, _ = self.signed_logits(rows, classes)
+        counts = sum_across_ranks(_sum_by_class(mask, classes, self.num_classes).sum(0))
+        return -_weighted_mean(F.logsigmoid(logits).sum(2), mask * (counts.clamp_min(1) ** -self.exponent)[classes])
+
+
+class DeepSupervisionLoss(nn.Module):
+    """A loss at several resolutions: level i has the weight 2^-i, normalised, and a target downsampled to its size.
+
+    Args:
+        loss: the loss at full resolution.
+        coarse_heads: the heads of the lower resolutions, finest first, each made by `head.with_width`.
+    """
+
+    def __init__(self, loss: HeadLoss, coarse_heads: Sequence[Head] | nn.ModuleList) -> None:
+        super().__init__()
+        # The memo swaps the head while the loss is copied.
+        self.losses = nn.ModuleList([loss, *(copy.deepcopy(loss, {id(loss.head): head}) for head in coarse_heads)])
+
+    def forward(self, input: Tensor | Sequence[Tensor], target: Tensor) -> Tensor:
+        outputs = [input] if isinstance(input, Tensor) else input
+        terms = [self.losses[0](outputs[0], target)]
+        for level, output in enumerate(outputs[1:], 1):
+            small = F.interpolate(target.float(), size=output.shape[2:], mode="nearest-exact")
+            terms.append(self.losses[level](output, small) / 2**level)
+        return torch.stack(terms).sum() / sum(2.0**-level for level in range(len(terms)))

@@ -1,0 +1,114 @@
+"""The tree head: each bit has its own weights for every combination of the bits before it."""
+
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from compactseg.encoding.chunks import chunks, precise
+from compactseg.encoding.codebooks import BinaryCodebook
+from compactseg.encoding.heads import Head, require
+from compactseg.errors import InputError
+from compactseg.settings import switch
+
+
+class TreeHead(Head):
+    """A binary tree with a weight vector and a bias at each node. Only the nodes on a voxel's path are computed.
+
+    Node 0 is the root, and node n has the children 2n + 1 (bit 0) and 2n + 2 (bit 1). `forward` returns the features
+    unchanged: logits of different nodes can't be blended across windows, but features can.
+
+    Args:
+        in_channels: the number of features.
+        codebook: gives each class its path.
+        prune: never enter a branch that holds no class. Without it, as in the paper, such a branch ends in an
+            unused word, which means background.
+        backend: "torch", or "dgl" for the `gather_mm` that the paper trains with.
+    """
+
+    prune: Tensor
+
+    def __init__(
+        self, in_channels: int, codebook: BinaryCodebook, *, prune: bool = False, backend: str = "torch"
+    ) -> None:
+        require(self, codebook, BinaryCodebook, "a path through the tree is a word of bits")
+        if codebook.channels != codebook.data_bits:
+            raise InputError("TreeHead can't be combined with parity bits: the path so far already fixes their value")
+        if backend not in ("torch", "dgl"):
+            raise InputError(f"backend must be 'torch' or 'dgl', got {backend!r}")
+        super().__init__(in_channels, in_channels, codebook)
+        # Saved with the weights, which depend on it.
+        self.register_buffer("prune", torch.tensor(switch("prune", prune, False)))
+        self.backend = backend
+        self.depth = codebook.data_bits
+        self.weight = nn.Parameter(torch.randn(2**self.depth - 1, in_channels) / in_channels**0.5)
+        self.bias = nn.Parameter(torch.zeros(2**self.depth - 1))
+
+    def with_width(self, in_channels: int) -> "TreeHead":
+        return type(self)(in_channels, self.codebook, prune=bool(self.prune), backend=self.backend)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features
+
+    def paths(self) -> Tensor:
+        """The nodes that each class passes, (classes, depth)."""
+        levels = torch.arange(self.depth, device=self.weight.device)
+        leaves = self.codebook.words.unsqueeze(1) + (1 << self.depth)
+        return (leaves >> (self.depth - levels)) - 1
+
+    def node_bias(self) -> Tensor:
+        """Each node's bias. With `prune`, a node with one empty branch is certain of the other."""
+        children = (2 * self.paths() + self.codebook.codewords()).flatten()
+        used = self.bias.new_zeros(2 * self.bias.shape[0]).scatter(0, children, 1.0).reshape(-1, 2)
+        return self.bias + 1e4 * self.prune * (used[:, 1] - used[:, 0])
+
+    @torch.jit.unused
+    def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
+        """Teacher forcing: the logits along the path of each voxel's true class, (voxels, depth).
+
+        Equal to `(weight[paths()[classes]] * rows[:, None]).sum(-1) + bias[paths()[classes]]`.
+        """
+        if self.backend == "dgl":
+            return _gather_mm_logits(precise(rows), self.weight, self.node_bias(), self.paths()[classes])
+        return _PathLogits.apply(rows, self.weight, self.node_bias(), self.paths(), classes)
+
+
+class _PathLogits(torch.autograd.Function):
+    """Gathers the weights of one chunk of voxels at a time, and keeps none of them for the backward pass."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor) -> Tensor:
+        ctx.save_for_backward(rows, weight, paths, classes)
+        logits = bias[paths].index_select(0, classes)
+        for start, stop in chunks(rows, paths.shape[1] * weight.shape[1]):
+            gathered = nn.functional.embedding(paths.index_select(0, classes[start:stop]), weight)
+            logits[start:stop] += gathered.mul_(precise(rows[start:stop]).contiguous().unsqueeze(1)).sum(-1)
+        return logits
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+        rows, weight, paths, classes = ctx.saved_tensors
+        grad_rows = torch.empty_like(rows)
+        by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])
+        for start, stop in chunks(rows, by_class.shape[1]):
+            part, owners = grad[start:stop].contiguous(), classes[start:stop]
+            nodes = paths.index_select(0, owners)
+            grad_rows[start:stop] = nn.functional.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
+            outer = part.unsqueeze(2) * precise(rows[start:stop]).contiguous().unsqueeze(1)
+            by_class.scatter_add_(0, owners.unsqueeze(1).expand(-1, by_class.shape[1]), outer.flatten(1))
+        bias_by_class = grad.new_zeros(paths.shape).scatter_add_(0, classes.unsqueeze(1).expand_as(grad), grad)
+        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.view(-1, weight.shape[1]))
+        grad_bias = weight.new_zeros(len(weight)).index_add_(0, paths.flatten(), bias_by_class.flatten())
+        return grad_rows, grad_weight, grad_bias, None, None
+
+
+def _gather_mm_logits(rows: Tensor, weight: Tensor, bias: Tensor, nodes: Tensor) -> Tensor:
+    os.environ.setdefault("DGLBACKEND", "pytorch")
+    try:
+        from dgl.ops import gather_mm
+    except ImportError as error:
+        raise InputError(f"the 'dgl' back end needs compactseg's extra [dgl]: {error}") from None
+    extended = nn.functional.pad(rows, (0, 1), value=1.0).contiguous()
+    matrices = torch.cat([weight, bias.unsqueeze(1)], 1).unsqueeze(2)
+    return torch.cat([gather_mm(extended, matrices, idx_b=level.contiguous()) for level in nodes.T], 1)

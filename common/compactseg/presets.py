@@ -1,0 +1,113 @@
+"""The training recipes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Augmentation:
+    """The probability of each augmentation. `training.warps` and `training.augmentation` have their strengths."""
+
+    rotation: float = 0.0
+    scale: float = 0.0
+    noise: float = 0.0
+    blur: float = 0.0
+    brightness: float = 0.0
+    contrast: float = 0.0
+    low_resolution: float = 0.0
+    gamma: float = 0.0
+    inverted_gamma: float = 0.0
+    elastic: float = 0.0
+    large_ventricles: float = 0.0
+    loose_mask: float = 0.0
+    bias_field: float = 0.0
+    degrees: float = 30.0  # the greatest rotation about each axis
+    zoom: tuple[float, float] = (0.7, 1.4)
+
+
+@dataclass(frozen=True)
+class Preset:
+    epochs: int
+    iterations_per_epoch: int
+    batch_size: int
+    learning_rate: float
+    optimizer: str  # a key of `training.optimizers.RECIPES`
+    filters: tuple[int, ...]  # the width of each level, and so the greatest depth
+    patch_voxels: int
+    patches_per_scan: float  # the spacing is coarsened until the median scan has at most this many patches' voxels
+    deep_supervision: bool
+    validations: int
+    mirror: bool
+    augmentation: Augmentation
+
+
+PRESETS = {
+    "nnunet": Preset(
+        epochs=1000,
+        iterations_per_epoch=250,
+        batch_size=2,
+        learning_rate=0.01,
+        optimizer="sgd",
+        filters=(32, 64, 128, 256, 320, 320, 320),
+        patch_voxels=128**3,
+        patches_per_scan=float("inf"),
+        deep_supervision=True,
+        validations=20,
+        mirror=True,
+        augmentation=Augmentation(
+            rotation=0.2,
+            scale=0.2,
+            noise=0.1,
+            blur=0.2,
+            brightness=0.15,
+            contrast=0.15,
+            low_resolution=0.25,
+            gamma=0.3,
+            inverted_gamma=0.1,
+        ),
+    ),
+    "fast": Preset(
+        epochs=10,
+        iterations_per_epoch=100,
+        batch_size=1,
+        learning_rate=0.04,
+        optimizer="muon",
+        filters=(16, 32, 64, 128),
+        patch_voxels=48**3,
+        patches_per_scan=5,
+        deep_supervision=False,
+        validations=2,
+        mirror=False,
+        augmentation=Augmentation(brightness=0.15),
+    ),
+    "brain": Preset(
+        epochs=50,
+        iterations_per_epoch=100,
+        batch_size=1,
+        learning_rate=0.025,
+        optimizer="muon",
+        filters=(16, 32, 64, 96, 128),
+        patch_voxels=64**3,
+        patches_per_scan=5,
+        deep_supervision=False,
+        validations=2,
+        mirror=True,
+        augmentation=Augmentation(
+            rotation=0.6,
+            scale=0.6,
+            noise=0.15,
+            blur=0.15,
+            contrast=0.15,
+            low_resolution=0.15,
+            gamma=0.3,
+            inverted_gamma=0.1,
+            elastic=0.4,
+            large_ventricles=0.4,
+            loose_mask=0.35,
+            bias_field=0.3,
+            degrees=18.0,
+            zoom=(0.87, 1.15),
+        ),
+    ),
+}
