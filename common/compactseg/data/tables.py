@@ -1,0 +1,172 @@
+"""The one way in for label tables: dataset.json, YAML, CSV, TSV, FreeSurfer and ITK-SNAP."""
+
+from __future__ import annotations
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from compactseg.data.labels import Colour, Label, LabelTable
+from compactseg.data.text import STRUCTURED, read_structured, read_text
+from compactseg.errors import InputError
+from compactseg.files import FORMULA_STARTS
+
+# Column titles in order of preference, without case, spaces or punctuation.
+_ID_TITLES = ("labelid", "labelvalue", "labelindex", "id", "index", "value", "idx", "no", "number", "classid", "label")
+_NAME_TITLES = ("name", "labelname", "structurename", "classname", "structure", "region", "label", "description")
+_ITKSNAP = re.compile(r'(?P<id>\S+)\s+(?P<r>\d+)\s+(?P<g>\d+)\s+(?P<b>\d+)\s+[\d.,]+\s+[01]\s+[01]\s+"(?P<name>.*)"')
+_FREESURFER = re.compile(r"(?P<id>\S+)\s+(?P<name>\S.*?)\s+(?P<r>\d+)\s+(?P<g>\d+)\s+(?P<b>\d+)\s+\d+(\s+\d)?(\s*#.*)?")
+
+
+def read_label_table(path: str | Path) -> LabelTable:
+    """Read a label table in any of the formats that docs/data.md lists."""
+    path = Path(path)
+    if path.suffix.lower() in STRUCTURED:
+        return table_from_content(read_structured(path), path)
+    if path.suffix.lower() in (".xlsx", ".xls", ".ods"):
+        raise InputError(f"{path}: a workbook can't be read; save the sheet as CSV (UTF-8)")
+    text = read_text(path)
+    lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
+    lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
+    if path.suffix.lower() not in (".csv", ".tsv") and lines and _is_number(lines[0][1].split()[0]):
+        for pattern, form in ((_ITKSNAP, 'id R G B A visible mesh "name"'), (_FREESURFER, "id name R G B A")):
+            if any(pattern.fullmatch(line) for _, line in lines):
+                return LabelTable.of(_colour_table(lines, pattern, form, path), path)
+    return LabelTable.of(_delimited(text, path), path)
+
+
+def table_from_content(content: Any, source: Path) -> LabelTable:
+    """A table from parsed JSON or YAML: names to ids, ids to names, a list of records, or a list of names."""
+    if isinstance(content, dict) and isinstance(content.get("labels"), dict | list):
+        content = content["labels"]
+    if isinstance(content, list):
+        labels = [_record(each, {"id": index}, f"{source}, entry {index + 1}") for index, each in enumerate(content)]
+        if content and not isinstance(content[0], dict) and labels[0].name.lower() != "background":
+            raise InputError(f"{source}: a plain list of names must start with 'background'; or give each name its id")
+    elif not isinstance(content, dict):
+        raise InputError(f"{source}: expected a mapping of names to ids, or of ids to names")
+    elif all(map(_is_number, content)) and not all(isinstance(value, int) for value in content.values()):
+        labels = [_record(value, {"id": key}, f"{source}, id {key}") for key, value in content.items()]
+    else:
+        regions = [name for name, value in content.items() if isinstance(value, list) and len(value) != 1]
+        if regions:
+            raise InputError(
+                f"{source}: {', '.join(map(repr, regions))}: regions of several ids can overlap, and are not "
+                "supported; give each label one id"
+            )
+        values = (value[0] if isinstance(value, list) else value for value in content.values())
+        labels = [_record(v, {"name": k}, f"{source}, label {k!r}") for k, v in zip(content, values, strict=True)]
+    return LabelTable.of(labels, source)
+
+
+def _record(value: Any, given: dict[str, Any], where: str) -> Label:
+    """A label from what its key says, and its value: a record of fields, or else the one field that is missing."""
+    if isinstance(value, dict):
+        titles, cells = [_title(key) for key in value], list(value.values())
+        if "name" in given or _column(titles, _ID_TITLES[:-1]) is None:
+            titles, cells = titles + list(given), cells + list(given.values())
+    else:
+        titles, cells = [*given, "name" if "id" in given else "id"], [*given.values(), value]
+    if _columns(titles) is None:
+        raise InputError(f"{where}: needs an id and a name")
+    return _label(titles, cells, where)
+
+
+def _colour_table(lines: list[tuple[int, str]], pattern: re.Pattern[str], form: str, path: Path) -> Iterator[Label]:
+    for number, line in lines:
+        match = pattern.fullmatch(line)
+        if match is None:
+            raise InputError(f"{path}, line {number}: expected `{form}`, got {line[:60]!r}")
+        yield _label(list(match.groupdict()), list(match.groupdict().values()), f"{path}, line {number}")
+
+
+def _rows(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
+    return [(number, row) for number, row in rows if any(row)]
+
+
+def _find_layout(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
+    """The column titles and the rows below them. Whatever stands above the titles is passed over."""
+    candidates = [_rows(text, delimiter, path) for delimiter in "\t;,| "]
+    for rows in candidates:
+        for position, (_, row) in enumerate(rows[:50]):
+            if _is_number(row[0]):
+                break
+            titles = [_title(cell) for cell in row]
+            comment = row[0].startswith("#") and (rows is candidates[-1] or len(row) != len(rows[-1][1]))
+            if _columns(titles) and not comment:
+                return titles, rows[position + 1 :]
+    for rows in candidates:
+        rows = [(number, row) for number, row in rows if not row[0].startswith("#")]
+        if rows and len(first := rows[0][1]) == 2 and _is_number(first[0]) != _is_number(first[1]):
+            return ["id", "name"] if _is_number(first[0]) else ["name", "id"], rows
+    raise InputError(f"{path}: found no label table; it needs a column titled 'id' or 'index', and one titled 'name'")
+
+
+def _delimited(text: str, path: Path) -> Iterator[Label]:
+    titles, rows = _find_layout(text, path)
+    for number, row in rows:
+        where = f"{path}, line {number}"
+        if (row[0].startswith("#") and titles[0] in _ID_TITLES) or [_title(cell) for cell in row] == titles:
+            continue  # a comment, or the titles again
+        if any(row[len(titles) :]):
+            raise InputError(
+                f"{where}: {len(row)} cells under {len(titles)} titles; put names with a separator in quotes"
+            )
+        if any(cell.count("\n") > 1 or re.search(r"\n\s*\d+[\t;,|]", cell) for cell in row):
+            raise InputError(f"{where}: a cell runs over several rows; a quotation mark is not closed")
+        cells = [cell[1:] if cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS) else cell for cell in row]
+        yield _label(titles, cells + [""] * (len(titles) - len(cells)), where)
+
+
+def _title(text: object) -> str:
+    return re.sub(r"[\W_]", "", str(text).lower())
+
+
+def _column(titles: Sequence[str], wanted: Sequence[str]) -> int | None:
+    return next((titles.index(title) for title in wanted if title in titles), None)
+
+
+def _columns(titles: Sequence[str]) -> tuple[int, int] | None:
+    id_at = _column(titles, _ID_TITLES)
+    name_at = _column([title if at != id_at else "" for at, title in enumerate(titles)], _NAME_TITLES)
+    return None if id_at is None or name_at is None else (id_at, name_at)
+
+
+def _is_number(text: object) -> bool:
+    return re.fullmatch(r"[+-]?\d[\d.,]*", str(text).strip()) is not None
+
+
+def _label(titles: Sequence[str], cells: Sequence[Any], where: str) -> Label:
+    id_at, name_at = _columns(titles) or (0, 1)
+    # "3.0" is how a spreadsheet may write 3, but "3.000" could be three thousand.
+    match = re.fullmatch(r"'?([+-]?\d{1,20})([.,]00?)?", str(cells[id_at]).strip())
+    if match is None:
+        raise InputError(f"{where}: the id {cells[id_at]!r} is not a whole number written in plain digits")
+    if isinstance(cells[name_at], dict | list):
+        raise InputError(f"{where}: the name must be text")
+    name = " ".join(unicodedata.normalize("NFC", "" if cells[name_at] is None else str(cells[name_at])).split())
+    return Label(int(match[1]), name or f"label {int(match[1])}", _colour(dict(zip(titles, cells, strict=True)), where))
+
+
+def _colour(fields: dict[str, Any], where: str) -> Colour | None:
+    given = fields.get("color", fields.get("colour"))
+    for keys in (("r", "g", "b"), ("red", "green", "blue"), ("colorr", "colorg", "colorb")):
+        if all(key in fields for key in keys):
+            given = [fields[key] for key in keys]
+    if isinstance(given, str) and re.fullmatch(r"#?[0-9a-fA-F]{6}([0-9a-fA-F]{2})?", given):
+        given = list(bytes.fromhex(given.lstrip("#")))
+    if not isinstance(given, list) or not any(str(part) for part in given):
+        return None  # no colour, or one by name: the label gets a generated one
+    parts = [re.sub(r"[.,]0+$", "", str(part)) for part in given[:3]]
+    if len(parts) < 3 or not all(part.isdecimal() and int(part) < 256 for part in parts):
+        raise InputError(f"{where}: the colour {given} is not three whole numbers from 0 to 255")
+    return int(parts[0]), int(parts[1]), int(parts[2])

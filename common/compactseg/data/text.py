@@ -1,0 +1,66 @@
+"""The one way in for text files: their encoding, JSON and YAML."""
+
+from __future__ import annotations
+
+import codecs
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from compactseg.errors import InputError
+
+STRUCTURED = (".json", ".yaml", ".yml")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, UTF-16 or UTF-32 text with plain line ends. A legacy code page can't be told for sure, and is refused."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
+    try:
+        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: byte {raw[error.start]:#x} is not UTF-8; save it as UTF-8") from None
+    text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
+    if "\0" in text:
+        raise InputError(f"{path}: not a text file")
+    return text
+
+
+def _without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    mapping: dict[Any, Any] = {}
+    for key, value in pairs:
+        if key in mapping:
+            raise ValueError(f"the key {key!r} occurs twice")
+        mapping[key] = value
+    return mapping
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Keeps every value as text, so that the name `no` and the word `011` stay what they are."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        return _without_repeats([(self.construct_scalar(k), self.construct_object(v, deep)) for k, v in node.value])
+
+
+def read_structured(path: Path) -> Any:
+    """The content of a JSON or YAML file. A repeated key is refused, where parsers would keep the last."""
+    text = read_text(path)
+    is_json = path.suffix.lower() == ".json"
+    try:
+        return json.loads(text, object_pairs_hook=_without_repeats) if is_json else yaml.load(text, _TextLoader)
+    except (ValueError, yaml.YAMLError, RecursionError) as error:
+        cause = " ".join(str(error).split())
+        raise InputError(f"{path}: not valid {'JSON' if is_json else 'YAML'}: {cause}") from None
