@@ -1,0 +1,5 @@
+"""`python -m compactseg`."""
+
+from compactseg.cli import main
+
+main()

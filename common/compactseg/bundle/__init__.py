@@ -1,0 +1,1 @@
+"""Bundles as folders: writing, reading, checking and sharing them."""

@@ -1,0 +1,165 @@
+"""The config files of a bundle, for an entry of the table."""
+
+from __future__ import annotations
+
+import inspect
+import json
+from typing import Any
+
+from compactseg.bundle.encodings import Encoding, part
+from compactseg.bundle.live_config import references
+from compactseg.settings import Settings
+
+Config = dict[str, Any]
+_SETTINGS = {name: parameter.default for name, parameter in inspect.signature(Settings).parameters.items()}
+_START: Config = {
+    "imports": ["$import compactseg", "$import compactseg.wiring as wiring"],
+    "bundle_root": ".",
+    "dataset_dir": None,
+    "output_dir": None,
+    "device": "$wiring.default_device()",
+}
+
+
+def _wired(name: str, *same: str, **arguments: Any) -> Config:
+    """A component of `compactseg.wiring`. Each name in `same` is an argument that takes the id of that name."""
+    return part(f"wiring.{name}", **{each: f"@{each}" for each in same}, **arguments)
+
+
+def _model(encoding: Encoding) -> Config:
+    planned = {name: f"$@plan.{name}" for name in ("in_channels", "filters", "strides", "kernels")}
+    return {
+        "backbone": part("FeatureUNet", **planned),
+        "codebook": {**encoding.codebook, "num_classes": "$@plan.num_classes"},
+        "head": {**encoding.head, "in_channels": "$@plan.features", "codebook": "@codebook"},
+        "decoder": {**encoding.decoder, "head": "@head"},
+        "network_def": part(
+            "Segmenter",
+            backbone="@backbone",
+            head="@head",
+            decoder="@decoder",
+            label_ids="$@plan.label_ids",
+            coarse_channels="$@plan.coarse_channels",
+        ),
+    }
+
+
+def _pipeline(prefix: str, data: str, amp: str, handlers: list[Config], **evaluator: Any) -> Config:
+    """From files to labels. `prefix` is where these ids lie in their config."""
+    transforms = [
+        _wired("LoadScand", keys="image", channels="$@plan.in_channels"),
+        _wired("PrepareScand", "plan", keys="image"),
+    ]
+    joined = {name: f"@{prefix}{name}" for name in ("dataset", "inferer", "postprocessing")}
+    return {
+        "preprocessing": {"_target_": "Compose", "transforms": transforms},
+        "dataset": {"_target_": "Dataset", "data": data, "transform": f"@{prefix}preprocessing"},
+        "inferer": part("StreamedInferer", roi_size="$@plan.patch_size", overlap=0.5, amp=amp),
+        "postprocessing": {"_target_": "Compose", "transforms": [_wired("RestoreLabelsd", keys="pred")]},
+        "handlers": handlers,
+        "evaluator": _wired("ScanEvaluator", "device", **joined, val_handlers=f"@{prefix}handlers", **evaluator),
+    }
+
+
+def _train(encoding: Encoding) -> Config:
+    trainer = _wired(
+        "Trainer",
+        "device",
+        "network",
+        "optimizer",
+        max_epochs="$@settings.epochs",
+        epoch_length="$@settings.iterations_per_epoch",
+        train_data_loader="@train::dataloader",
+        loss_function=part("DeepSupervisionLoss", loss="@loss", coarse_heads="$@network_def.coarse_heads"),
+        inferer="@train::inferer",
+        train_handlers="@train::handlers",
+        amp="$@settings.amp",
+    )
+    schedule = {
+        "_target_": "LrScheduleHandler",
+        "lr_scheduler": "@lr_scheduler",
+        "print_lr": False,
+        "epoch_level": False,
+    }
+    cases, scorer = "$wiring.validation_items(@survey)", _wired("Validator", "plan")
+    return {
+        **_START,
+        **_SETTINGS,
+        **encoding.options,
+        "settings": _wired("Settings", *_SETTINGS),
+        "survey": _wired("survey_data", "dataset_dir", "settings"),
+        "plan": _wired("plan_training", "survey", "settings", stored="@_meta_::compactseg"),
+        **_model(encoding),
+        "assignment": encoding.assignment,
+        "loss": {**encoding.loss, "head": "@head"},
+        "network": "$wiring.place(@network_def, @device)",
+        "optimizer": _wired("make_optimizer", "settings", network="@network_def", _requires_="@network"),
+        "lr_scheduler": _wired("make_scheduler", "optimizer", "settings"),
+        "train": {
+            "dataset": _wired("PatchDataset", "survey", "plan", "settings"),
+            "dataloader": _wired("patch_loader", "device", dataset="@train::dataset"),
+            "inferer": {"_target_": "SimpleInferer"},
+            "handlers": [schedule],
+            "trainer": trainer,
+        },
+        "validate": _pipeline("validate::", cases, "$@settings.amp", [scorer], network="@network_def", progress=False),
+        "training": _wired(
+            "TrainingRun",
+            *("bundle_root", "output_dir", "settings", "survey", "plan", "assignment", "lr_scheduler"),
+            network="@network_def",
+            trainer="@train::trainer",
+            evaluator="@validate::evaluator",
+        ),
+        "initialize": ["$wiring.start(@device, seed=@seed)"],
+        "run": ["$wiring.require(dataset_dir=@dataset_dir, output_dir=@output_dir)", "$@training.run()"],
+        "finalize": ["$wiring.stop()"],
+    }
+
+
+def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config]) -> Config:
+    model = _model(encoding)
+    return {
+        **_START,
+        "amp": True,
+        **options,
+        **{name: value for name, value in encoding.options.items() if name in references(model)},
+        "plan": "$wiring.stored_plan(@_meta_::compactseg)",
+        **model,
+        "network": _wired("trained_network", "bundle_root", "device", network="@network_def"),
+        **_pipeline("", data, "@amp", handlers, network="@network"),
+        "initialize": ["$wiring.start(@device)"],
+        "run": [
+            "$wiring.weights_file(@bundle_root)",
+            "$wiring.require(dataset_dir=@dataset_dir, output_dir=@output_dir)",
+            "$@evaluator.run()",
+        ],
+        "finalize": ["$wiring.stop()"],
+    }
+
+
+def make_configs(encoding: Encoding) -> dict[str, Config]:
+    """By file name, without metadata.json."""
+    saver = _wired("ResultSaver", "output_dir", "plan")
+    scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
+    scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root)"
+    return {
+        "train.json": _train(encoding),
+        "inference.json": _apply(encoding, {}, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
+        "evaluate.json": _apply(
+            encoding, {"cases": "auto", "labels": None, "hausdorff": False}, scored, [saver, scorer]
+        ),
+        "multi_gpu_train.json": {"network": "$wiring.distribute(@network_def, @device)"},
+    }
+
+
+def as_text(value: Any, indent: int = 0) -> str:
+    """JSON with every short list or mapping on one line."""
+    line = json.dumps(value, default=str)
+    if (indent and indent + len(line) <= 100) or not isinstance(value, dict | list) or not value:
+        return line
+    if isinstance(value, dict):
+        items = [f"{json.dumps(str(key))}: {as_text(item, indent + 2)}" for key, item in value.items()]
+    else:
+        items = [as_text(item, indent + 2) for item in value]
+    body = ",\n".join(" " * (indent + 2) + item for item in items)
+    return f"{line[0]}\n{body}\n{' ' * indent}{line[-1]}" + "\n" * (indent == 0)

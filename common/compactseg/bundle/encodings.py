@@ -1,0 +1,128 @@
+"""The table of bundles. A new encoding is one more entry here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+
+def part(name: str, **arguments: Any) -> dict[str, Any]:
+    return {"_target_": f"compactseg.{name}", **arguments}
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """A bundle's parts, as config entries without the arguments that join them. `options` become top-level ids."""
+
+    method: str
+    codebook: dict[str, Any]
+    head: dict[str, Any]
+    loss: dict[str, Any]
+    decoder: dict[str, Any]
+    assignment: dict[str, Any] | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    paper_row: int | None = None
+    paper_dice: str = ""
+
+
+_RANDOM = part("RandomAssignment", seed="@seed")
+_WEIGHTED = part("BinaryCELoss", weight="$compactseg.class_weights(@plan.class_volumes, exponent=@weight_exponent)")
+_HAMMING = part("HammingCodebook"), part("CodeHead")
+
+ENCODINGS = {
+    "onehot": Encoding(
+        "One score for each class, trained with Dice + cross-entropy and decoded by argmax. The scores are computed "
+        "in chunks and never stored, so the result is the usual one in far less memory.",
+        part("OneHotCodebook"),
+        part("OneHotHead"),
+        part("StreamedDiceCELoss"),
+        part("ArgmaxDecoder"),
+        paper_row=1,
+        paper_dice="82.4 (2.8)",
+    ),
+    "binary": Encoding(
+        "Each class is a random word of ceil(log2 C) bits. Each bit is trained with a two-class Dice + cross-entropy "
+        "and thresholded. A word that no class has means background.",
+        part("BinaryCodebook"),
+        part("CodeHead"),
+        part("BinaryDiceCELoss"),
+        part("HardDecoder"),
+        _RANDOM,
+        paper_row=2,
+        paper_dice="72.7 (3.3)",
+    ),
+    "hamming": Encoding(
+        "Random binary words with Hamming(7,4) parity on each 4 bits, trained with binary Dice + cross-entropy. "
+        "Syndrome decoding corrects one wrong bit in each chunk.",
+        *_HAMMING,
+        part("BinaryDiceCELoss"),
+        part("SyndromeDecoder"),
+        _RANDOM,
+        paper_row=3,
+        paper_dice="73.7 (3.2)",
+    ),
+    "hamming_weighted": Encoding(
+        "Random Hamming(7,4) words, trained with a binary cross-entropy that weights each voxel by its class's "
+        "inverse frequency, and decoded by syndrome.",
+        *_HAMMING,
+        _WEIGHTED,
+        part("SyndromeDecoder"),
+        _RANDOM,
+        {"weight_exponent": 1.0},
+        paper_row=4,
+        paper_dice="71.9 (3.3)",
+    ),
+    "hamming_soft": Encoding(
+        "Random Hamming(7,4) words, trained with class-weighted binary cross-entropy, and decoded to the codeword "
+        "nearest to the bits' probabilities.",
+        *_HAMMING,
+        _WEIGHTED,
+        part("NearestCodewordDecoder"),
+        _RANDOM,
+        {"weight_exponent": 1.0},
+        paper_row=5,
+        paper_dice="73.8 (3.3)",
+    ),
+    "hamming_graph": Encoding(
+        "Hamming(7,4) words that graph matching hands out so that classes which touch get near ones, trained with "
+        "class-weighted binary cross-entropy and decoded by syndrome.",
+        *_HAMMING,
+        _WEIGHTED,
+        part("SyndromeDecoder"),
+        part("GraphMatchingAssignment", seed="@seed"),
+        {"weight_exponent": 1.0},
+        paper_row=6,
+        paper_dice="72.4 (2.9)",
+    ),
+    "binary_tree": Encoding(
+        "Random binary words as paths in a tree, where each bit has its own weights for every choice of the bits "
+        "before it. Trained along the true path with binary Dice + cross-entropy, and decoded bit by bit.",
+        part("BinaryCodebook"),
+        part("TreeHead"),
+        part("BinaryDiceCELoss"),
+        part("TreeDecoder"),
+        _RANDOM,
+        paper_row=7,
+        paper_dice="39.3 (1.5)",
+    ),
+    "learned_code": Encoding(
+        "A few real-valued channels and a learned codeword for each class, started from the spectrum of the graph of "
+        "classes that touch. Trained with Dice + cross-entropy over the classes, and decoded to the best codeword.",
+        part("LearnedCodebook", channels="@channels"),
+        part("CodeHead"),
+        part("StreamedDiceCELoss"),
+        part("ArgmaxDecoder"),
+        part("SpectralAssignment"),
+        {"channels": None},
+    ),
+    "adjacency_tree": Encoding(
+        "A tree made by bisecting the graph of classes that touch, trained on the class-weighted likelihood of the "
+        "true path and decoded by a beam search. Time and memory are logarithmic in the class count.",
+        part("BinaryCodebook"),
+        part("TreeHead", prune=True),
+        part("PathLikelihoodLoss", exponent="@weight_exponent"),
+        part("TreeDecoder", beam="@beam"),
+        part("BisectionAssignment"),
+        {"weight_exponent": 0.5, "beam": 2},
+    ),
+}

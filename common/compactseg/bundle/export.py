@@ -1,0 +1,75 @@
+"""TorchScript and ONNX files of a trained bundle."""
+
+from __future__ import annotations
+
+import tempfile
+from pathlib import Path
+
+import torch
+from monai.bundle import ConfigParser, ckpt_export
+from monai.utils import optional_import
+from torch import Tensor, nn
+
+from compactseg.bundle.metadata import read_plan
+from compactseg.bundle.weights import load_weights, weights_file
+from compactseg.errors import InputError
+from compactseg.files import write_bytes
+from compactseg.network import Segmenter
+
+
+def build_network(bundle: Path) -> Segmenter:
+    """The network that a bundle's inference.json defines, in eval mode and without its weights."""
+    parser = ConfigParser()
+    parser.read_config(bundle / "configs" / "inference.json")
+    parser.read_meta(bundle / "configs" / "metadata.json")
+    return parser.get_parsed_content("network_def").eval()
+
+
+class _RowsToIds(nn.Module):
+    def __init__(self, network: Segmenter) -> None:
+        super().__init__()
+        self.decoder = network.decoder
+        self.label_ids = nn.Buffer(network.label_ids)
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.label_ids[self.decoder(rows)]
+
+
+def export_torchscript(bundle: Path) -> list[Path]:
+    """models/model.ts, by MONAI's `ckpt_export`. It has the method `decode`."""
+    weights = weights_file(bundle)
+    load_weights(build_network(bundle), weights)  # for a clear refusal of weights that don't fit
+    with tempfile.TemporaryDirectory() as scratch:
+        path = Path(scratch) / "model.ts"
+        ckpt_export(config_file=str(bundle / "configs" / "inference.json"), bundle_root=str(bundle), filepath=str(path))
+        write_bytes(weights.with_name(path.name), path.read_bytes())
+    return [weights.with_name(path.name)]
+
+
+def export_onnx(bundle: Path) -> list[Path]:
+    """models/model.onnx, from one patch to the narrow output, and models/decoder.onnx, from its rows to label ids."""
+    if not optional_import("onnxscript")[1]:
+        raise InputError("an ONNX export needs compactseg's extra [onnx]")
+    weights, plan, network = weights_file(bundle), read_plan(bundle), build_network(bundle)
+    load_weights(network, weights)
+    patch, rows = torch.zeros(1, plan.in_channels, *plan.patch_size), torch.zeros(8, network.head.out_channels)
+    graphs = {
+        "model.onnx": (network, patch, "image", "pred", None),
+        "decoder.onnx": (_RowsToIds(network).eval(), rows, "rows", "ids", ({0: torch.export.Dim("voxels")},)),
+    }
+    for name, (module, example, source, result, free) in graphs.items():
+        program = torch.onnx.export(
+            module,
+            (example,),
+            input_names=[source],
+            output_names=[result],
+            dynamic_shapes=free,
+            dynamo=True,
+            verbose=False,
+        )
+        assert program is not None
+        model = program.model_proto
+        for node in model.graph.node:
+            del node.metadata_props[:]  # stack traces, which hold local paths
+        write_bytes(weights.with_name(name), model.SerializeToString())
+    return [weights.with_name(name) for name in graphs]

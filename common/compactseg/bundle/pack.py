@@ -1,0 +1,76 @@
+"""A bundle as a zip file for the Model Zoo's tools."""
+
+from __future__ import annotations
+
+import re
+import zipfile
+from pathlib import Path
+
+import torch
+from monai.bundle import ConfigWorkflow
+
+from compactseg.bundle.export import build_network
+from compactseg.bundle.metadata import read_metadata, read_plan
+from compactseg.bundle.weights import load_weights, weights_file
+from compactseg.data.text import read_structured
+from compactseg.errors import InputError, raise_faults, warn
+from compactseg.files import atomic, sha256, write_text
+
+# What is shared is listed, so that nothing else can slip in: no cache, checkpoint, case name or scan.
+_NEEDED = ("LICENSE", "docs/README.md", "configs/train.json", "configs/inference.json")
+_SHARED = (
+    *_NEEDED,
+    *(f"configs/*.{ending}" for ending in ("json", "yaml", "conf")),
+    *(f"docs/*.{ending}" for ending in ("md", "txt", "png")),
+    *(f"models/{name}" for name in ("model.pt", "codebook.yaml", "model.ts", "model.onnx", "decoder.onnx")),
+)
+_TEXT_FIELDS = "schema version monai_version pytorch_version numpy_version task description authors copyright".split()
+
+
+def check_bundle(bundle: Path) -> None:
+    """Refuse a bundle that breaks the Model Zoo's rules, or whose weights don't fit its config."""
+    metadata, heading = read_metadata(bundle), f"{bundle} can't be shared"
+    faults = [f"{bundle / name} is missing" for name in _NEEDED if not (bundle / name).is_file()]
+    kinds = dict.fromkeys(_TEXT_FIELDS, str) | {"required_packages_version": dict, "network_data_format": dict}
+    faults += [
+        f"metadata.json lacks a valid '{k}'" for k, kind in kinds.items() if not isinstance(metadata.get(k), kind)
+    ]
+    raise_faults(heading, faults)
+    for path in sorted(bundle.glob("configs/*.json")):
+        config = read_structured(path)
+        faults += [f"{path}: {key} holds a local path" for key in ("dataset_dir", "output_dir") if config.get(key)]
+    raise_faults(heading, faults)
+    network, plan = build_network(bundle), read_plan(bundle)
+    if "eval_metrics" in metadata or (bundle / "models" / "model.pt").exists():
+        load_weights(network, weights_file(bundle))
+    else:
+        warn(f"{bundle}: this bundle is untrained, and is packed without weights")
+    for name, kind in (("train", "train"), ("inference", "infer")):
+        config_file = str(bundle / "configs" / f"{name}.json")
+        workflow = ConfigWorkflow(config_file, workflow_type=kind, logging_file=False, device="cpu")
+        workflow.initialize()
+        faults += [f"{config_file} lacks the property {missing}" for missing in workflow.check_properties() or ()]
+    with torch.no_grad():
+        output = network(torch.randn(1, plan.in_channels, *plan.patch_size))
+    if output.shape[1] != metadata["network_data_format"]["outputs"]["pred"]["num_channels"]:
+        faults.append(f"the network has {output.shape[1]} output channels, and metadata.json says otherwise")
+    if not output.isfinite().all():
+        faults.append("the network's output is not finite")
+    raise_faults(heading, faults)
+
+
+def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
+    """Check the bundle, and write folder/<name>_v<version>.zip and its .sha256. The default name is the folder's."""
+    check_bundle(bundle)
+    name, version = name or bundle.resolve().name, read_metadata(bundle)["version"]
+    if not re.fullmatch(r"[^./\\][^/\\]*", name) or not re.fullmatch(r"[\w.+-]+", version):
+        raise InputError(f"{bundle}: the name {name!r} and the version {version!r} don't make a file name")
+    target = folder / f"{name}_v{version}.zip"
+    files = {path for pattern in _SHARED for path in bundle.glob(pattern) if not path.name.startswith(".")}
+    with atomic(target) as file, zipfile.ZipFile(file, "w") as archive:
+        for path in sorted(files):  # with a fixed date, so that the same bundle has the same checksum
+            entry = zipfile.ZipInfo(f"{name}/{path.relative_to(bundle).as_posix()}")
+            entry.external_attr = 0o100644 << 16
+            archive.writestr(entry, path.read_bytes(), zipfile.ZIP_DEFLATED)
+    write_text(target.with_name(f"{target.name}.sha256"), f"{sha256(target)}  {target.name}\n")
+    return target

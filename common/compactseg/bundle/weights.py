@@ -1,0 +1,89 @@
+"""Weights and checkpoints on disk."""
+
+from __future__ import annotations
+
+import io
+import pickle
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import nn
+
+from compactseg.bundle.metadata import read_metadata
+from compactseg.devices import place
+from compactseg.errors import InputError
+from compactseg.files import user_path, write_bytes
+from compactseg.network import Segmenter
+
+
+def write_tensors(path: Path, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()  # torch's own writer would hide the cause of a failed write
+    torch.save(content, buffer)
+    write_bytes(path, buffer.getbuffer())
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    """Load without running any code, after testing the checksums, which torch doesn't."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            content = None if archive.testzip() else torch.load(path, map_location="cpu", weights_only=True)
+    except (zipfile.BadZipFile, RuntimeError, EOFError, pickle.UnpicklingError, ValueError):
+        content = None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: can't be read; it is truncated, damaged or no file of tensors")
+    return content
+
+
+def write_weights(path: Path, network: nn.Module) -> None:
+    """A flat state dict that loads on any device."""
+    write_tensors(path, {key: tensor.cpu().contiguous() for key, tensor in network.state_dict().items()})
+
+
+def weights_file(bundle_root: object) -> Path:
+    """The bundle's models/model.pt. A bundle without it is refused."""
+    bundle = user_path(bundle_root, "bundle_root")
+    path = bundle / "models" / "model.pt"
+    if not path.is_file():
+        read_metadata(bundle)
+        raise InputError(
+            f"{path}: this bundle has no weights. Train it with configs/train.json and then use that training's "
+            "--output_dir as --bundle_root, or download a trained bundle"
+        )
+    return path
+
+
+def load_weights(network: Segmenter, path: Path) -> None:
+    """Load all of the weights or none."""
+    given, wanted = read_tensors(path), network.state_dict()
+    shapes = [{key: tuple(getattr(t, "shape", ())) for key, t in state.items()} for state in (given, wanted)]
+    odd = sorted(key for key in {*given, *wanted} if shapes[0].get(key) != shapes[1].get(key))
+    if odd:
+        in_file, in_config = (each.get(odd[0], "missing") for each in shapes)
+        raise InputError(
+            f"{path}: the weights don't match the config: {odd[0]} is {in_file} here and {in_config} there"
+        )
+    if not torch.equal(given["label_ids"], wanted["label_ids"].cpu()):
+        raise InputError(f"{path}: the weights don't match the config: they are for other label ids")
+    network.load_state_dict(given)
+
+
+def trained_network(network: Segmenter, bundle_root: object, device: object) -> nn.Module:
+    """The network with the bundle's weights, in eval mode.
+
+    MONAI's checks build the network of an untrained bundle too, so missing weights are refused only when it runs.
+    """
+    try:
+        path = weights_file(bundle_root)
+    except InputError as error:
+        message = str(error)
+
+        def refuse(*_: Any) -> None:
+            raise InputError(message)
+
+        guard = network.register_forward_pre_hook(refuse)
+        network.register_load_state_dict_post_hook(lambda *_: guard.remove())
+    else:
+        load_weights(network, path)
+    return place(network, device).eval()

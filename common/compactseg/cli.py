@@ -1,0 +1,129 @@
+"""The command `compactseg`. Training, inference and evaluation run through `python -m monai.bundle run`."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from compactseg.bundle.encodings import ENCODINGS
+from compactseg.bundle.export import export_onnx, export_torchscript
+from compactseg.bundle.pack import pack
+from compactseg.bundle.untrained import write_bundles
+from compactseg.data.survey import survey
+from compactseg.demo import demo
+from compactseg.errors import short_message
+from compactseg.evaluation.compare import compare
+from compactseg.evaluation.folders import score_folder
+from compactseg.settings import Settings
+from compactseg.training.planning import make_plan
+from compactseg.training.run import describe
+from compactseg.version import __version__
+
+
+def _numbers(text: str) -> list[float]:
+    return [float(part) for part in text.strip("[]()").split(",")]
+
+
+_CHECK_OPTIONS: dict[str, Callable[[str], object]] = {
+    **dict.fromkeys(("preset", "labels", "unknown_labels", "modalities", "split"), str),
+    **dict.fromkeys(("spacing", "patch_size", "filters"), _numbers),
+    "seed": int,
+    "fold": int,
+    "val_fraction": float,
+}
+
+
+def _check(args: argparse.Namespace) -> None:
+    settings = Settings(**{name: value for name in _CHECK_OPTIONS if (value := getattr(args, name)) is not None})
+    found = survey(args.data, settings)
+    print(f"{args.data} has no faults. Its plan:\n{describe(found, make_plan(found, settings), settings)}")
+
+
+def _bundles(args: argparse.Namespace) -> None:
+    write_bundles(args.folder, force=args.force)
+    print(f"Wrote {', '.join(ENCODINGS)} to {args.folder}")
+
+
+def _score(args: argparse.Namespace) -> None:
+    options = {"labels": args.labels, "ignore": args.ignore, "hausdorff": args.hausdorff}
+    score_folder(args.predictions, args.references, args.output_dir, **options)
+
+
+def _compare(args: argparse.Namespace) -> None:
+    names = list(dict.fromkeys(name for group in args.bundles for name in group.split(",")))
+    compare(args.data, args.output_dir, names, cases=args.cases, scored=args.scored_labels, overrides=args.overrides)
+
+
+def _export(args: argparse.Namespace) -> None:
+    for path in {"torchscript": export_torchscript, "onnx": export_onnx}[args.format](args.bundle):
+        print(f"Wrote {path}")
+
+
+def _pack(args: argparse.Namespace) -> None:
+    print(f"Wrote {pack(args.bundle, args.output_dir, name=args.name)} and its .sha256")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="compactseg", description=__doc__)
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, run: Callable[[argparse.Namespace], None], text: str, trains: bool = False) -> Callable:
+        further = "Further options, such as --epochs 20, go to the training." if trains else None
+        sub = commands.add_parser(name, help=text, description=text, epilog=further, allow_abbrev=False)
+        sub.set_defaults(run=run, trains=trains)
+        return sub.add_argument
+
+    add = command("bundles", _bundles, "write the untrained bundles")
+    add("folder", type=Path)
+    add("--force", action="store_true", help="overwrite files that differ")
+
+    add = command("check", _check, "list all the faults of a data set, and print its plan")
+    add("data", type=Path)
+    for name, kind in _CHECK_OPTIONS.items():
+        add(f"--{name}", type=kind, help="as in training")
+
+    add = command("score", _score, "score label maps against references")
+    add("predictions", type=Path, help="a label map or a folder of them")
+    add("references", type=Path, help="a label map, a folder of them, or a data set")
+    add("--output_dir", type=Path, default=Path("scores"), help="default: scores")
+    add("--labels", help="the structures to score: a label table, or ids such as 4,11,23")
+    add("--ignore", type=int, help="an id in the references whose voxels don't count")
+    add("--hausdorff", action="store_true", help="add the 95%% Hausdorff distance")
+
+    add = command("compare", _compare, "train and score several bundles on one split, seed and budget", trains=True)
+    add("data", type=Path)
+    add("--output_dir", type=Path, default=Path("comparison"), help="default: comparison")
+    add("--bundles", nargs="+", default=list(ENCODINGS), metavar="NAME", help="default: all")
+    add("--cases", choices=("auto", "test", "validation"), default="auto", help="auto: test cases if there are any")
+    add("--scored_labels", help="the structures to score: a label table, or ids such as 4,11,23")
+
+    add = command("export", _export, "write a trained bundle's network as TorchScript or ONNX, into its models/")
+    add("bundle", type=Path)
+    add("--format", choices=("torchscript", "onnx"), default="torchscript")
+
+    add = command("pack", _pack, "check a bundle, and zip it for sharing")
+    add("bundle", type=Path)
+    add("--output_dir", type=Path, default=Path(), help="default: the working folder")
+    add("--name", help="default: the name of the bundle's folder")
+
+    add = command("demo", lambda args: demo(args.folder, args.overrides), "train and segment phantoms", trains=True)
+    add("folder", type=Path, nargs="?", default=Path("demo"), help="default: demo")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    args, overrides = parser.parse_known_args(argv)
+    if overrides and not args.trains:
+        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
+    args.overrides = overrides
+    try:
+        args.run(args)
+    except Exception as error:
+        if (message := short_message(error)) is None:
+            raise
+        sys.stdout.flush()
+        sys.exit(f"error: {message}")

@@ -1,0 +1,1 @@
+"""Scores and reports, from counts over two label maps."""

@@ -1,0 +1,90 @@
+"""The paper's two figures, as PNG files in memory."""
+
+from __future__ import annotations
+
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from compactseg.data.geometry import Crop
+from compactseg.data.labels import LabelTable, distinct_ids
+from compactseg.data.volumes import open_volume
+from compactseg.errors import silenced
+
+# The axis that a view cuts, and the sides of its picture: left, right, top.
+_VIEWS = {"axial": (2, "LRA"), "coronal": (1, "LRS"), "sagittal": (0, "PAS")}
+
+
+class Sources(NamedTuple):
+    """The files of a scored case, and the reference's ignore label."""
+
+    image: Path | None
+    reference: Path
+    prediction: Path
+    ignore: int | None = None
+
+
+def png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=100, metadata={"Software": None})
+    return buffer.getvalue()
+
+
+def _colours(ids: np.ndarray) -> np.ndarray:
+    """RGBA, with a clear background."""
+    table = LabelTable.unnamed([1, *distinct_ids(ids)], "a slice")
+    return np.dstack([np.array(table.colours)[table.classes(ids)] / 255, 0.75 * (ids > 0)])
+
+
+def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, aspect: float, sides: str) -> None:
+    axes.imshow(grey, cmap="gray", vmin=0, vmax=1, origin="lower", aspect=aspect)
+    axes.imshow(overlay, origin="lower", aspect=aspect, interpolation="nearest")
+    style: dict[str, Any] = {"color": "white", "weight": "bold", "ha": "center", "va": "center"}
+    for side, (x, y) in zip(sides, ((0.05, 0.5), (0.95, 0.5), (0.5, 0.95)), strict=True):
+        axes.text(x, y, side, transform=axes.transAxes, bbox={"color": "black", "alpha": 0.6, "pad": 1}, **style)
+    axes.set(xticks=[], yticks=[])
+
+
+def slices_figure(sources: Sources, views: Sequence[str] = tuple(_VIEWS)) -> bytes:
+    """Reference, prediction and errors side by side, a row for each view, with the subject's left on the left."""
+    with silenced():
+        volume = open_volume(sources.reference)
+        maps = np.stack([volume.read_labels(), open_volume(sources.prediction).read_labels()])
+        crop = Crop.around(maps, volume.world)
+        grey = crop.cut(open_volume(sources.image).read_image()[0]) if sources.image else np.zeros(crop.shape)
+    low, high = np.percentile(grey, [0.5, 99.5])
+    figure = Figure(figsize=(9, 3.1 * len(views)), layout="constrained")
+    for row, view in zip(figure.subplots(len(views), 3, squeeze=False), views, strict=True):
+        axis, sides = _VIEWS[view]
+        index = int(crop.shape[axis] * (0.4 if view == "sagittal" else 0.5))  # beside the midline, which shows little
+        true, predicted, shade = (np.take(each, index, axis).T for each in (*map(crop.cut, maps), grey))
+        wrong = ((true != predicted) & (true != sources.ignore))[..., None] * np.array([1.0, 0.15, 0.1, 1.0])
+        across, up = np.delete(crop.spacing, axis)
+        overlays = {"reference": _colours(true), "prediction": _colours(predicted), "errors": wrong}
+        for axes, (title, overlay) in zip(row, overlays.items(), strict=True):
+            _panel(axes, (shade - low) / ((high - low) or 1), overlay, up / across, sides)
+            axes.set_title(f"{title}, {view}", fontsize=10)
+    return png(figure)
+
+
+def volume_figure(series: Mapping[str, Sequence[tuple[float, float]]], label: str) -> bytes:
+    """A panel for each series of (volume in ml, value) points, on shared axes."""
+    columns = min(len(series), 4)
+    rows = -(-len(series) // columns)
+    figure = Figure(figsize=(max(7, 2.6 * columns), 4 if len(series) == 1 else 2.8 * rows), layout="constrained")
+    panels = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False).ravel()
+    for axes, (name, points) in zip(panels, series.items(), strict=False):
+        axes.scatter(*np.array([point for point in points if point[0] > 0] or [(1, np.nan)]).T, s=12, alpha=0.7)
+        axes.axhline(0, color="grey", linewidth=0.8)
+        axes.set(xscale="log", title=name)
+        axes.grid(alpha=0.3)
+    for axes in panels[len(series) :]:
+        axes.remove()
+    figure.supxlabel("mean volume of the structure in the reference (ml)", fontsize=10)
+    figure.supylabel(label, fontsize=10)
+    return png(figure)

@@ -1,0 +1,115 @@
+"""Scoring as handlers of the evaluator: for validation, and for evaluate.json."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ignite.engine import Events
+
+from compactseg import processes
+from compactseg.data.labels import distinct_ids, some
+from compactseg.data.layouts import read_layout
+from compactseg.data.results import RESULT_SUFFIX
+from compactseg.data.text import read_structured
+from compactseg.data.volumes import open_volume, require_same_grid
+from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.evaluation.figures import Sources
+from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
+from compactseg.evaluation.results import write_results
+from compactseg.evaluation.selection import chosen_structures
+from compactseg.files import user_path
+from compactseg.inference.evaluator import ScanEvaluator, as_items
+from compactseg.plan import Plan
+from compactseg.settings import choice, switch
+
+MEAN_DICE = "val_mean_dice"
+
+
+def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root: object) -> list[dict[str, Any]]:
+    """The labelled cases to score.
+
+    `cases` is "test", "validation" (those that this bundle's training held out), "all" (the training and validation
+    cases), or "auto": the test cases if there are any, else all.
+    """
+    choice("cases", cases, ("auto", "test", "validation", "all"))
+    if dataset_dir is None:
+        return []
+    path = user_path(dataset_dir, "dataset_dir")
+    layout = read_layout(path, test=cases in ("auto", "test"))
+    raise_faults(f"{path} can't be used", layout.faults)
+    if cases == "test" and not layout.is_test:
+        raise InputError(f"{path}: it has no labelled test cases")
+    split_file = user_path(bundle_root, "bundle_root") / "training" / "split.json"
+    chosen = layout.cases
+    if cases == "validation":
+        held_out = read_structured(split_file)["val"]
+        chosen = [case for case in chosen if case.name in held_out]
+        if not chosen:
+            raise InputError(f"{path}: it has none of the validation cases in {split_file}")
+    elif (
+        split_file.exists()
+        and not layout.is_test
+        and {c.name for c in chosen} & set(read_structured(split_file)["train"])
+    ):
+        warn(f"{path}: some cases have the names of this model's training cases; --cases validation leaves them out")
+    ignore = layout.table.ignore if layout.table else None
+    return [{**item, "ignore": ignore} for item in as_items(chosen)]
+
+
+class Validator:
+    """Scores each scan on its own grid, and leaves the mean Dice over all ranks in `state.metrics`."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.options: dict[str, Any] = {"errors": False}
+        self.scores: list[CaseScore] = []
+
+    def attach(self, engine: ScanEvaluator) -> None:
+        engine.add_event_handler(Events.STARTED, lambda: self.scores.clear())
+        engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
+        engine.add_event_handler(Events.COMPLETED, self._all_done)
+
+    def _scan_done(self, engine: ScanEvaluator) -> None:
+        if engine.state.output is not None:
+            engine.attempt(lambda: self._score(engine.state.batch, engine.state.output["pred"].numpy()[0]))
+
+    def _score(self, entry: dict[str, Any], prediction: np.ndarray) -> None:
+        with silenced():
+            scan = open_volume(Path(entry["image"][0]))
+        label, ignore = open_volume(Path(entry["label"])), entry.get("ignore") or self.plan.table.ignore
+        require_same_grid(scan, label)
+        reference = label.read_labels()
+        unknown = [each for each in self.plan.table.unknown(distinct_ids(reference)) if each != ignore]
+        if unknown and self.plan.unknown_labels == "background":
+            reference = np.where(np.isin(reference, unknown), 0, reference)
+        elif unknown:
+            warn(f"{label.path}: the model doesn't know the ids {some(unknown)}, so they score 0")
+        self.scores.append(score_case(entry["name"], reference, prediction, scan.world, ignore=ignore, **self.options))
+
+    def _all_done(self, engine: ScanEvaluator) -> None:
+        self.scores = sorted(processes.gather(self.scores), key=lambda score: score.name)
+        engine.state.metrics[MEAN_DICE] = mean_dice(self.scores)[0]
+
+
+class ScoreReporter(Validator):
+    """Also writes the scores and the report. It shows the label maps that a `ResultSaver` left in `output_dir`."""
+
+    def __init__(self, output_dir: object, plan: Plan, *, labels: object = None, hausdorff: bool = False) -> None:
+        super().__init__(plan)
+        self.output_dir = output_dir
+        self.options = {"only": chosen_structures(labels), "hausdorff": switch("hausdorff", hausdorff, False)}
+
+    def _all_done(self, engine: ScanEvaluator) -> None:
+        super()._all_done(engine)
+        if self.scores and processes.rank() == 0:
+            folder = user_path(self.output_dir, "output_dir")
+            sources = {entry["name"]: sources_of(entry, folder, self.plan) for entry in engine.dataset.data}
+            write_results(folder, self.scores, {label.id: label.name for label in self.plan.table.labels}, sources)
+
+
+def sources_of(entry: dict[str, Any], folder: Path, plan: Plan) -> Sources:
+    """The files of an evaluated case."""
+    prediction = folder / f"{entry['name']}{RESULT_SUFFIX}.nii.gz"
+    return Sources(Path(entry["image"][0]), Path(entry["label"]), prediction, entry.get("ignore") or plan.table.ignore)

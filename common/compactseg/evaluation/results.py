@@ -1,0 +1,66 @@
+"""Scores as CSV, JSON and a report."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compactseg.errors import InputError
+from compactseg.evaluation.figures import Sources
+from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
+from compactseg.evaluation.report import score_report
+from compactseg.files import write_csv, write_json, write_text
+
+
+def summarise(scores: Sequence[CaseScore], names: Mapping[int, str]) -> dict[str, Any]:
+    """The content of scores.json."""
+    mean, deviation = mean_dice(scores)
+    total, at_boundary, not_touching = np.sum([score.errors for score in scores], axis=0).tolist()
+    by_id = defaultdict(list)
+    for score in scores:
+        for structure in score.structures:
+            by_id[structure.id].append(structure)
+    return {
+        "mean_dice": mean,
+        "std_dice": deviation,
+        "errors_at_boundaries": at_boundary / total if total else None,
+        "errors_not_touching": not_touching / total if total else None,
+        "structures": [_mean_of(by_id[id_], names.get(id_, f"label {id_}")) for id_ in sorted(by_id)],
+        "cases": [
+            {"name": score.name, "dice": score.dice, "structures": [each._asdict() for each in score.structures]}
+            for score in scores
+        ],
+    }
+
+
+def _mean_of(scores: list[StructureScore], name: str) -> dict[str, Any]:
+    columns = {
+        field: [v for score in scores if (v := getattr(score, field)) is not None]
+        for field in StructureScore._fields[1:]
+    }
+    means = {field: float(np.mean(values)) if values else None for field, values in columns.items()}
+    return {"id": scores[0].id, "name": name, "cases": len(scores), **means}
+
+
+def write_results(
+    folder: Path, scores: Sequence[CaseScore], names: Mapping[int, str], sources: Mapping[str, Sources]
+) -> None:
+    """Write scores.csv, scores.json and report.html, and print the mean. `sources` has each case's files."""
+    scores = sorted(scores, key=lambda score: score.name)
+    if mean_dice(scores)[0] is None:
+        raise InputError(f"{folder}: there is nothing to score, as no map holds any of the structures")
+    summary = summarise(scores, names)
+    titles = {each["id"]: each["name"] for each in summary["structures"]}
+    rows = [[score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures]
+    write_csv(folder / "scores.csv", [["case", "id", "name", *StructureScore._fields[1:]], *rows])
+    write_json(folder / "scores.json", summary)
+    write_text(folder / "report.html", score_report(summary, sources))
+    print(
+        f"Mean Dice {summary['mean_dice']:.4f} (deviation {summary['std_dice']:.4f}) over {len(scores)} case(s) and "
+        f"{len(titles)} structures; see {folder / 'report.html'}",
+        flush=True,
+    )

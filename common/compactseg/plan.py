@@ -1,0 +1,109 @@
+"""The plan: all that a model needs to know about its data, and how a bundle's metadata stores it."""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from compactseg.data.intensity import Window
+from compactseg.data.labels import Label, LabelTable
+from compactseg.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def _sealed(content: Any) -> str:
+    """JSON inside one string, without the signs that MONAI's parser acts on.
+
+    The parser would take a name such as `%x` for code, and needs time quadratic in the length of a list.
+    """
+    return re.sub("[@%#$]", lambda sign: f"\\u{ord(sign[0]):04x}", json.dumps(content))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Axes are in RAS order, spacings in mm, and `class_volumes` in mm^3 a training case."""
+
+    table: LabelTable
+    class_volumes: list[float]
+    unknown_labels: str
+    modalities: list[str]
+    windows: list[Window | None]
+    spacing: list[float]
+    patch_size: list[int]
+    filters: list[int]
+    strides: list[list[int]]
+    kernels: list[list[int]]
+    deep_supervision: bool
+
+    @property
+    def num_classes(self) -> int:
+        return len(self.table)
+
+    @property
+    def label_ids(self) -> list[int]:
+        return self.table.ids
+
+    @property
+    def in_channels(self) -> int:
+        return len(self.modalities)
+
+    @property
+    def features(self) -> int:
+        """The width of the backbone's last layer."""
+        return self.filters[0]
+
+    @property
+    def coarse_channels(self) -> list[int]:
+        """The widths of the deeply supervised levels. nnU-Net gives the coarsest a weight of 0, so it has no head."""
+        return self.filters[1:-2] if self.deep_supervision else []
+
+    def describe(self) -> dict[str, str]:
+        """Lines for a person to read."""
+        modalities = [
+            f"{name} ({'z-score' if window is None else f'CT: clipped to {window.low:g}..{window.high:g}'})"
+            for name, window in zip(self.modalities, self.windows, strict=True)
+        ]
+        ignore = "" if self.table.ignore is None else f"; id {self.table.ignore} is ignored"
+        return {
+            "classes": f"{self.num_classes}, with ids from 0 to {self.label_ids[-1]}{ignore}",
+            "modalities": ", ".join(modalities),
+            "spacing": " x ".join(f"{each:g}" for each in self.spacing) + " mm",
+            "patch_size": " x ".join(map(str, self.patch_size)),
+            "filters": ", ".join(map(str, self.filters)) + (", deeply supervised" if self.coarse_channels else ""),
+        }
+
+    def stored(self) -> dict[str, Any]:
+        """The `compactseg` section of metadata.json."""
+        fields = {name: value for name, value in vars(self).items() if name not in ("table", "class_volumes")}
+        labels = [[*label, volume] for label, volume in zip(self.table.labels, self.class_volumes, strict=True)]
+        fields.update(modalities=_sealed(self.modalities), ignore=self.table.ignore, labels=_sealed(labels))
+        return {"format_version": FORMAT_VERSION, "plan": fields}
+
+
+def require_readable(stored: Any, source: object) -> None:
+    """Refuse stored content whose format this release doesn't know."""
+    version = stored.get("format_version") if isinstance(stored, dict) else None
+    if not isinstance(version, int) or version < 1:
+        raise InputError(f"{source}: it has no format version, so compactseg didn't write it")
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{source}: it has format version {version}, and this compactseg reads up to {FORMAT_VERSION}; "
+            "install a newer compactseg"
+        )
+
+
+def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
+    """The plan in the `compactseg` section of a bundle's metadata."""
+    require_readable(stored, source)
+    try:
+        fields = dict(stored["plan"])
+        rows = json.loads(fields.pop("labels"))
+        labels = tuple(Label(id_, name, colour and tuple(colour)) for id_, name, colour, _ in rows)
+        fields["modalities"] = json.loads(fields["modalities"])
+        fields["windows"] = [window and Window(*window) for window in fields["windows"]]
+        return Plan(LabelTable(labels, fields.pop("ignore")), [row[3] for row in rows], **fields)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{source}: its plan is damaged ({error!r})") from None

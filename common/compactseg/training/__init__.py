@@ -1,0 +1,1 @@
+"""From a surveyed data set to a trained bundle."""

@@ -1,0 +1,66 @@
+"""Changes of a patch's intensities. All chance comes from the generator that is passed in."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from monai import transforms
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional as F
+
+from compactseg.presets import Augmentation
+from compactseg.training.warps import smooth_noise
+
+
+def grow_mask(
+    image: Tensor, classes: Tensor, darkest: np.ndarray, spacing: Sequence[float], rng: np.random.Generator
+) -> Tensor:
+    """Imitate loose skull-stripping: up to 6 mm of dim fluid around the head's content, and patches of dura beyond."""
+    floor = torch.tensor(darkest)[:, None, None, None]  # what a zero became; the mean intensity lies at 0
+    reach = _dilate((image > 0.9 * floor).any(0, keepdim=True), rng.uniform(1, 6), spacing)
+    shell = _dilate(reach, 1.5, spacing) & ~reach & (smooth_noise(image.shape[1:], 5, rng) > rng.uniform(-0.5, 2))
+    fluid = rng.uniform(0.1, 0.45) * (1 + 0.25 * smooth_noise(image.shape[1:], 12, rng))
+    level = reach * fluid + shell * rng.uniform(0.4, 1.0)
+    level += (level > 0) * rng.uniform(0, 0.06) * torch.from_numpy(rng.standard_normal(level.shape, np.float32))
+    return torch.where(classes == 0, torch.maximum(image, floor * (1 - level)), image)
+
+
+def _dilate(mask: Tensor, millimetres: float, spacing: Sequence[float]) -> Tensor:
+    steps = max(1, round(millimetres / min(spacing)))
+    return torch.from_numpy(ndimage.binary_dilation(mask[0].numpy(), iterations=steps))[None]
+
+
+def add_bias_field(image: Tensor, darkest: np.ndarray, rng: np.random.Generator) -> Tensor:
+    """Scale the signal above the darkest value by a smooth field."""
+    floor = torch.tensor(darkest)[:, None, None, None]
+    return floor + (image - floor) * (smooth_noise(image.shape[1:], 3, rng) * rng.uniform(0, 0.15)).exp()
+
+
+def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Generator) -> Tensor:
+    """Noise, blur, brightness, contrast, low resolution and gamma, each drawn anew for every modality."""
+
+    def some(chance: float, share: float = 1.0) -> np.ndarray:
+        return np.flatnonzero(rng.random(len(image)) < (share if rng.random() < chance else 0))
+
+    for at in some(chances.noise):
+        image[at] += torch.from_numpy(rng.standard_normal(image.shape[1:], np.float32)) * rng.uniform(0, 0.1)
+    for at in some(chances.blur, 0.5):
+        image[at] = (
+            transforms.GaussianSmooth(rng.uniform(0.5, 1))(image[at, None] - image[at].min())[0] + image[at].min()
+        )
+    for at in some(chances.brightness):
+        image[at] *= rng.uniform(0.75, 1.25)
+    for at in some(chances.contrast):
+        contrast = transforms.ScaleIntensityFixedMean(rng.uniform(-0.25, 0.25), preserve_range=True)
+        image[at] = torch.as_tensor(contrast(image[at]))
+    for at in some(chances.low_resolution, 0.5):
+        coarse = F.interpolate(image[at, None, None], scale_factor=rng.uniform(0.5, 1), mode="nearest-exact")
+        image[at] = F.interpolate(coarse, image.shape[1:], mode="trilinear")[0, 0]
+    for inverted, chance in ((True, chances.inverted_gamma), (False, chances.gamma)):
+        for at in some(chance):
+            gamma = transforms.AdjustContrast(rng.uniform(0.7, 1.5), invert_image=inverted, retain_stats=True)
+            image[at] = torch.as_tensor(gamma(image[at]))
+    return image

@@ -1,0 +1,98 @@
+"""A training's output folder: who holds it, which run it belongs to, and its checkpoints."""
+
+from __future__ import annotations
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from compactseg.bundle.weights import read_tensors, write_tensors
+from compactseg.data.text import read_structured
+from compactseg.errors import InputError, warn
+from compactseg.files import write_json
+from compactseg.plan import FORMAT_VERSION, require_readable
+
+
+class RunFolder:
+    """The trained bundle's root. All that only a run needs lies in its `training/`, which `pack` leaves out."""
+
+    def __init__(self, root: Path) -> None:
+        self.root = root
+        self.private = root / "training"
+        self.cache = self.private / "cache"
+        self.record = self.private / "run.json"
+        self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
+
+    def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
+        """Lock the folder for the run with this identity, and say whether that run has finished."""
+        identity = json.loads(json.dumps(identity))
+        results = [name for name in ("configs", "models", "docs", "LICENSE") if (self.root / name).exists()]
+        if results and not self.record.exists():
+            raise InputError(
+                f"{self.root}: training would overwrite its {', '.join(results)}; choose another --output_dir"
+            )
+        self.private.mkdir(parents=True, exist_ok=True)
+        try:
+            self._lock.acquire(timeout=0)
+        except Timeout:
+            raise InputError(f"{self.root}: another training is running in this folder") from None
+        earlier = read_structured(self.record) if self.record.exists() else {"identity": {}}
+        if self.record.exists():
+            require_readable(earlier, self.record)
+        changes = [
+            _change(key, earlier["identity"].get(key), value)
+            for key, value in identity.items()
+            if earlier["identity"].get(key) != value
+        ]
+        if not changes:
+            return earlier["finished"]
+        if results or self.checkpoints():
+            raise InputError(
+                f"{self.root} holds a training with other data or settings: {'; '.join(changes)}. Nothing was "
+                "changed. Repeat the first command to resume, or choose another --output_dir"
+            )
+        shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
+        write_json(self.private / "split.json", split)
+        write_json(self.record, {"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
+        return False
+
+    def release(self) -> None:
+        self._lock.release()
+
+    def checkpoints(self) -> list[Path]:
+        """Newest first."""
+        return sorted(self.private.glob("checkpoint_*.pt"), reverse=True)
+
+    def save_checkpoint(self, epoch: int, state: dict[str, Any]) -> None:
+        """The one before stays too, in case this one is damaged later."""
+        path = self.private / f"checkpoint_{epoch:06d}.pt"
+        write_tensors(path, {"format_version": FORMAT_VERSION, **state})
+        for old in [each for each in self.checkpoints() if each < path][1:]:
+            old.unlink()
+
+    def load_checkpoint(self) -> dict[str, Any] | None:
+        """The newest checkpoint that is whole, or None if the run has none yet."""
+        for path in (paths := self.checkpoints()):
+            try:
+                state = read_tensors(path)
+            except InputError as error:
+                if path == paths[-1]:
+                    raise InputError(f"{error}. There is no earlier checkpoint; choose another --output_dir") from None
+                warn(f"{error}; going back to the checkpoint before it")
+            else:
+                require_readable(state, path)
+                return state
+        return None
+
+    def finish(self, usage: dict[str, float]) -> None:
+        write_json(self.record, {**read_structured(self.record), "finished": True, "usage": usage})
+        shutil.rmtree(self.cache, ignore_errors=True)
+        for old in self.checkpoints()[1:]:
+            old.unlink()
+
+
+def _change(key: str, was: Any, now: Any) -> str:
+    return f"the {key} changed" if len(f"{was}{now}") > 60 else f"{key} was {was} and is now {now}"

@@ -1,0 +1,87 @@
+"""The optimisers and learning-rate schedules of the presets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.lr_scheduler import LambdaLR
+
+from compactseg.network import Segmenter
+from compactseg.settings import Settings
+
+
+def orthogonalise(matrix: Tensor) -> Tensor:
+    """Bring all singular values near 1 by five Newton-Schulz steps, with the coefficients of Jordan et al.'s Muon."""
+    if len(matrix) > matrix.shape[1]:
+        return orthogonalise(matrix.T).T
+    x = matrix / (matrix.norm() + 1e-12)
+    # Each step multiplies x by a polynomial of the small matrix x x^T, so the wide one is needed only twice.
+    gram, identity = x @ x.T, torch.eye(len(x), device=x.device)
+    total = identity
+    for _ in range(5):
+        step = 3.4445 * identity - 4.7750 * gram + 2.0315 * gram @ gram
+        total, gram = step @ total, step @ gram @ step
+    return total @ x
+
+
+class Muon(torch.optim.AdamW):
+    """AdamW, except that groups marked `orthogonal` take Muon's step: Nesterov momentum, orthogonalised.
+
+    torch's own Muon takes only matrices, and no convolution kernels.
+    """
+
+    def __init__(self, groups: Iterable[dict[str, Any]]) -> None:
+        super().__init__(groups, betas=(0.9, 0.99), weight_decay=0.0)
+
+    @torch.no_grad()
+    def step(self, closure: None = None) -> None:  # type: ignore[override]
+        for group in self.param_groups:
+            for kernel in group["params"] if group.get("orthogonal") else ():
+                if kernel.grad is not None:
+                    momentum = self.state[kernel].setdefault("momentum", torch.zeros_like(kernel))
+                    update = kernel.grad.lerp(momentum.lerp_(kernel.grad, 0.1), 0.9)
+                    kernel.mul_(1 - group["lr"] * group["weight_decay"])
+                    kernel.sub_(orthogonalise(update.flatten(1)).view(kernel.shape), alpha=group["lr"])
+                    kernel.grad = None  # so that AdamW passes it over
+        super().step()
+
+
+def _sgd(network: Segmenter, rate: float) -> torch.optim.Optimizer:
+    return torch.optim.SGD(network.parameters(), rate, momentum=0.99, nesterov=True, weight_decay=3e-5)
+
+
+def _muon(network: Segmenter, rate: float) -> torch.optim.Optimizer:
+    backbone = list(network.backbone.parameters())
+    heads = nn.ModuleList([network.head, network.coarse_heads])
+    return Muon(
+        [
+            {"params": [p for p in backbone if p.dim() > 1], "lr": rate, "orthogonal": True, "weight_decay": 0.01},
+            {"params": [p for p in backbone if p.dim() <= 1], "lr": rate / 4},
+            {"params": list(heads.parameters()), "lr": rate / 2},
+        ]
+    )
+
+
+def _poly(step: int, settings: Settings) -> float:
+    """nnU-Net's decay, which changes once an epoch."""
+    return (1 - step // settings.iterations_per_epoch / settings.epochs) ** 0.9
+
+
+def _trapezoid(step: int, settings: Settings) -> float:
+    """Up over the first 5% of the steps, and down over the last 70%."""
+    return min((step + 1) / (0.05 * settings.steps), 1, (settings.steps - step) / (0.7 * settings.steps))
+
+
+RECIPES = {"sgd": (_sgd, _poly), "muon": (_muon, _trapezoid)}
+
+
+def make_optimizer(network: Segmenter, settings: Settings) -> torch.optim.Optimizer:
+    return RECIPES[settings.recipe.optimizer][0](network, settings.learning_rate)
+
+
+def make_scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> LambdaLR:
+    """A schedule that is stepped after every iteration."""
+    return LambdaLR(optimizer, lambda step: RECIPES[settings.recipe.optimizer][1](step, settings))

@@ -1,0 +1,66 @@
+"""What a training shows while it runs: a progress bar and TensorBoard curves."""
+
+from __future__ import annotations
+
+import sys
+import time
+from pathlib import Path
+
+from ignite.engine import Events
+from torch.utils.tensorboard import SummaryWriter
+from tqdm import tqdm
+
+from compactseg.settings import Settings
+from compactseg.training.trainer import Trainer
+
+
+def duration(seconds: float) -> str:
+    units = (("days", 86400), ("hours", 3600), ("minutes", 60))
+    name, size = next((unit for unit in units if seconds >= 2 * unit[1]), ("seconds", 1))
+    return f"{seconds / size:.0f} {name}"
+
+
+class Progress:
+    """One bar over the whole run, so that the time left is the run's and not the epoch's."""
+
+    def __init__(self, trainer: Trainer, settings: Settings, log_dir: Path) -> None:
+        self.trainer, self.settings = trainer, settings
+        self.first_step, self.started = trainer.state.iteration, time.monotonic()
+        self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1)
+        self.bar = tqdm(
+            desc="Training",
+            total=settings.steps,
+            initial=self.first_step,
+            unit="step",
+            smoothing=0.02,
+            mininterval=0.2 if sys.stderr.isatty() else 30,
+        )
+        self.losses: list[float] = []
+        trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
+
+    def _step_done(self) -> None:
+        step, loss = self.trainer.state.iteration, float(self.trainer.state.output["loss"])
+        self.losses.append(loss)
+        self.curves.add_scalar("train/loss", loss, step)
+        self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+        self.bar.update()
+        if step == self.first_step + 1 and self.settings.preset == "nnunet" and self.trainer.state.device.type == "cpu":
+            total = duration((time.monotonic() - self.started) * (self.settings.steps - self.first_step))
+            tqdm.write(f"By its first step, this training will take about {total} on this CPU; try --preset fast.")
+            sys.stdout.flush()
+
+    def epoch_done(self, score: float | None) -> None:
+        state = self.trainer.state
+        line = f"Epoch {state.epoch}/{state.max_epochs}: loss {sum(self.losses) / len(self.losses):.4f}"
+        self.losses.clear()
+        self.curves.add_scalar("train/learning_rate", self.trainer.optimizer.param_groups[0]["lr"], state.iteration)
+        if score is not None:
+            self.curves.add_scalar("validation/mean_dice", score, state.iteration)
+            line += f", validation Dice {score:.4f}"
+        self.curves.flush()
+        tqdm.write(line)
+        sys.stdout.flush()
+
+    def close(self) -> None:
+        self.bar.close()
+        self.curves.close()

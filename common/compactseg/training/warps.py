@@ -1,0 +1,97 @@
+"""Cutting a patch out of a case, straight or warped. All chance comes from the generator that is passed in."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+from torch.nn import functional as F
+
+from compactseg.presets import Augmentation
+from compactseg.training.cache import CachedCase
+
+_KNOTS = 17  # a warp is known at so many points along each axis of the patch, and is linear between them
+
+
+def smooth_noise(shape: Sequence[int], knots: int, rng: np.random.Generator, channels: int = 1) -> Tensor:
+    """Standard normal values at a few points along each axis, interpolated to (channels, *shape)."""
+    coarse = torch.from_numpy(rng.standard_normal((1, channels, knots, knots, knots), np.float32))
+    return F.interpolate(coarse, tuple(shape), mode="trilinear", align_corners=True)[0]
+
+
+def ventricle_classes(names: Sequence[str]) -> list[int]:
+    return [index for index, name in enumerate(names) if re.search(r"lat(eral)?[\W_]*vent", name, re.IGNORECASE)]
+
+
+def draw_warp(
+    case: CachedCase,
+    start: np.ndarray,
+    size: np.ndarray,
+    spacing: Sequence[float],
+    ventricles: Sequence[int],
+    chances: Augmentation,
+    rng: np.random.Generator,
+) -> np.ndarray | None:
+    """Where in the case each knot of the patch lies, (3, knots, knots, knots) in voxels, or None for a straight cut."""
+    drawn = rng.random(4) < (chances.rotation, chances.scale, chances.elastic, chances.large_ventricles)
+    rotate, scale, bend, swell = drawn
+    if not drawn.any():
+        return None
+    step = np.array(spacing)
+    angles, zoom = rng.uniform(-1, 1, 3) * chances.degrees * rotate, np.full(3, rng.uniform(*chances.zoom) ** scale)
+    if step.max() > 3 * step.min():  # thick slices change only within their plane
+        angles, zoom[step.argmax()] = angles * (np.arange(3) == step.argmax()), 1.0
+    matrix = Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * zoom * step / step[:, None]
+    offsets = np.stack(np.meshgrid(*(np.linspace(-0.5, 0.5, _KNOTS) * (n - 1) for n in size), indexing="ij"))
+    knots = np.tensordot(matrix, offsets, 1) + (start + (size - 1) / 2)[:, None, None, None]
+    if bend:
+        knots += smooth_noise([_KNOTS] * 3, 5, rng, 3).numpy() * (rng.uniform(0, 0.025) * size)[:, None, None, None]
+    if swell and ventricles:
+        knots = _swell(knots, case.classes, ventricles, step, rng.uniform(0, 7))
+    return knots
+
+
+def _swell(knots: np.ndarray, classes: np.ndarray, grown: Sequence[int], step: np.ndarray, mm: float) -> np.ndarray:
+    """Draw the knots up to `mm` towards some classes, so that these fill more of the patch."""
+    stride = np.maximum(np.round(4 / step), 1).astype(int)
+    mask = np.isin(classes[:: stride[0], :: stride[1], :: stride[2]], grown).astype(np.float32)
+    if not mask.any() or min(mask.shape) < 2:
+        return knots
+    slope = np.stack(np.gradient(ndimage.gaussian_filter(mask, 7 / (step * stride)), *(step * stride)))
+    slope /= np.sqrt(np.linalg.norm(slope, axis=0) * np.linalg.norm(slope, axis=0).max()) + 1e-12
+    for _ in range(3):  # in small moves, which don't fold the image
+        at = knots / stride[:, None, None, None]
+        knots = (
+            knots
+            + np.stack([ndimage.map_coordinates(s, at, order=1) for s in slope]) * (mm / 3 / step)[:, None, None, None]
+        )
+    return knots
+
+
+def cut_patch(case: CachedCase, start: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
+    """Image (channels, *size) and classes (1, *size). Outside the case lies dark background."""
+    low, high = (np.clip(corner, 0, case.classes.shape) for corner in (start, start + size))
+    source, target = tuple(map(slice, low, high)), tuple(map(slice, low - start, high - start))
+    image, classes = np.empty((len(case.image), *size), np.float32), np.zeros((1, *size), np.int32)
+    image[...] = case.darkest[:, None, None, None]
+    image[:, *target], classes[0, *target] = case.image[:, *source], case.classes[source]
+    return torch.from_numpy(image), torch.from_numpy(classes)
+
+
+def warp_patch(case: CachedCase, knots: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
+    """The patch that `draw_warp` described: trilinear for the image, and nearest for the classes."""
+    low = np.floor(knots.min((1, 2, 3))).astype(int)
+    extent = np.ceil(knots.max((1, 2, 3))).astype(int) - low + 2
+    image, classes = cut_patch(case, low, extent)
+    relative = 2 * (np.moveaxis(knots, 0, 3) - low) / (extent - 1) - 1
+    coarse = torch.from_numpy(relative[None, ..., ::-1].astype(np.float32))  # torch lists axes last to first
+    grid = F.interpolate(coarse.movedim(4, 1), size.tolist(), mode="trilinear", align_corners=True).movedim(1, 4)
+    return (
+        F.grid_sample(image[None], grid, padding_mode="border", align_corners=True)[0],
+        F.grid_sample(classes[None].float(), grid, mode="nearest", align_corners=True)[0].int(),
+    )
