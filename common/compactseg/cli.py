@@ -109,8 +109,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--output_dir", type=Path, default=Path(), help="default: the working folder")
     add("--name", help="default: the name of the bundle's folder")
 
-    add = command("demo", lambda args: demo(args.folder, args.overrides), "train and segment phantoms", trains=True)
+    add = command(
+        "demo", lambda args: demo(args.folder, args.brain, args.overrides), "train and segment phantoms", trains=True
+    )
     add("folder", type=Path, nargs="?", default=Path("demo"), help="default: demo")
+    add("--brain", type=Path, metavar="BUNDLE", help="end by parcellating the MNI152 template with this trained bundle")
     return parser
 
 

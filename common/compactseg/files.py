@@ -18,7 +18,7 @@ FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def user_path(value: Any, option: str) -> Path:
-    """The path that the user typed. MONAI's parser has turned each '#' into '::', and Fire a name of digits into a number."""
+    """The path that the user typed, before MONAI's parser turned '#' into '::', or Fire digits into a number."""
     if value is None or isinstance(value, bool) or value == "":
         raise InputError(f"--{option} is needed")
     path = Path(str(value)).expanduser()

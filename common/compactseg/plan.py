@@ -37,6 +37,7 @@ class Plan:
     strides: list[list[int]]
     kernels: list[list[int]]
     deep_supervision: bool
+    masked_ml: float | None = None  # if the training scans were masked to their labels: the most that one filled
 
     @property
     def num_classes(self) -> int:

@@ -139,14 +139,17 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
-    saver = _wired("ResultSaver", "output_dir", "plan")
+    saver, extras = (
+        _wired("ResultSaver", "output_dir", "plan", "volumes", "overlay"),
+        {"volumes": False, "overlay": False},
+    )
     scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
     scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root)"
     return {
         "train.json": _train(encoding),
-        "inference.json": _apply(encoding, {}, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
+        "inference.json": _apply(encoding, extras, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
         "evaluate.json": _apply(
-            encoding, {"cases": "auto", "labels": None, "hausdorff": False}, scored, [saver, scorer]
+            encoding, extras | {"cases": "auto", "labels": None, "hausdorff": False}, scored, [saver, scorer]
         ),
         "multi_gpu_train.json": {"network": "$wiring.distribute(@network_def, @device)"},
     }

@@ -41,6 +41,10 @@ class Crop:
     def spacing(self) -> np.ndarray:
         return voxel_sizes(self.resampled_affine(self.shape)).round(5)  # headers hold 32-bit numbers
 
+    def filled_ml(self, image: np.ndarray) -> float:
+        """The volume of the first channel's nonzero voxels."""
+        return float(np.count_nonzero(image[0]) * self.spacing.prod() / 1000)
+
     def resampled_shape(self, spacing: Sequence[float], source: object) -> tuple[int, ...]:
         shape = tuple(max(1, round(size)) for size in self.shape * self.spacing / spacing)
         if math.prod(shape) > MAX_VOXELS:

@@ -1,4 +1,4 @@
-"""The way out: a label map on its scan's own grid, and label tables for viewers."""
+"""The way out: a label map on its scan's own grid, label tables for viewers, and volumes."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from compactseg.data.labels import LabelTable
 from compactseg.data.volumes import Volume
-from compactseg.files import write_bytes, write_text
+from compactseg.files import write_bytes, write_csv, write_text
 
 RESULT_SUFFIX = "_seg"
 _GEOMETRY = (
@@ -34,6 +34,14 @@ def write_label_map(path: Path, ids: np.ndarray, scan: Volume) -> None:
         image.header.set_xyzt_units("mm")
     image.header.set_intent("label")
     write_bytes(path, gzip.compress(image.to_bytes(), compresslevel=2, mtime=0))
+
+
+def write_volumes(path: Path, ids: np.ndarray, scan: Volume, table: LabelTable) -> None:
+    """A row for every structure of the table, also those that the scan lacks."""
+    counts = np.sum([np.bincount(plane.ravel(), minlength=len(table)) for plane in table.classes(ids)], axis=0).tolist()
+    ml = abs(float(np.linalg.det(scan.world))) / 1000
+    rows = [[label.id, label.name, n, f"{n * ml:.7g}"] for label, n in zip(table.labels, counts, strict=True)]
+    write_csv(path, [["id", "name", "voxels", "volume_ml"], *rows[1:]])
 
 
 def write_viewer_tables(folder: Path, name: str, table: LabelTable) -> None:

@@ -44,6 +44,7 @@ class Survey:
     extent: np.ndarray  # the median size of the crop, in mm
     volumes: np.ndarray  # of each class inside the crop, in mm^3, summed over the cases
     adjacency: sparse.csr_array
+    masked_ml: float | None  # if the scans are zero nearly everywhere outside their labels: the most that one fills
     digest: str  # changes with any file's content, the split or the table
 
 
@@ -58,6 +59,7 @@ class _Tally:
     extents: list[np.ndarray] = field(default_factory=list)
     ranges: list[np.ndarray] = field(default_factory=list)
     samples: list[np.ndarray] = field(default_factory=list)
+    filled_ml: list[float] = field(default_factory=list)
     volumes: Counter[int] = field(default_factory=Counter)
     faces: Counter[tuple[int, int]] = field(default_factory=Counter)
 
@@ -100,6 +102,7 @@ class _Tally:
     def add(self, image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable | None, samples: int) -> None:
         self.spacings.append(crop.spacing)
         self.extents.append(crop.spacing * crop.shape)
+        self.filled_ml.append(crop.filled_ml(image))
         self.ranges.append(np.array([(channel.min(), channel.max()) for channel in image]))
         ids = np.ascontiguousarray(crop.cut(ids))
         own = table or LabelTable.unnamed([1, *distinct_ids(ids)], "the label maps")
@@ -158,7 +161,8 @@ def _summarise(
     samples = np.concatenate(tally.samples, axis=1)
     windows = [Window.of(s) if name.upper() == "CT" else None for name, s in zip(modalities, samples, strict=True)]
     spacing, extent = np.median(tally.spacings, 0), np.median(tally.extents, 0)
+    masked = sum(tally.filled_ml) < 1.25 * volumes[1:].sum() / 1000 < 0.9 * np.prod(tally.extents, 1).sum() / 1000
     return Survey(
         layout.name, layout.licence, training, validation, table, modalities, windows, spacing, extent, volumes,
-        adjacency, digest,
+        adjacency, round(max(tally.filled_ml), 3) if masked else None, digest,
     )  # fmt: skip

@@ -139,7 +139,7 @@ class StreamedDiceCELoss(HeadLoss):
 
 
 class BinaryDiceCELoss(HeadLoss):
-    """The paper's loss for bits: the mean over bits of a two-class Dice+CE, whose Dice covers both values of the bit."""
+    """The paper's loss for bits: the mean over bits of a two-class Dice+CE, which covers both values of a bit."""
 
     def __init__(self, head: Head, *, batch: bool = False, ignore_index: int = -1) -> None:
         require_bits(self, head)

@@ -28,13 +28,13 @@ def match_with_pygmtools(adjacency: sparse.csr_array, start: np.ndarray, bits: i
     touching = (adjacency.toarray() > 0).astype(np.float32)
     signs = _signs(bits)
     distance = (bits - signs @ signs.T) / 2
-    sizes = {"n1": len(touching), "n2": len(signs), "backend": "numpy"}
+    sizes = {"n1": np.array([len(touching)]), "n2": np.array([len(signs)]), "backend": "numpy"}
     guess = np.eye(len(signs), dtype=np.float32)[start]  # all words look alike, so a uniform start would never move
     best, best_threshold = start, 0
     for threshold in range(1, bits if touching.any() else 0):
         near = ((distance > 0) & (distance <= threshold)).astype(np.float32)
         with np.errstate(divide="ignore", invalid="ignore"):
-            soft = pygmtools.ipfp(np.kron(near, touching), x0=(guess + 1 / len(signs)) / 2, **sizes)
+            soft = pygmtools.ipfp(np.kron(near, touching)[None], x0=(guess[None] + 1 / len(signs)) / 2, **sizes)[0]
         words = pygmtools.hungarian(np.nan_to_num(soft), backend="numpy").argmax(1)
         if mean_hamming_distance(words, adjacency) < mean_hamming_distance(best, adjacency):
             best, best_threshold = words, threshold

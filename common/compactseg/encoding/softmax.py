@@ -68,7 +68,7 @@ class _StreamedSoftmax(torch.autograd.Function):
                     at = sample, slice(start, stop)
                     chunk, own = precise(features[start:stop]), grad_log_p[at].unsqueeze(1)
                     p = torch.addmm(bias2, chunk, weight2).sub_(log_total[at].unsqueeze(1)).clamp_min_(_FLOOR).exp2_()
-                    # With u = mask * d/d volume and g = d/d log p: d/d score = p (u - p.u - g), plus g at the own class.
+                    # With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at its class.
                     grad = p * grad_volumes[sample]
                     if masked:
                         grad *= mask[at].unsqueeze(1)

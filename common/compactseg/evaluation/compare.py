@@ -16,9 +16,9 @@ from compactseg.bundle.untrained import write_bundles
 from compactseg.data.layouts import read_layout
 from compactseg.data.text import read_structured
 from compactseg.evaluation import report
-from compactseg.evaluation.figures import slices_figure, volume_figure
 from compactseg.evaluation.handlers import evaluation_items, sources_of
 from compactseg.evaluation.selection import chosen_structures
+from compactseg.figures import slices_figure, volume_figure
 from compactseg.files import sha256, write_bytes, write_csv, write_json, write_text
 
 _TITLES = ["bundle", "paper's row", "channels", "Dice", "paper's Dice", "peak memory (GiB)", "time (min)"]
@@ -51,12 +51,14 @@ def compare(
     only = chosen_structures(scored)
     if cases == "auto":
         cases = "test" if read_layout(data, test=True).is_test else "validation"
-    write_bundles(output / "bundles", names)
-    write_bundles(output / "bundles", set(map(trained_as, names)))
+    write_bundles(output / "bundles", dict.fromkeys([*names, *map(trained_as, names)]))
+    for shared in dict.fromkeys(map(trained_as, names)):
+        run_bundle(
+            output / "bundles" / shared, "train", data, output / "trained" / shared, _own_options(shared, overrides)
+        )
     rows = []
     for name in names:
         trained, scores = output / "trained" / trained_as(name), output / "scores" / name
-        run_bundle(output / "bundles" / trained.name, "train", data, trained, _own_options(name, overrides))
         items = evaluation_items(data, read_plan(trained), cases=cases, bundle_root=trained)
         files = [trained / "models" / "model.pt", *(Path(f) for item in items for f in (*item["image"], item["label"]))]
         basis = {"files": list(map(sha256, files)), "structures": only and sorted(only)}

@@ -12,10 +12,10 @@ from compactseg.data.tables import table_from_content
 from compactseg.data.text import read_structured
 from compactseg.data.volumes import open_volume, require_same_grid, stem
 from compactseg.errors import InputError, raise_faults
-from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
+from compactseg.figures import Sources
 
 
 def _references(path: Path, predictions: list[Path]) -> Layout:

@@ -15,10 +15,10 @@ from compactseg.data.results import RESULT_SUFFIX
 from compactseg.data.text import read_structured
 from compactseg.data.volumes import open_volume, require_same_grid
 from compactseg.errors import InputError, raise_faults, silenced, warn
-from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
+from compactseg.figures import Sources
 from compactseg.files import user_path
 from compactseg.inference.evaluator import ScanEvaluator, as_items
 from compactseg.plan import Plan

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from compactseg.evaluation.figures import Sources, slices_figure, volume_figure
+from compactseg.figures import Sources, slices_figure, volume_figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; }
@@ -46,7 +46,9 @@ def picture(content: bytes, caption: str) -> str:
 def page(title: str, sections: Mapping[str, str]) -> str:
     body = "".join(f"<h2>{escape(heading)}</h2>\n{content}\n" for heading, content in sections.items())
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}<style>{_STYLE}</style></head>\n<body><h1>{escape(title)}</h1>\n{body}</body></html>\n'
+    head += f'<link rel="icon" href="data:,"><style>{_STYLE}</style>'
+    body = f"<h1>{escape(title)}</h1>\n{body}"
+    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
 
 
 def median_case(summary: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
 from compactseg.evaluation.report import score_report
+from compactseg.figures import Sources
 from compactseg.files import write_csv, write_json, write_text
 
 

@@ -16,9 +16,11 @@ from monai.utils import ensure_tuple
 from compactseg.data.geometry import Crop, resample_image
 from compactseg.data.intensity import normalise
 from compactseg.data.volumes import open_scan, read_scan
-from compactseg.errors import InputError
+from compactseg.errors import InputError, warn
 from compactseg.inference.inferer import OUTPUT_SHAPE
 from compactseg.plan import Plan
+
+_UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
 
 
 def prepare_image(image: np.ndarray, crop: Crop, plan: Plan, source: object) -> np.ndarray:
@@ -60,6 +62,12 @@ class PrepareScand(MapTransform):
             if len(raw) != self.plan.in_channels:
                 raise InputError(f"{source}: {len(raw)} channels, {self.plan.in_channels} expected")
             crop = Crop.around(raw, scan.affine.numpy())
+            if self.plan.masked_ml and (filled := crop.filled_ml(raw)) > _UNMASKED * self.plan.masked_ml:
+                warn(
+                    f"{source}: the scan seems to have its skull, or other tissue around the structures. Its nonzero "
+                    f"voxels fill {filled:.0f} ml, and the model knows only masked scans of up to "
+                    f"{self.plan.masked_ml:.0f} ml. Strip or mask it first"
+                )
             image = prepare_image(raw, crop, self.plan, source)
             meta = {
                 "filename_or_obj": source,

@@ -76,6 +76,7 @@ def make_plan(survey: Survey, settings: Settings, pretrained: Plan | None = None
         strides=strides,
         kernels=kernels,
         deep_supervision=recipe.deep_supervision,
+        masked_ml=survey.masked_ml,
     )
     return plan if pretrained is None else _inherit(plan, pretrained, settings)
 

@@ -1,4 +1,4 @@
-"""The paper's two figures, as PNG files in memory."""
+"""Pictures, as PNG files in memory: the paper's two figures, and a result over its scan."""
 
 from __future__ import annotations
 
@@ -38,12 +38,31 @@ def png(figure: Figure) -> bytes:
 def _colours(ids: np.ndarray) -> np.ndarray:
     """RGBA, with a clear background."""
     table = LabelTable.unnamed([1, *distinct_ids(ids)], "a slice")
-    return np.dstack([np.array(table.colours)[table.classes(ids)] / 255, 0.75 * (ids > 0)])
+    return np.dstack([np.array(table.colours)[table.classes(ids)] / 255, 0.6 * (ids > 0)])
 
 
-def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, aspect: float, sides: str) -> None:
-    axes.imshow(grey, cmap="gray", vmin=0, vmax=1, origin="lower", aspect=aspect)
-    axes.imshow(overlay, origin="lower", aspect=aspect, interpolation="nearest")
+def _load(image: Path | None, *label_maps: Path) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """The image from 0 to 1, the label maps and the spacing, in RAS order and cropped to the labels."""
+    with silenced():
+        volumes = [open_volume(path) for path in label_maps]
+        maps = np.stack([volume.read_labels() for volume in volumes])
+        crop = Crop.around(maps, volumes[0].world)
+        grey = crop.cut(open_volume(image).read_image()[0]) if image else np.zeros(crop.shape)
+    low, high = np.percentile(grey, [0.5, 99.5])
+    return (grey - low) / ((high - low) or 1), [crop.cut(each) for each in maps], crop.spacing
+
+
+def _slice(array: np.ndarray, view: str) -> np.ndarray:
+    axis = _VIEWS[view][0]
+    place = 0.4 if view == "sagittal" else 0.5  # beside the midline, which shows little
+    return np.take(array, int(array.shape[axis] * place), axis).T
+
+
+def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, spacing: np.ndarray, view: str) -> None:
+    axis, sides = _VIEWS[view]
+    across, up = np.delete(spacing, axis)
+    axes.imshow(_slice(grey, view), cmap="gray", vmin=0, vmax=1, origin="lower", aspect=up / across)
+    axes.imshow(overlay, origin="lower", aspect=up / across, interpolation="nearest")
     style: dict[str, Any] = {"color": "white", "weight": "bold", "ha": "center", "va": "center"}
     for side, (x, y) in zip(sides, ((0.05, 0.5), (0.95, 0.5), (0.5, 0.95)), strict=True):
         axes.text(x, y, side, transform=axes.transAxes, bbox={"color": "black", "alpha": 0.6, "pad": 1}, **style)
@@ -52,23 +71,26 @@ def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, aspect: float, sid
 
 def slices_figure(sources: Sources, views: Sequence[str] = tuple(_VIEWS)) -> bytes:
     """Reference, prediction and errors side by side, a row for each view, with the subject's left on the left."""
-    with silenced():
-        volume = open_volume(sources.reference)
-        maps = np.stack([volume.read_labels(), open_volume(sources.prediction).read_labels()])
-        crop = Crop.around(maps, volume.world)
-        grey = crop.cut(open_volume(sources.image).read_image()[0]) if sources.image else np.zeros(crop.shape)
-    low, high = np.percentile(grey, [0.5, 99.5])
+    grey, maps, spacing = _load(sources.image, sources.reference, sources.prediction)
     figure = Figure(figsize=(9, 3.1 * len(views)), layout="constrained")
     for row, view in zip(figure.subplots(len(views), 3, squeeze=False), views, strict=True):
-        axis, sides = _VIEWS[view]
-        index = int(crop.shape[axis] * (0.4 if view == "sagittal" else 0.5))  # beside the midline, which shows little
-        true, predicted, shade = (np.take(each, index, axis).T for each in (*map(crop.cut, maps), grey))
+        true, predicted = (_slice(each, view) for each in maps)
         wrong = ((true != predicted) & (true != sources.ignore))[..., None] * np.array([1.0, 0.15, 0.1, 1.0])
-        across, up = np.delete(crop.spacing, axis)
         overlays = {"reference": _colours(true), "prediction": _colours(predicted), "errors": wrong}
         for axes, (title, overlay) in zip(row, overlays.items(), strict=True):
-            _panel(axes, (shade - low) / ((high - low) or 1), overlay, up / across, sides)
+            _panel(axes, grey, overlay, spacing, view)
             axes.set_title(f"{title}, {view}", fontsize=10)
+    return png(figure)
+
+
+def overlay_figure(image: Path, labels: Path) -> bytes:
+    """Three views of a label map over its scan, with the subject's left on the left."""
+    grey, (ids,), spacing = _load(image, labels)
+    figure = Figure(figsize=(10, 3.4), layout="constrained", facecolor="black")
+    extent = ids.shape * spacing
+    widths = [np.divide(*np.delete(extent, axis)) for axis, _ in _VIEWS.values()]
+    for axes, view in zip(figure.subplots(1, 3, width_ratios=widths), _VIEWS, strict=True):
+        _panel(axes, grey, _colours(_slice(ids, view)), spacing, view)
     return png(figure)
 
 

@@ -1,0 +1,162 @@
+"""`make bench`: compactseg against nnU-Net and MONAI. Run it on an idle machine; it prints Markdown tables."""
+
+import argparse
+import json
+import math
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from tests.benchmarks.files import tiled
+from tests.benchmarks.meter import fresh
+from tests.helpers import BUNDLES, ROOT, SHARED, save, voxels
+
+DATA = SHARED / "miccai2012"
+SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
+PEERS = ("nnU-Net", "MONAI")
+
+
+def show(title, results, *notes):
+    print(f"\n### {title}\n\n| side | seconds | MiB above idle | MiB, whole process |\n|---|---|---|---|")
+    for name, result in results.items():
+        print(f"| {name} | {result['seconds']:.2f} | {result['mib']:,.0f} | {result['process_mib']:,.0f} |")
+    print("", *notes, sep="\n", flush=True)
+
+
+def against_peers(results):
+    ours, peers = results["compactseg"], [result for name, result in results.items() if name != "compactseg"]
+    faster, smaller = (min(peer[key] for peer in peers) / ours[key] for key in ("seconds", "mib"))
+    return f"{faster:.1f}x faster than the fastest peer, and {smaller:.1f}x less memory than the smallest."
+
+
+def agree(first, second):
+    if not np.allclose(first["answer"], second["answer"], rtol=1e-3):
+        raise SystemExit(f"the sides disagree: {first['answer']} and {second['answer']}")
+
+
+def loss(args):
+    for classes, size in ((108, 96), (1000, 64)):
+        results = {"compactseg": fresh("steps.loss", "compactseg", classes, size, True, 3)}
+        for peer in PEERS:
+            for last in (False, True):
+                result = fresh("steps.loss", peer, classes, size, last, 2, python=args.peer_python)
+                agree(result, results["compactseg"])
+                results[f"{peer}, channels {'last' if last else 'first'}"] = result
+        show(f"Head and Dice+CE, {classes} classes, {size}^3", results, against_peers(results))
+
+
+def step(args):
+    results = {side: fresh("steps.step", side) for side in ("streamed", "dense", "binary")}
+    agree(results["streamed"], results["dense"])
+    show("A training step", results)
+
+
+def tree(args):
+    results = {f"{classes} classes": fresh("steps.tree", classes) for classes in (100, 1000, 10000)}
+    show(
+        "Tree head and loss, 96^3",
+        results,
+        f"Time grows {results['10000 classes']['seconds'] / results['100 classes']['seconds']:.1f}x.",
+    )
+
+
+def assignment(args):
+    cases = (("pygmtools", 108), ("swap", 108), ("auto", 145), ("auto", 1000))
+    results = {f"{solver}, {classes} classes": fresh("steps.assignment", solver, classes) for solver, classes in cases}
+    show("Graph matching", results, *(f"- {name}: {result['answer']}" for name, result in results.items()))
+
+
+def brain(args):
+    for spacing in (1, 2):
+        results, notes = {}, []
+        for side in ("compactseg", *PEERS):
+            function, folder = f"files.{side.lower().replace('-', '')}", args.scratch / side
+            results[side] = fresh(function, args.bundle, spacing, [SCAN], str(folder), python=args.peer_python)
+            ours, theirs = (voxels(args.scratch / each / "result_seg.nii.gz") for each in ("compactseg", side))
+            same = np.mean((ours == theirs)[(ours > 0) | (theirs > 0)])
+            notes += [f"{side} gives the same label to {same:.2%} of the brain's voxels."] * (side in PEERS)
+            if same < (0.99 if side == "nnU-Net" else 0.9):  # MONAI places its windows otherwise
+                raise SystemExit(notes[-1])
+        show(f"One 1 mm brain, a model at {spacing} mm", results, against_peers(results), *notes)
+
+
+def scaling(args):
+    one, ten = (tiled(SCAN, copies, args.scratch) for copies in (1, 10))
+    jobs = {"1 scan": [one], "20 scans": [one] * 20, "1 scan, 10 times as large": [ten]}
+    show(
+        "Scaling",
+        {name: fresh("files.compactseg", args.bundle, 2, scans, str(args.scratch)) for name, scans in jobs.items()},
+    )
+
+
+def data_wait(args):
+    for kind, ending in (("images", "_0000"), ("labels", "")):
+        (args.scratch / kind).mkdir()
+        for case in ("oasis1000", "oasis1001"):
+            shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", args.scratch / kind)
+    print(
+        f"\nMaking patches takes {fresh('files.data_wait', str(args.scratch), str(args.scratch / 'out')):.1%} of a fast step."
+    )
+
+
+def body(args):
+    show("287 x 287 x 397, 105 classes", {"compactseg": fresh("files.whole_body", args.bundle, str(args.scratch))})
+
+
+def process(args):
+    results = {}
+    for classes in (8, 1000):
+        data, trained = args.scratch / f"data{classes}", args.scratch / f"trained{classes}"
+        labels = np.ravel_multi_index(tuple(np.indices([128] * 3) * 10 // 128), [10] * 3).astype(np.int16) % classes
+        for case in "ab":
+            save(data / "labels" / f"{case}.nii", labels)
+            save(
+                data / "images" / f"{case}.nii",
+                (labels / classes + np.random.default_rng(0).random(labels.shape)).astype("f4"),
+            )
+        options = {"preset": "fast", "patch_size": 96, "epochs": 1, "iterations_per_epoch": 2}
+        results[f"training, {classes} classes"] = fresh(
+            "files.bundle_run", str(BUNDLES / "onehot"), "train", str(data), str(trained), options
+        )
+        results[f"inference, {classes} classes"] = fresh(
+            "files.bundle_run", str(trained), "inference", str(data / "images" / "a.nii"), str(data / "out"), {}
+        )
+    show("The whole process: 96^3 patches with validation, and a 128^3 scan", results)
+
+
+def curve(args):
+    counts, figure = [8, 100, 1000, 10000], Figure(figsize=(6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for side, style in zip(("compactseg", *PEERS), ("o-", "s-", "^--"), strict=True):
+        results = [
+            fresh("steps.loss", side, count, 32, side == "compactseg", 1, python=args.peer_python) for count in counts
+        ]
+        axes.loglog(counts, [result["mib"] for result in results], style, label=side)
+        print(f"{side}: MiB at {counts} classes:", json.dumps([math.ceil(result["mib"]) for result in results]))
+    axes.set(xlabel="classes", ylabel="peak memory (MiB)", title="Head and Dice+CE, forward and backward, 32³ voxels")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(ROOT / "docs" / "images" / "memory.png", dpi=110, metadata={"Software": None})
+
+
+if __name__ == "__main__":
+    benchmarks = {
+        each.__name__: each for each in (loss, step, tree, assignment, brain, scaling, data_wait, body, process, curve)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
+    parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
+    parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.only) - set(benchmarks):
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    for name in arguments.only or benchmarks:
+        if name in ("assignment", "brain", "scaling", "data_wait") and not DATA.is_dir():
+            print(f"\nSkipping {name}: it needs the MICCAI 2012 scans in {DATA}")
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            arguments.scratch = Path(scratch)
+            benchmarks[name](arguments)

@@ -1,0 +1,108 @@
+import functools
+import hashlib
+import http.server
+import json
+import shutil
+import threading
+import zipfile
+
+import monai.bundle
+import numpy as np
+import pytest
+import torch
+
+from compactseg.cli import main
+from tests.helpers import BUNDLES, IDS, ROOT, blocks, contents, dice, refusal, run, save, voxels
+
+FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
+
+
+@pytest.fixture
+def copy(trained, tmp_path):
+    return shutil.copytree(trained("hamming_graph"), tmp_path / "blocks")
+
+
+@pytest.fixture(params=["file", "loopback"])
+def address(request, tmp_path, monkeypatch):
+    """The URL of the test's folder."""
+    if request.param == "file":
+        yield tmp_path.as_uri()
+        return
+    monkeypatch.setenv("no_proxy", "127.0.0.1")
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
+    with http.server.HTTPServer(("127.0.0.1", 0), handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def test_pack_download_load_and_segment_give_back_the_same_model(copy, address, dataset, tmp_path, monkeypatch):
+    main(["pack", str(copy), "--output_dir", str(tmp_path)])
+    (far := tmp_path / "far away").mkdir()
+    monkeypatch.chdir(far)
+    monai.bundle.download(name="blocks", url=f"{address}/blocks_v0.1.0.zip", bundle_dir=far, progress=False)
+    loaded = monai.bundle.load("blocks", bundle_dir=far, device="cpu")
+    torch.testing.assert_close(loaded.state_dict(), torch.load(copy / "models" / "model.pt"), rtol=0, atol=0)
+    results = [run(each, "inference", dataset / "imagesTs", each / "out") for each in (copy, far / "blocks")]
+    assert contents(results[0]) == contents(results[1])
+
+
+def test_a_zip_has_its_checksum_and_nothing_private(copy, tmp_path):
+    save(copy / "docs" / "patient.nii.gz", blocks(0)[0])
+    main(["pack", str(copy), "--output_dir", str(tmp_path), "--name", "shared"])
+    path = tmp_path / "shared_v0.1.0.zip"
+    assert (tmp_path / f"{path.name}.sha256").read_text().split() == [
+        hashlib.sha256(path.read_bytes()).hexdigest(),
+        path.name,
+    ]
+    expected = {*contents(BUNDLES / "hamming_graph"), "models/model.pt", "models/codebook.yaml"}
+    assert set(zipfile.ZipFile(path).namelist()) == {f"shared/{name}" for name in expected}
+
+
+@pytest.mark.parametrize("lost", ["LICENSE", "docs/README.md", "models/model.pt"])
+def test_an_incomplete_bundle_is_not_packed(copy, tmp_path, lost):
+    (copy / lost).unlink()
+    with pytest.raises(SystemExit, match=lost):
+        main(["pack", str(copy), "--output_dir", str(tmp_path)])
+    assert not list(tmp_path.glob("*zip*"))
+
+
+def test_weights_that_do_not_match_are_refused(copy, trained, dataset, tmp_path):
+    path, scans = copy / "models" / "model.pt", dataset / "imagesTs"
+    torch.save(torch.load(path) | {"label_ids": torch.arange(8)}, path)
+    assert "other label ids" in refusal(copy, "inference", scans, tmp_path / "out")
+    shutil.copy(trained("binary") / "models" / "model.pt", path)
+    assert "don't match the config" in refusal(copy, "inference", scans, tmp_path / "out")
+    path.write_bytes(path.read_bytes()[:999])
+    assert "truncated" in refusal(copy, "inference", scans, tmp_path / "out")
+
+
+def test_a_format_from_the_future_is_refused(copy, dataset, tmp_path):
+    metadata = json.loads((copy / "configs" / "metadata.json").read_text())
+    metadata["compactseg"]["format_version"] = 2
+    (copy / "configs" / "metadata.json").write_text(json.dumps(metadata))
+    assert "newer compactseg" in refusal(copy, "inference", dataset / "imagesTs", tmp_path / "out")
+
+
+def test_a_bundle_of_format_1_still_gives_its_stored_result(tmp_path):
+    result = voxels(
+        run(FORMAT_1 / "bundle", "inference", FORMAT_1 / "scan.nii.gz", tmp_path, amp=False) / "scan_seg.nii.gz"
+    )
+    assert np.mean(result == voxels(FORMAT_1 / "scan_seg.nii.gz")) > 0.999  # other CPUs round ties otherwise
+    assert dice(result, np.array(IDS)[blocks(99)[1]]) > 0.8
+    loaded = monai.bundle.load("bundle", bundle_dir=FORMAT_1, device="cpu")
+    torch.testing.assert_close(loaded.state_dict(), torch.load(FORMAT_1 / "bundle" / "models" / "model.pt"))
+
+
+def test_the_configs_of_format_1_still_train_and_evaluate(dataset, tmp_path):
+    options = {"finetune_from": FORMAT_1 / "bundle", "epochs": 1, "iterations_per_epoch": 1, "learning_rate": 0}
+    tuned = run(FORMAT_1 / "bundle", "train", dataset, tmp_path / "tuned", **options)
+    assert json.loads((run(tuned, "evaluate", dataset, tmp_path) / "scores.json").read_text())["mean_dice"] > 0.8
+
+
+def test_writing_bundles_keeps_a_users_edits(tmp_path):
+    (edited := tmp_path / "binary" / "LICENSE").parent.mkdir()
+    edited.write_text("mine")
+    with pytest.raises(SystemExit, match="--force"):
+        main(["bundles", str(tmp_path)])
+    assert contents(tmp_path) == {"binary/LICENSE": b"mine"}

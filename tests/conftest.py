@@ -1,0 +1,46 @@
+import os
+import sys
+
+os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and exact repeats need a fixed thread count
+os.environ["DGLBACKEND"] = "pytorch"
+if sys.platform == "linux":
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
+
+import pytest
+import torch
+from filelock import FileLock
+
+from tests.helpers import LEARNS, command, make_dataset, shell
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def once(tmp_path_factory):
+    """Make a folder once for all the workers."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def made(name, make):
+        with FileLock(base / f"{name}.lock"):
+            if not (base / name).exists():
+                make(base / f"{name} first")
+                (base / f"{name} first").rename(base / name)
+        return base / name
+
+    return made
+
+
+@pytest.fixture(scope="session")
+def dataset(once):
+    """Blocks with sparse ids and awkward names. Not to be changed."""
+    return once("blocks", make_dataset)
+
+
+@pytest.fixture(scope="session")
+def trained(once, dataset):
+    """A bundle trained on the blocks by the command line, and then moved. Not to be changed."""
+    return lambda name: once(name, lambda folder: shell(command(name, "train", dataset, folder, **LEARNS)))

@@ -1,0 +1,90 @@
+import json
+
+import numpy as np
+import pytest
+
+from compactseg import InputError
+from compactseg.data.labels import LabelTable
+from compactseg.data.sides import mirrored_classes
+from compactseg.data.tables import read_label_table
+
+
+def read(tmp_path, name, text, encoding="utf-8"):
+    (tmp_path / name).write_bytes(text.encode(encoding))
+    return read_label_table(tmp_path / name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("v2.json", '{"labels": {"background": 0, "no": 2035, "Côte": [2]}}'),
+        ("v1.json", '{"labels": {"0": "background", "2": "Côte", "2035": "no"}}'),
+        ("records.json", '[{"id": 2, "name": "Côte"}, {"id": 2035, "name": "no"}]'),
+        ("a.yaml", "2: Côte\n2035: no\n"),
+        ("b.YML", "labels:\n  Côte: 2\n  no: {id: 2035}\n"),
+        ("a.csv", "id,name\r\n2,Côte\r\n2035,no\r\n"),
+        ("excel.csv", 'sep=;\nMy labels;;\n;;\n Name ;Label ID;\n"Côte";2,0;\n;;\nno ;2035;\n'),
+        ("pandas.csv", ",index,name\n0,2.0,Co\u0302te\n1,2035.0,no"),
+        ("bare.csv", "# no titles\n2,Côte\r2035,no"),
+        ("dseg.tsv", "index\tname\tabbreviation\tcolor\n2\tCôte\tC\t#ff0080\n2035\tno\tn/a\tn/a\n"),
+        ("lut.txt", "#No. Label Name: R G B A\n\n2   Côte  255 0 128 0\n2035\tno 1 2 3 0\n"),
+        ("snap.label", '# ITK-SnAP\n    2   255  0  128   1  1  1    "Côte"\n 2035 1 2 3 0.5 1 0 "no"\n'),
+        ("plain.txt", "2 Côte\n2035 no\n"),
+    ],
+)
+def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
+    table = read(tmp_path, name, text, encoding)
+    assert (table.ids, table.names) == ([0, 2, 2035], ["background", "Côte", "no"])
+    assert (table.colours[1] == (255, 0, 128)) == (name in ("dseg.tsv", "lut.txt", "snap.label"))
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.csv", "id,name\n1,Côte", "line 2.*UTF-8"),
+        ("a.csv", "id;name\n2.035;a", "line 2.*plain digits"),
+        ("a.csv", "id,name\n6.14E+08,a", "line 2.*plain digits"),
+        ("a.csv", "id,name\n1,a\n1,b", "both 'a' and 'b'"),
+        ("a.csv", "id,name\n1,gyrus, left", "line 2.*quotes"),
+        ("a.csv", 'id,name\n1,"a\n2,b\n3,c', "not closed"),
+        ("a.csv", "id,name\n-1,a", "not between"),
+        ("a.csv", "", "no label table"),
+        ("a.txt", "1 a 1 2 3 0\n2 b 1 2", "line 2"),
+        ("a.json", '{"a": 1, "a": 2}', "twice"),
+        ("a.yaml", "a: 1\na: 2", "twice"),
+        ("a.json", '{"labels": {"whole tumour": [1, 2], "core": 2}}', "'whole tumour'.*regions"),
+        ("a.json", '{"background": 0}', "no label beside"),
+        ("a.json", '["liver", "spleen"]', "must start with 'background'"),
+    ],
+)
+def test_an_ambiguous_table_is_refused(tmp_path, name, text, cause):
+    with pytest.raises(InputError, match=f"{name}.*{cause}"):
+        read(tmp_path, name, text, "cp1252")
+
+
+def test_the_class_limit_is_65536(tmp_path):
+    assert len(read(tmp_path, "a.json", json.dumps({f"n{i}": i for i in range(2**16)}))) == 2**16
+    with pytest.raises(InputError, match="the limit is 65,536"):
+        read(tmp_path, "a.json", json.dumps({f"n{i}": i for i in range(2**16 + 1)}))
+
+
+@pytest.mark.parametrize("repeats", [1, 2**15])
+def test_ids_map_to_classes(repeats):
+    table = LabelTable(LabelTable.unnamed([2, 300, 614454277], "test").labels, ignore=9)
+    assert table.classes(np.tile([0, 300, 9, 2, 5], repeats))[-5:].tolist() == [0, 2, -1, 1, 0]
+    assert table.classes(np.array([614454277, 2**32 - 1], np.uint32)).tolist() == [3, 0]
+
+
+@pytest.mark.parametrize(
+    ("names", "partners"),
+    [
+        (["background", "Left-Putamen", "Brain Stem", "Right-Putamen"], [0, 3, 2, 1]),
+        (["bg", "ctx-lh-insula", "ctx-rh-insula", "Hip_L", "Hip_R", "LeftEye", "RightEye"], [0, 2, 1, 4, 3, 6, 5]),
+        (["bg", "kidney_left", "kidney_right", "lung_middle_lobe_right"], None),
+        (["bg", "label 1", "cleft"], None),
+        (["bg", "left a", "left a", "right a"], None),
+    ],
+)
+def test_sides_pair_up_or_nothing_is_mirrored(names, partners):
+    assert mirrored_classes(names) == partners

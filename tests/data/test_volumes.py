@@ -1,0 +1,104 @@
+import gzip
+import struct
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+
+from compactseg import InputError
+from compactseg.data.geometry import Crop, resample_classes
+from compactseg.data.intensity import Window, normalise
+from compactseg.data.scans import find_scans
+from compactseg.data.volumes import open_volume
+from tests.helpers import make_dataset, save, shell
+
+
+def labels(tmp_path, values):
+    return open_volume(save(tmp_path / "l.nii", np.array(values, np.float32).reshape(-1, 1, 1))).read_labels()
+
+
+def test_float_labels_are_rounded(tmp_path):
+    assert labels(tmp_path, [3.0, 2034.9999, 0.9882, -0.001]).ravel().tolist() == [3, 2035, 1, 0]
+
+
+@pytest.mark.parametrize(("value", "cause"), [(2.5, "2.5 .*interpolated"), (np.nan, "nan"), (-1, "-1 is not between")])
+def test_other_label_values_are_refused(tmp_path, value, cause):
+    with pytest.raises(InputError, match=f"l.nii.*{cause}"):
+        labels(tmp_path, [1, value])
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory")
+def test_huge_claims_are_refused_under_a_2_gib_cap(tmp_path):
+    data = make_dataset(tmp_path / "data", 3, labels=None)
+    for case, size in (("case0", 30000), ("case1", 1200)):
+        header = nib.Nifti1Image(np.zeros((2, 2, 2), np.float32), np.eye(4)).to_bytes()
+        claim = header[:42] + struct.pack("<3h", size, size, size) + header[48:]
+        (data / "imagesTr" / f"{case}_0000.nii.gz").write_bytes(gzip.compress(claim))
+    save(data / "labelsTr" / "case2.nii.gz", np.arange(42**3, dtype=np.int32).reshape(42, 42, 42))
+    capped = ["bash", "-c", 'ulimit -d 2097152 && exec "$@"', "-", sys.executable, "-m", "compactseg"]
+    said = shell([*capped, "check", data], status=1)
+    assert "30000 x 30000 x 30000 voxels; the limit" in said
+    assert "1200 voxels, more than the file holds" in said
+    assert "74,088 classes, and the limit is 65,536" in said
+
+
+@pytest.mark.parametrize("ending", ["nii", "nii.gz", "mgz"])
+@pytest.mark.parametrize("kept", [0, 10, 200, -400])
+def test_a_file_cut_anywhere_is_refused(tmp_path, ending, kept):
+    path, noise = tmp_path / f"a.{ending}", np.random.default_rng(0).random((9, 9, 9), np.float32)
+    nib.save(nib.Nifti1Image(noise, np.eye(4)), path)
+    path.write_bytes(path.read_bytes()[:kept])
+    with pytest.raises(InputError, match=f"a.{ending}.*truncated"):
+        open_volume(path).read_image()
+
+
+def test_a_flipped_bit_in_a_compressed_file_is_noticed(tmp_path):
+    plain = save(tmp_path / "a.nii", np.ones((30, 30, 30), np.float32)).read_bytes()
+    packed = bytearray(gzip.compress(plain, compresslevel=0))
+    packed[5000] ^= 1
+    (tmp_path / "a.nii.gz").write_bytes(packed)
+    with pytest.raises(InputError, match="damaged"):
+        open_volume(tmp_path / "a.nii.gz").read_image()
+
+
+def test_a_pair_is_one_scan_and_needs_both_files(tmp_path):
+    nib.save(nib.AnalyzeImage(np.arange(8, dtype=np.int16).reshape(2, 2, 2), np.eye(4)), tmp_path / "a.img")
+    (case,) = find_scans(tmp_path, 1)
+    assert open_volume(case.images[0]).read_image().ravel().tolist() == list(range(8))
+    (tmp_path / "a.img").unlink()
+    with pytest.raises(InputError, match="its .img file is missing"):
+        open_volume(case.images[0])
+
+
+def test_microns_become_millimetres(tmp_path):
+    image = nib.Nifti1Image(np.ones((2, 2, 2), np.float32), np.diag([25, 25, 50, 1]))
+    image.header.set_xyzt_units("micron")
+    nib.save(image, tmp_path / "a.nii")
+    assert np.allclose(open_volume(tmp_path / "a.nii").world, np.diag([0.025, 0.025, 0.05, 1]))
+
+
+@pytest.mark.parametrize("shape", [(4, 5, 3), (13, 7, 20)])
+def test_resampled_classes_are_the_argmax_of_the_resampled_one_hot_map(shape):
+    classes = np.random.default_rng(0).integers(4, size=(9, 10, 11))
+    one_hot = torch.nn.functional.one_hot(torch.from_numpy(classes)).movedim(3, 0).double()
+    shares = torch.nn.functional.interpolate(one_hot[None], shape, mode="trilinear")[0].numpy()
+    assert np.allclose(np.take_along_axis(shares, resample_classes(classes, shape)[None], 0)[0], shares.max(0))
+
+
+def test_a_crop_keeps_its_place_in_the_world():
+    image, affine = np.zeros((1, 6, 7, 8)), np.array([[0, 0, -2, 5], [3, 0, 0, 1], [0, -1, 0, 0], [0, 0, 0, 1.0]])
+    image[0, 1:3, 2:6, 4:7] = 1
+    crop = Crop.around(image, affine)
+    assert (crop.shape, crop.spacing.tolist()) == ((3, 2, 4), [2, 3, 1])
+    assert np.allclose(crop.resampled_affine((1, 1, 1)) @ [0, 0, 0, 1], affine @ [1.5, 3.5, 5, 1])
+    assert np.array_equal(crop.paste(crop.cut(image[0])), image[0])
+
+
+def test_mr_gets_a_z_score_of_its_nonzero_voxels_and_ct_a_window():
+    channel = np.array([0, 2, 6, 0], np.float32).reshape(4, 1, 1)
+    assert normalise([channel, channel], [None, Window(1, 5, 3, 2)])[..., 0, 0].tolist() == [
+        [-2, -1, 1, -2],
+        [-1, -0.5, 1, -1],
+    ]

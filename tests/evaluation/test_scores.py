@@ -1,0 +1,81 @@
+import csv
+import json
+
+import numpy as np
+import pytest
+
+from compactseg.cli import main
+from compactseg.evaluation.compare import trained_as
+from compactseg.evaluation.metrics import score_case
+from tests.helpers import IDS, dice, run, save, voxels
+
+
+def line(*ids):
+    return np.array(ids, np.uint16).reshape(-1, 1, 1)
+
+
+def test_dice_volumes_and_errors_follow_their_definitions():
+    reference, prediction = line(0, 5, 5, 5, 5, 9, 9, 9, 300), line(0, 5, 7, 5, 9, 9, 9, 9, 5)
+    score = score_case("a", reference, prediction, np.diag([2, 5, 10, 1]))
+    expected = [(5, 4 / 7, 0.4, 0.3), (7, 0, 0, 0.1), (9, 6 / 7, 0.3, 0.4), (300, 0, 0.1, 0)]
+    np.testing.assert_allclose([each[:4] for each in score.structures], expected)
+    assert score.errors == (3, 2, 2)  # 5 -> 7 lies inside; 5 -> 9 names a neighbour; 300 -> 5 doesn't
+
+
+def test_absent_and_ignored_structures_are_left_out():
+    score = score_case("a", line(1, 1, 3, 3, 2), line(1, 0, 1, 4, 2), np.eye(4), only=[1, 4, 8], ignore=3)
+    assert [(each.id, each.dice) for each in score.structures] == [(1, pytest.approx(2 / 3))]
+
+
+def test_hausdorff_distance_is_in_millimetres():
+    reference = np.zeros((12, 9, 9), np.uint8)
+    reference[2, 1:8, 1:8], reference[11, 0, 0] = 1, 2
+    prediction = np.roll(reference == 1, 3, 0).astype(np.uint8)
+    score = score_case("a", reference, prediction, np.diag([2.5, 1, 1, 1]), hausdorff=True)
+    assert [each.hd95_mm for each in score.structures] == [7.5, None]
+
+
+def test_score_averages_structures_first_and_names_what_it_cannot_score(tmp_path):
+    pairs = {"a": (line(1, 2, 2), line(1, 2, 0)), "=b": (line(1, 1, 0), line(0, 0, 1)), "c": (line(1), line(1, 1))}
+    for name, (reference, prediction) in pairs.items():
+        save(tmp_path / "true" / f"{name}.nii.gz", reference)
+        save(tmp_path / "made" / f"{name}_seg.nii.gz", prediction)
+    save(tmp_path / "true" / "forgotten.nii", line(1))
+    with pytest.raises(SystemExit, match="(?s)c.nii.gz and .*different grids.*forgotten.nii"):
+        main(["score", str(tmp_path / "made"), str(tmp_path / "true"), "--output_dir", str(tmp_path)])
+    summary = json.loads((tmp_path / "scores.json").read_text())
+    assert (summary["mean_dice"], summary["std_dice"]) == pytest.approx((5 / 12, 5 / 12))  # the cases: 5/6 and 0
+    rows = list(csv.reader((tmp_path / "scores.csv").read_text().splitlines()))
+    assert [row[:2] for row in rows] == [["case", "id"], ["'=b", "1"], ["a", "1"], ["a", "2"]]
+
+
+def test_evaluate_and_score_agree_and_the_report_stands_alone(trained, dataset, tmp_path):
+    out = run(trained("onehot"), "evaluate", dataset, tmp_path / "evaluate", hausdorff=True)
+    summary, report = json.loads((out / "scores.json").read_text()), (out / "report.html").read_text()
+    assert summary["mean_dice"] == pytest.approx(
+        dice(voxels(out / "new_seg.nii.gz"), voxels(dataset / "labelsTs" / "new.nii.gz"))
+    )
+    main(["score", str(out), str(dataset), "--output_dir", str(tmp_path / "score"), "--hausdorff"])
+    assert json.loads((tmp_path / "score" / "scores.json").read_text()) == summary
+    assert report.count('src="data:image/png') == report.count("src=") == 2
+    assert "&lt;b&gt;bold" in report
+    assert "<b>" not in report
+    some = run(trained("onehot"), "evaluate", dataset, tmp_path / "some", labels=IDS[1:3]) / "scores.json"
+    assert [each["id"] for each in json.loads(some.read_text())["structures"]] == IDS[1:3]
+
+
+def test_compare_shares_a_training_and_resumes(dataset, tmp_path, capfd):
+    words = ["compare", str(dataset), "--output_dir", str(tmp_path), "--bundles", "hamming_weighted,hamming_soft"]
+    words += "--preset fast --epochs 1 --iterations_per_epoch 9 --patch_size 16 --filters 8,8,8 --channels 3".split()
+    main(words)
+    rows = json.loads((tmp_path / "comparison.json").read_text())
+    assert [(row["bundle"], row["channels"]) for row in rows] == [("hamming_weighted", 7), ("hamming_soft", 7)]
+    assert rows[0]["mean_dice"] != rows[1]["mean_dice"]
+    assert rows[0]["seconds"] == rows[1]["seconds"] > 0
+    assert [path.name for path in (tmp_path / "trained").iterdir()] == ["hamming_weighted"]
+    assert (tmp_path / "comparison.html").read_text().count("<img") == 3
+    capfd.readouterr()
+    main(words)
+    assert "Segmenting" not in "".join(capfd.readouterr())
+    assert json.loads((tmp_path / "comparison.json").read_text()) == rows
+    assert [trained_as(name) for name in ("hamming", "hamming_graph")] == ["hamming", "hamming_graph"]

@@ -1,0 +1,23 @@
+import torch
+from monai.networks.nets import DynUNet
+
+import compactseg as cs
+
+
+def test_backbone_and_head_equal_monais_dynunet():
+    shape = {"filters": [4, 6, 8], "strides": [[1, 1, 1], [2, 2, 1], [2, 2, 2]]}
+    ours = cs.FeatureUNet(2, kernels=[[3] * 3] * 3, **shape).to(memory_format=torch.channels_last_3d)
+    for parameter in ours.parameters():
+        torch.nn.init.normal_(parameter)
+    theirs = DynUNet(3, 2, 5, [3] * 3, upsample_kernel_size=shape["strides"][1:], **shape)
+    assert not theirs.load_state_dict(ours.state_dict(), strict=False).unexpected_keys
+    image = torch.randn(2, 2, 8, 12, 6)
+    torch.testing.assert_close(theirs.output_block(ours(image)[0]), theirs(image), rtol=1e-3, atol=1e-3)
+
+
+def test_only_training_returns_the_coarse_levels():
+    backbone = cs.FeatureUNet(1, filters=[4, 6, 8, 8], strides=[[1] * 3] + [[2] * 3] * 3, kernels=[[3] * 3] * 4)
+    head, image = cs.CodeHead(4, cs.BinaryCodebook(5)), torch.randn(1, 1, 16, 16, 16)
+    network = cs.Segmenter(backbone, head, cs.HardDecoder(head), coarse_channels=[6])
+    assert [output.shape[1:3] for output in network(image)] == [(3, 16), (3, 8)]
+    assert network.eval()(image).shape == (1, 3, 16, 16, 16)

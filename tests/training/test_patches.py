@@ -1,0 +1,106 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from compactseg.data.survey import survey
+from compactseg.presets import Augmentation
+from compactseg.settings import Settings
+from compactseg.training.augmentation import grow_mask
+from compactseg.training.cache import CachedCase
+from compactseg.training.optimizers import make_scheduler, orthogonalise
+from compactseg.training.patches import PatchDataset
+from compactseg.training.planning import make_plan
+from compactseg.training.warps import cut_patch, draw_warp, warp_patch
+from tests.helpers import make_dataset, save
+
+SIZE = np.array([24, 24, 24])
+
+
+def patches(data, folder, augmentation=None, **options):
+    settings = Settings(val_fraction=0, **options)
+    settings.recipe = replace(settings.recipe, augmentation=augmentation or settings.recipe.augmentation)
+    found = survey(data, settings)
+    dataset = PatchDataset(found, make_plan(found, settings), settings)
+    dataset.cache = folder
+    dataset.fill_cache()
+    return dataset
+
+
+def ball(radius):
+    classes = (np.linalg.norm(np.indices(SIZE) - 11.5, axis=0) < radius).astype(np.int16)
+    return CachedCase(3 * classes[None].astype(np.float32) - 3, classes, np.float32([-3]), None)
+
+
+def test_a_mirrored_patch_has_left_and_right_swapped(dataset, tmp_path):
+    stream = patches(dataset, tmp_path, Augmentation(), patch_size=16)
+    sides = set()
+    for index in range(12):
+        image, classes = stream[index]["image"][0], stream[index]["label"][0]
+        mirrored = bool(image[0].mean() > image[-1].mean())  # the blocks get brighter to the right
+        assert bool(image[classes == 1].mean() > image[classes == 2].mean()) == mirrored
+        sides.add(mirrored)
+    assert sides == {False, True}
+
+
+def test_every_third_patch_holds_a_structure_however_small(tmp_path):
+    data, labels = make_dataset(tmp_path / "data", 1, ids=[0, 2]), np.zeros((60, 60, 60), np.uint8)
+    labels[40, 9, 33] = 2
+    save(data / "labelsTr" / "case0.nii.gz", labels)
+    save(data / "imagesTr" / "case0_0000.nii.gz", labels + 1)
+    stream = patches(data, tmp_path, preset="fast", patch_size=8)
+    assert [bool(stream[index]["label"][0, 4, 4, 4]) for index in range(9)] == [True, False, False] * 3
+
+
+@pytest.mark.parametrize("preset", ["nnunet", "brain"])
+def test_a_patch_depends_only_on_its_number(dataset, tmp_path, preset):
+    stream = patches(dataset, tmp_path, preset=preset, patch_size=24)
+    forwards, backwards = [stream[i] for i in range(40)], [stream[i] for i in reversed(range(40))]
+    torch.testing.assert_close(forwards, backwards[::-1], rtol=0, atol=0)
+    assert all(patch["image"].isfinite().all() and patch["label"].shape == (1, 24, 24, 24) for patch in forwards)
+
+
+def test_a_warp_of_nothing_is_a_straight_cut():
+    case, start, rng = ball(7), np.array([-3, 2, 5]), np.random.default_rng(0)
+    knots = draw_warp(case, start, SIZE, [1, 1, 1], [], Augmentation(rotation=1, degrees=0), rng)
+    torch.testing.assert_close(warp_patch(case, knots, SIZE), cut_patch(case, start, SIZE), atol=1e-4, rtol=0)
+
+
+def test_warps_move_image_and_classes_together_and_ventricles_grow():
+    case, rng, volumes = ball(4), np.random.default_rng(0), []
+    for _ in range(8):
+        knots = draw_warp(
+            case, SIZE * 0, SIZE, [2, 2, 2], [1], Augmentation(rotation=1, elastic=1, large_ventricles=1), rng
+        )
+        image, classes = warp_patch(case, knots, SIZE)
+        assert ((image > -1.5) != classes).sum() < 0.15 * classes.sum()
+        volumes.append(int(classes.sum()))
+    assert np.mean(volumes) > 1.5 * case.classes.sum()
+
+
+def test_a_grown_mask_changes_only_the_background_near_the_tissue():
+    case = ball(5)
+    image, classes = cut_patch(case, SIZE * 0, SIZE)
+    changed = (grow_mask(image, classes, case.darkest, [2, 2, 2], np.random.default_rng(0)) != image)[0].numpy()
+    assert changed[(ball(5.5).classes - case.classes) > 0].all()
+    assert not changed[(case.classes > 0) | (ball(10).classes == 0)].any()
+
+
+def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():
+    optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.01)
+    scheduler, rates = make_scheduler(optimizer, Settings(epochs=4, iterations_per_epoch=2)), []
+    for _ in range(8):
+        rates.append(optimizer.param_groups[0]["lr"])
+        optimizer.step()
+        scheduler.step()
+    assert rates == pytest.approx([0.01 * (1 - step // 2 / 4) ** 0.9 for step in range(8)])
+
+
+@pytest.mark.parametrize("shape", [(8, 100), (40, 12)])
+def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_the_values(shape):
+    matrix = torch.randn(shape)
+    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+    middle = left.T @ orthogonalise(matrix) @ right.T
+    torch.testing.assert_close(middle, middle.diag().diag(), atol=1e-3, rtol=0)
+    assert 0.6 < middle.diag().min() <= middle.diag().max() < 1.25

@@ -1,0 +1,36 @@
+import json
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+from tests.helpers import TINY, command, make_dataset, run, shell, torchrun
+
+
+def test_two_ranks_give_the_loss_and_gradients_of_the_joined_batch():
+    said = shell([sys.executable, *torchrun(), Path(__file__).with_name("two_ranks.py")])
+    assert said.count("5 losses agree on 2 ranks") == 2
+
+
+def test_two_ranks_train_like_one_process_and_validate_three_cases(tmp_path):
+    data = make_dataset(tmp_path / "data", 6)
+    options = TINY | {"preset": "nnunet", "iterations_per_epoch": 4, "val_fraction": 0.5, "amp": False, "device": "cpu"}
+    two = tmp_path / "two"
+    said = shell(command("learned_code", "train+multi_gpu_train", data, two, torchrun(), batch_size=1, **options))
+    assert said.count("3 for training, 3 for validation") == 1
+    one = run("learned_code", "train", data, tmp_path / "one", batch_size=2, **options)
+    torch.testing.assert_close(*(torch.load(each / "models" / "model.pt") for each in (one, two)), atol=1e-4, rtol=0)
+    alone = run(two, "evaluate", data, tmp_path / "scores", cases="validation", amp=False) / "scores.json"
+    together = json.loads((two / "configs" / "metadata.json").read_text())["eval_metrics"]["mean_dice"]
+    assert len(json.loads(alone.read_text())["cases"]) == 3
+    assert together == pytest.approx(json.loads(alone.read_text())["mean_dice"], abs=1e-6)
+
+
+@pytest.mark.parametrize(("folder", "count"), [("imagesTr", 4), ("imagesTs", 1)])
+def test_inference_is_split_across_ranks(trained, dataset, tmp_path, folder, count):
+    said = shell(command(trained("onehot"), "inference", dataset / folder, tmp_path / "two", torchrun(), device="cpu"))
+    one = run(trained("onehot"), "inference", dataset / folder, tmp_path / "one")
+    assert f"{-(-count // 2)}/{-(-count // 2)} " in said
+    assert len(results := list(one.glob("*.nii.gz"))) == count
+    assert all(path.read_bytes() == (tmp_path / "two" / path.name).read_bytes() for path in results)

@@ -1,0 +1,39 @@
+"""Run by torchrun: each rank takes half of a batch, and must get the loss and gradients of the whole."""
+
+import copy
+
+import torch
+
+import compactseg as cs
+from compactseg import processes, wiring
+
+
+def parts():
+    one_hot, bits = cs.OneHotHead(4, cs.OneHotCodebook(9)), cs.CodeHead(4, cs.HammingCodebook(9))
+    learned, tree = cs.CodeHead(4, cs.LearnedCodebook(9)), cs.TreeHead(4, cs.BinaryCodebook(9), prune=True)
+    yield cs.StreamedDiceCELoss(one_hot, batch=True, weight=torch.rand(9)), cs.ArgmaxDecoder(one_hot)
+    yield cs.StreamedDiceCELoss(learned), cs.ArgmaxDecoder(learned)
+    yield cs.BinaryDiceCELoss(bits, batch=True), cs.SyndromeDecoder(bits)
+    yield cs.BinaryCELoss(bits, weight=torch.rand(9)), cs.SyndromeDecoder(bits)
+    yield cs.PathLikelihoodLoss(tree), cs.TreeDecoder(tree)
+
+
+def step(network, loss, image, target):
+    value = loss(network(image), target)
+    value.backward()
+    return value, [parameter.grad for parameter in network.parameters()]
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    image, target = torch.randn(4, 1, 6, 5, 4), torch.randint(-1, 9, (4, 1, 6, 5, 4))
+    target[0, :, :4] = -1
+    pairs = [(cs.Segmenter(torch.nn.Conv3d(1, 4, 3, padding=1), loss.head, decoder), loss) for loss, decoder in parts()]
+    expected = [step(*copy.deepcopy(pair), image, target) for pair in pairs]
+    processes.join(torch.device("cpu"))
+    half = slice(2 * processes.rank(), 2 * processes.rank() + 2)
+    for pair, whole in zip(pairs, expected, strict=True):
+        network, loss = copy.deepcopy(pair)
+        torch.testing.assert_close(step(wiring.distribute(network, "cpu"), loss, image[half], target[half]), whole)
+    print(f"{len(pairs)} losses agree on {processes.world_size()} ranks\n", end="")
+    processes.leave()
