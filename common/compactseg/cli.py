@@ -13,7 +13,7 @@ from compactseg.bundle.pack import pack
 from compactseg.bundle.untrained import write_bundles
 from compactseg.data.survey import survey
 from compactseg.demo import demo
-from compactseg.errors import short_message
+from compactseg.errors import print_any_name, short_message
 from compactseg.evaluation.compare import compare
 from compactseg.evaluation.folders import score_folder
 from compactseg.settings import Settings
@@ -118,6 +118,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    print_any_name()
     parser = _parser()
     args, overrides = parser.parse_known_args(argv)
     if overrides and not args.trains:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import io
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -58,6 +59,12 @@ def short_message(error: BaseException | None) -> str | None:
         building = str(error).split(" with keywords")[0] if str(error).startswith("Failed to instantiate") else ""
         error = error.__cause__
     return None
+
+
+def print_any_name() -> None:
+    """Let output escape the characters that the terminal's encoding lacks, as error output does."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def show_mistakes_briefly() -> None:

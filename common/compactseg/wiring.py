@@ -13,7 +13,7 @@ from compactseg.bundle.weights import trained_network, weights_file
 from compactseg.data.scans import find_scans
 from compactseg.data.survey import Survey, survey
 from compactseg.devices import checked_device, default_device, place
-from compactseg.errors import InputError, show_mistakes_briefly
+from compactseg.errors import InputError, print_any_name, show_mistakes_briefly
 from compactseg.evaluation.handlers import ScoreReporter, Validator, evaluation_items
 from compactseg.files import user_path
 from compactseg.inference.evaluator import ScanEvaluator, as_items
@@ -61,6 +61,7 @@ __all__ = [
 
 def start(device: object, *, seed: int | None = None) -> None:
     """A config's `initialize`. `monai.bundle.load` runs it too, so it needs no data and writes nothing."""
+    print_any_name()
     show_mistakes_briefly()
     refuse_unused(live_config())
     processes.join(checked_device(device))

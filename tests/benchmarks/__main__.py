@@ -56,10 +56,11 @@ def step(args):
 
 def tree(args):
     results = {f"{classes} classes": fresh("steps.tree", classes) for classes in (100, 1000, 10000)}
+    growth = results["10000 classes"]["seconds"] / results["100 classes"]["seconds"]
     show(
         "Tree head and loss, 96^3",
         results,
-        f"Time grows {results['10000 classes']['seconds'] / results['100 classes']['seconds']:.1f}x.",
+        f"Time grows {growth:.1f}x.",
     )
 
 

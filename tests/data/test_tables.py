@@ -49,6 +49,7 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
         ("a.csv", "id,name\n1,gyrus, left", "line 2.*quotes"),
         ("a.csv", 'id,name\n1,"a\n2,b\n3,c', "not closed"),
         ("a.csv", "id,name\n-1,a", "not between"),
+        ("a.csv", "No.,Label,Name\n1,41,a", "could be the id"),
         ("a.csv", "", "no label table"),
         ("a.txt", "1 a 1 2 3 0\n2 b 1 2", "line 2"),
         ("a.json", '{"a": 1, "a": 2}', "twice"),

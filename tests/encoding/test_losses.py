@@ -25,7 +25,8 @@ def assert_same(first, second, inputs, **tolerance):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_streamed_loss_and_gradients_equal_monai(seed):
+def test_streamed_loss_and_gradients_equal_monai(seed, monkeypatch):
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 + seed % 5)  # the number of lanes
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     count, width, batch = int(rng.choice([2, 3, 17, 108, 1000])), int(rng.integers(1, 33)), int(rng.integers(1, 4))

@@ -155,6 +155,12 @@ def test_fine_tuning_keeps_the_backbone_and_a_head_that_fits(trained, tmp_path, 
     assert new["label_ids"].tolist() == ids
 
 
+def test_the_zoos_override_of_the_trainers_epochs_gives_a_whole_bundle(dataset, tmp_path):
+    run("onehot", "train", dataset, tmp_path, **TINY | {"epochs": None, "train#trainer#max_epochs": 1})
+    assert "epochs 1," in (tmp_path / "docs" / "README.md").read_text()
+    assert weights(tmp_path)["label_ids"].tolist() == IDS
+
+
 def test_a_mistyped_override_ends_in_one_short_line(dataset, tmp_path):
     said = shell(command("onehot", "train", dataset, tmp_path / "out", epoch=3), status=1)
     assert said.splitlines()[-1] == "error: --epoch is no option of this config; did you mean --epochs?"

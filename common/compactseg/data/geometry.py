@@ -46,7 +46,7 @@ class Crop:
         return float(np.count_nonzero(image[0]) * self.spacing.prod() / 1000)
 
     def resampled_shape(self, spacing: Sequence[float], source: object) -> tuple[int, ...]:
-        shape = tuple(max(1, round(size)) for size in self.shape * self.spacing / spacing)
+        shape = tuple(max(1, round(size)) for size in self.spacing * self.shape / np.array(spacing))
         if math.prod(shape) > MAX_VOXELS:
             raise InputError(
                 f"{source}: its voxels of {self.spacing.tolist()} mm make {shape} voxels at the model's spacing, and "

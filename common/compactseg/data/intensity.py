@@ -27,7 +27,7 @@ class Window(NamedTuple):
 
 def _moments(channel: np.ndarray) -> tuple[float, float]:
     """Mean and deviation of the nonzero voxels, so that the amount of padding around a scan doesn't matter."""
-    count = max(np.count_nonzero(channel), 1)
+    count = int(np.count_nonzero(channel)) or 1
     mean = channel.sum(dtype=float) / count
     variance = sum(np.square(plane[plane != 0].astype(float) - mean).sum() for plane in channel) / count
     return float(mean), float(np.sqrt(variance)) or abs(float(mean)) or 1.0

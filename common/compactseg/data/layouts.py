@@ -147,7 +147,7 @@ def _read_datalist(content: dict[str, Any], layout: Layout, file: Path | None, f
 def _listed_cases(entries: list[dict[str, Any]], layout: Layout, file: Path | None) -> list[Case]:
     cases, folders = [], dict[Path, dict[str, Case]]()
     for entry in entries:
-        given = entry.get("image", entry.get("images"))
+        given = entry["image"] if "image" in entry else entry["images"]
         images = tuple(layout.root / each.replace("\\", "/") for each in ([given] if isinstance(given, str) else given))
         first = images[0]
         if len(images) == 1 and not first.exists() and stem(first) and first.parent.is_dir():

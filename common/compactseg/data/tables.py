@@ -16,7 +16,8 @@ from compactseg.errors import InputError
 from compactseg.files import FORMULA_STARTS
 
 # Column titles in order of preference, without case, spaces or punctuation.
-_ID_TITLES = ("labelid", "labelvalue", "labelindex", "id", "index", "value", "idx", "no", "number", "classid", "label")
+_VAGUE_ID_TITLES = ("index", "value", "idx", "no", "number", "label")
+_ID_TITLES = ("labelid", "labelvalue", "labelindex", "id", "classid", *_VAGUE_ID_TITLES)
 _NAME_TITLES = ("name", "labelname", "structurename", "classname", "structure", "region", "label", "description")
 _ITKSNAP = re.compile(r'(?P<id>\S+)\s+(?P<r>\d+)\s+(?P<g>\d+)\s+(?P<b>\d+)\s+[\d.,]+\s+[01]\s+[01]\s+"(?P<name>.*)"')
 _FREESURFER = re.compile(r"(?P<id>\S+)\s+(?P<name>\S.*?)\s+(?P<r>\d+)\s+(?P<g>\d+)\s+(?P<b>\d+)\s+\d+(\s+\d)?(\s*#.*)?")
@@ -151,6 +152,9 @@ def _label(titles: Sequence[str], cells: Sequence[Any], where: str) -> Label:
     match = re.fullmatch(r"'?([+-]?\d{1,20})([.,]00?)?", str(cells[id_at]).strip())
     if match is None:
         raise InputError(f"{where}: the id {cells[id_at]!r} is not a whole number written in plain digits")
+    for at, title in enumerate(titles if titles[id_at] in _VAGUE_ID_TITLES else ()):
+        if title in _ID_TITLES and at != name_at and _is_number(cells[at]) and cells[at] != cells[id_at]:
+            raise InputError(f"{where}: both {titles[id_at]!r} and {title!r} could be the id; title the right one 'id'")
     if isinstance(cells[name_at], dict | list):
         raise InputError(f"{where}: the name must be text")
     name = " ".join(unicodedata.normalize("NFC", "" if cells[name_at] is None else str(cells[name_at])).split())

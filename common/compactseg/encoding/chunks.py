@@ -1,17 +1,42 @@
 """The chunk loop: the only place where a tensor of classes x voxels may exist is one chunk."""
 
+from collections.abc import Iterator
+
 import torch
 from torch import Tensor
 
 
-def chunks(rows: Tensor, width: int) -> list[tuple[int, int]]:
-    """Ranges over the first axis of `rows`, so that `width` values for each row of a range make one chunk.
+def chunk_rows(rows: Tensor, width: int) -> int:
+    """How many rows make one chunk, if each row gives rise to `width` values.
 
     A chunk fits the cache of a CPU. On an accelerator it is larger, so that launching kernels doesn't dominate.
     """
-    values = 262144 if rows.is_cpu else 16777216
-    step = max(16, values // width)
+    return max(16, (262144 if rows.is_cpu else 16777216) // width)
+
+
+def chunks(rows: Tensor, width: int) -> list[tuple[int, int]]:
+    """The start and stop of each chunk along the first axis of `rows`."""
+    step = chunk_rows(rows, width)
     return [(start, min(start + step, rows.shape[0])) for start in range(0, rows.shape[0], step)]
+
+
+def lane_count(rows: Tensor, width: int) -> int:
+    """How many chunks to work on side by side: one for each CPU thread, unless the rows are extremely wide."""
+    return max(1, min(torch.get_num_threads(), 2**19 // width)) if rows.is_cpu else 1
+
+
+def in_lanes(width: int, *tensors: Tensor) -> Iterator[list[Tensor]]:
+    """Walk tensors of shape (voxels, ...) together, as views of shape (lanes, chunk, ...).
+
+    With batched operations each thread then keeps one chunk in its own cache. If the threads share a chunk, a matmul
+    and the next operation divide it differently, and two threads are slower than one.
+    """
+    size, lanes, start = len(tensors[0]), lane_count(tensors[0], width), 0
+    while start < size:
+        lanes = min(lanes, size - start)
+        stop = start + lanes * min(chunk_rows(tensors[0], width), (size - start) // lanes)
+        yield [tensor[start:stop].unflatten(0, (lanes, -1)) for tensor in tensors]
+        start = stop
 
 
 def as_rows(tensor: Tensor) -> Tensor:

@@ -15,14 +15,19 @@ def bits_for(num_classes: int) -> int:
     return (num_classes - 1).bit_length()
 
 
+def place_values(width: int, device: torch.device) -> Tensor:
+    """2^(width - 1), ..., 2, 1. Dividing by them stands in for shifts, which can't be exported to ONNX."""
+    return torch.tensor([1 << (width - 1 - place) for place in range(width)], device=device)
+
+
 def to_bits(numbers: Tensor, width: int) -> Tensor:
     """The binary digits of each number along a new last axis, the most significant first."""
-    return (numbers.unsqueeze(-1) >> torch.arange(width - 1, -1, -1, device=numbers.device)) & 1
+    return numbers.unsqueeze(-1) // place_values(width, numbers.device) % 2
 
 
 def from_bits(bits: Tensor) -> Tensor:
     """The numbers whose binary digits lie along the last axis, the most significant first."""
-    return (bits.long() * torch.tensor([1 << i for i in range(bits.shape[-1])][::-1], device=bits.device)).sum(-1)
+    return (bits.long() * place_values(bits.shape[-1], bits.device)).sum(-1)
 
 
 class Codebook(nn.Module):

@@ -26,7 +26,7 @@ class Head(nn.Module):
 
     def with_width(self, in_channels: int) -> "Head":
         """A new head of this kind on the same codebook, for another level of deep supervision."""
-        return type(self)(in_channels, self.codebook)  # type: ignore[call-arg, arg-type]
+        return type(self)(in_channels, self.codebook)  # type: ignore[call-arg]
 
 
 class OneHotHead(Head):

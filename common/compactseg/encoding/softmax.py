@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from compactseg.encoding.chunks import chunks, precise
+from compactseg.encoding.chunks import in_lanes, lane_count, precise
 
 _LOG2_E = math.log2(math.e)  # scores are kept in base 2, as exp2 is much faster than exp on a CPU
 _FLOOR = -64.0  # probabilities below 2^-64 change no sum, but would turn into slow denormal numbers
@@ -35,46 +35,52 @@ def streamed_softmax(
     return _StreamedSoftmax.apply(rows, weight, bias, classes, mask)
 
 
+def _extended(chunk: Tensor, last: Tensor) -> Tensor:
+    """The features, a 1 and one more value, so that one matmul also adds the bias and subtracts that value."""
+    return torch.cat([precise(chunk), torch.ones_like(last), last], 2)
+
+
+def _base_two(weight: Tensor, bias: Tensor) -> Tensor:
+    """The matrix for `_extended` features, (1, channels + 2, classes)."""
+    return torch.cat([weight.T * _LOG2_E, bias[None] * _LOG2_E, -torch.ones_like(bias)[None]])[None]
+
+
 class _StreamedSoftmax(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor]:
-        weight2, bias2 = (weight * _LOG2_E).T.contiguous(), bias * _LOG2_E
-        log_p, log_total = torch.empty_like(mask), torch.empty_like(mask)
+        matrix, log_p, log_total = _base_two(weight, bias), torch.empty_like(mask), torch.zeros_like(mask)
         volumes = weight.new_zeros(len(rows), len(weight))
-        for sample, features in enumerate(rows):
-            for start, stop in chunks(features, len(weight)):
-                at = sample, slice(start, stop)
-                scores = torch.addmm(bias2, precise(features[start:stop]), weight2)
-                top = scores.amax(1, keepdim=True)
-                own = scores.sub_(top).gather(1, classes[at].unsqueeze(1)).squeeze(1)
-                total = scores.clamp_min_(_FLOOR).exp2_().sum(1)
-                volumes[sample] += (mask[at] / total) @ scores
-                torch.sub(own, total.log2_(), out=log_p[at])
-                torch.add(top.squeeze(1), total, out=log_total[at])
+        columns = [each.unsqueeze(2) for each in (classes, mask, log_p, log_total)]
+        for volume, *sample in zip(volumes, rows, *columns, strict=True):
+            for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(len(weight), *sample):
+                scores = torch.bmm(_extended(chunk, chunk_log_total), matrix.expand(len(chunk), -1, -1))
+                top = scores.amax(2, keepdim=True)
+                own_score = scores.sub_(top).gather(2, own)
+                total = scores.clamp_min_(_FLOOR).exp2_().sum(2, keepdim=True)
+                volume += torch.bmm((counted / total).mT, scores).sum((0, 1))
+                torch.sub(own_score, total.log2_(), out=own_log_p)
+                torch.add(top, total, out=chunk_log_total)
         ctx.save_for_backward(rows, weight, bias, classes, mask, log_total)
         return log_p.div_(_LOG2_E), volumes
 
     @staticmethod
-    def backward(ctx: Any, grad_log_p: Tensor, grad_volumes: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad_log_p: Tensor, grad_volumes: Tensor) -> tuple[Tensor | None, ...]:
         rows, weight, bias, classes, mask, log_total = ctx.saved_tensors
-        weight2, bias2 = (weight * _LOG2_E).T.contiguous(), bias * _LOG2_E
-        grad_rows, grad_weight, grad_bias = torch.empty_like(rows), torch.zeros_like(weight), torch.zeros_like(bias)
-        masked = not bool(mask.all())
+        matrix, grad_rows, masked = _base_two(weight, bias), torch.empty_like(rows), not bool(mask.all())
+        grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
+        columns = [each.unsqueeze(2) for each in (classes, mask, log_total, grad_log_p)]
         with torch.autocast(rows.device.type, enabled=False):
-            for sample, features in enumerate(rows):
-                for start, stop in chunks(features, len(weight)):
-                    at = sample, slice(start, stop)
-                    chunk, own = precise(features[start:stop]), grad_log_p[at].unsqueeze(1)
-                    p = torch.addmm(bias2, chunk, weight2).sub_(log_total[at].unsqueeze(1)).clamp_min_(_FLOOR).exp2_()
+            for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
+                for chunk, grad_chunk, own, counted, chunk_log_total, grad_own in in_lanes(len(weight), *sample):
+                    lanes, features = len(chunk), _extended(chunk, chunk_log_total)
+                    p = torch.bmm(features, matrix.expand(lanes, -1, -1)).clamp_min_(_FLOOR).exp2_()
                     # With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at its class.
-                    grad = p * grad_volumes[sample]
-                    if masked:
-                        grad *= mask[at].unsqueeze(1)
-                    grad.addcmul_(p, grad.sum(1, keepdim=True).add_(own), value=-1)
-                    grad.scatter_add_(1, classes[at].unsqueeze(1), own)
-                    grad_rows[at] = grad @ weight
-                    grad_weight.addmm_(grad.T, chunk)
-                    grad_bias += grad.sum(0)
-        return grad_rows, grad_weight, grad_bias, None, None
+                    grad = (p * grad_volume).mul_(counted) if masked else p * grad_volume
+                    grad.addcmul_(p, grad.sum(2, keepdim=True).add_(grad_own), value=-1).scatter_add_(2, own, grad_own)
+                    grad_chunk.copy_(torch.bmm(grad, weight.expand(lanes, -1, -1)))
+                    grad_matrix[:lanes].baddbmm_(features.mT, grad)
+                    del p, grad  # so that the next chunk reuses their memory, which is in the cache
+        summed = grad_matrix.sum(0)
+        return grad_rows, summed[:-2].T.contiguous(), summed[-2], None, None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from compactseg.encoding.chunks import chunks, precise
-from compactseg.encoding.codebooks import BinaryCodebook
+from compactseg.encoding.codebooks import BinaryCodebook, place_values
 from compactseg.encoding.heads import Head, require
 from compactseg.errors import InputError
 from compactseg.settings import switch
@@ -53,9 +53,8 @@ class TreeHead(Head):
 
     def paths(self) -> Tensor:
         """The nodes that each class passes, (classes, depth)."""
-        levels = torch.arange(self.depth, device=self.weight.device)
         leaves = self.codebook.words.unsqueeze(1) + (1 << self.depth)
-        return (leaves >> (self.depth - levels)) - 1
+        return leaves // (2 * place_values(self.depth, leaves.device)) - 1
 
     def node_bias(self) -> Tensor:
         """Each node's bias. With `prune`, a node with one empty branch is certain of the other."""
@@ -87,7 +86,7 @@ class _PathLogits(torch.autograd.Function):
         return logits
 
     @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:  # type: ignore[override]
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         rows, weight, paths, classes = ctx.saved_tensors
         grad_rows = torch.empty_like(rows)
         by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])

@@ -75,7 +75,7 @@ def compare(
 
 
 def _write(output: Path, rows: list[dict[str, Any]], items: dict[str, dict[str, Any]], trained: Path) -> None:
-    cells = [
+    cells: list[list[Any]] = [
         [row["bundle"], ENCODINGS[row["bundle"]].paper_row or "", row["channels"], report.dice_text(row)]
         + [ENCODINGS[row["bundle"]].paper_dice, report.number(row["peak_memory"], 2**-30, 2)]
         + [report.number(row[key], 1 / 60) for key in ("seconds", "cpu_seconds")]

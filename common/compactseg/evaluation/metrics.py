@@ -77,7 +77,9 @@ def score_case(
 def _hd95(true: np.ndarray, predicted: np.ndarray, index: int, boxes: list, spacing: list[float]) -> float:
     box = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(*boxes, strict=True))
     masks = [torch.from_numpy(np.pad(each[box] == index, 1))[None, None] for each in (predicted, true)]
-    return float(compute_hausdorff_distance(*masks, include_background=True, percentile=95, spacing=spacing))
+    return float(
+        compute_hausdorff_distance(masks[0], masks[1], include_background=True, percentile=95, spacing=spacing)
+    )
 
 
 def _count_errors(true: np.ndarray, predicted: np.ndarray, num_classes: int) -> Errors:

@@ -80,7 +80,7 @@ class StreamedInferer(Inferer):
         self.amp = switch("amp", amp, False)
 
     @torch.no_grad()
-    def __call__(  # type: ignore[override]
+    def __call__(
         self, inputs: Tensor, network: Callable[[Tensor], Tensor], output_shape: Sequence[int] | None = None
     ) -> Tensor:
         """Label ids, (batch, 1, *output_shape), in the smallest integer type that holds them all.

@@ -64,6 +64,11 @@ class TrainingRun:
     codebook_origin: str = field(init=False, default="")
     config: dict[str, Any] = field(init=False, default_factory=live_config)
 
+    def __post_init__(self) -> None:
+        # MONAI's tools set a run's length on the trainer itself, as `train#trainer#max_epochs`.
+        self.settings.epochs = self.trainer.state.max_epochs
+        self.settings.iterations_per_epoch = self.trainer.state.epoch_length
+
     def run(self) -> None:
         if self.survey is None:
             raise InputError("--dataset_dir is needed")

@@ -79,7 +79,7 @@ def cut_patch(case: CachedCase, start: np.ndarray, size: np.ndarray) -> tuple[Te
     source, target = tuple(map(slice, low, high)), tuple(map(slice, low - start, high - start))
     image, classes = np.empty((len(case.image), *size), np.float32), np.zeros((1, *size), np.int32)
     image[...] = case.darkest[:, None, None, None]
-    image[:, *target], classes[0, *target] = case.image[:, *source], case.classes[source]
+    image[(slice(None), *target)], classes[0][target] = case.image[(slice(None), *source)], case.classes[source]
     return torch.from_numpy(image), torch.from_numpy(classes)
 
 
