@@ -17,10 +17,10 @@ from compactseg.files import write_bytes
 from compactseg.phantoms import write_phantoms
 
 _TRAINING_CASES = 10
-_BUDGET = ("--preset", "fast", "--epochs", 3, "--iterations_per_epoch", 100)
+_BUDGET = ("--preset", "fast", "--epochs", 2, "--iterations_per_epoch", 100)
 
 
-def _template() -> Path:
+def template() -> Path:
     """The skull-stripped MNI152 T1 template that comes inside nilearn."""
     spec = importlib.util.find_spec("nilearn")
     if spec is None or spec.origin is None:
@@ -32,7 +32,7 @@ def demo(folder: Path, brain_bundle: Path | None = None, overrides: Sequence[str
     """Train on phantoms and segment an unseen one. With a trained brain bundle, end by parcellating a real brain."""
     if brain_bundle:
         weights_file(brain_bundle)
-        write_bytes(folder / "mni152.nii.gz", _template().read_bytes())
+        write_bytes(folder / "mni152.nii.gz", template().read_bytes())
     _phantoms(folder, overrides)
     if brain_bundle:
         options = ["--overlay", True, "--volumes", True]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from tests.benchmarks.files import tiled
 from tests.benchmarks.meter import fresh
+from tests.benchmarks.robustness import robustness
 from tests.helpers import BUNDLES, ROOT, SHARED, save, voxels
 
 DATA = SHARED / "miccai2012"
@@ -98,9 +99,8 @@ def data_wait(args):
         (args.scratch / kind).mkdir()
         for case in ("oasis1000", "oasis1001"):
             shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", args.scratch / kind)
-    print(
-        f"\nMaking patches takes {fresh('files.data_wait', str(args.scratch), str(args.scratch / 'out')):.1%} of a fast step."
-    )
+    share = fresh("files.data_wait", str(args.scratch), str(args.scratch / "out"))
+    print(f"\nMaking patches takes {share:.1%} of a fast step.")
 
 
 def body(args):
@@ -145,7 +145,8 @@ def curve(args):
 
 if __name__ == "__main__":
     benchmarks = {
-        each.__name__: each for each in (loss, step, tree, assignment, brain, scaling, data_wait, body, process, curve)
+        each.__name__: each
+        for each in (loss, step, tree, assignment, brain, scaling, data_wait, body, process, curve, robustness)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
@@ -155,7 +156,7 @@ if __name__ == "__main__":
     if unknown := set(arguments.only) - set(benchmarks):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     for name in arguments.only or benchmarks:
-        if name in ("assignment", "brain", "scaling", "data_wait") and not DATA.is_dir():
+        if name in ("assignment", "brain", "scaling", "data_wait", "robustness") and not DATA.is_dir():
             print(f"\nSkipping {name}: it needs the MICCAI 2012 scans in {DATA}")
             continue
         with tempfile.TemporaryDirectory() as scratch:

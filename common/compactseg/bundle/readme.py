@@ -11,9 +11,9 @@ from compactseg.bundle.metadata import PAPER
 _PAGE = """\
 # {name}
 
-A [MONAI Bundle](https://docs.monai.io/en/stable/mb_specification.html) for 3D segmentation with very many classes.
-It needs the Python package `compactseg`, which is not on PyPI: install the wheel that came with this bundle, or run
-`pip install .` in a copy of the compactseg repository.
+A [MONAI Bundle](https://monai.readthedocs.io/en/stable/mb_specification.html) for 3D segmentation with very many
+classes. It needs the Python package `compactseg`, which is not on PyPI: install the wheel that came with this bundle,
+or run `pip install .` in a copy of the compactseg repository.
 
 ## Method
 

@@ -19,6 +19,8 @@ from compactseg.network import Segmenter
 from compactseg.plan import Plan
 from compactseg.settings import Settings
 
+_DATA_LICENCE = "docs/data_license.txt"
+
 
 def _installed(package: str, otherwise: str) -> str:
     try:
@@ -38,7 +40,9 @@ class TrainedBundle:
     ) -> None:
         self.root, self.plan, self.survey, self.settings = root, plan, survey, settings
         self.metadata = read_metadata(source)
-        self.licence = read_text(source / "LICENSE")
+        self.licences = {"LICENSE": read_text(source / "LICENSE")}
+        if settings.finetune_from and (settings.finetune_from / _DATA_LICENCE).is_file():  # it binds derived weights
+            self.licences[_DATA_LICENCE] = read_text(settings.finetune_from / _DATA_LICENCE)
         names = ("train", "inference", "evaluate", "multi_gpu_train")
         self.configs = {name: read_structured(source / "configs" / f"{name}.json") for name in names}
         portable = {"bundle_root": ".", "device": self.configs["train"]["device"], **dict.fromkeys(LOCAL_OPTIONS)}
@@ -70,7 +74,8 @@ class TrainedBundle:
             "weights": f"from epoch {epoch}",
             "validation Dice": score,
         }
-        write_text(self.root / "LICENSE", self.licence)
+        for name, text in self.licences.items():
+            write_text(self.root / name, text)
         for name, config in self.configs.items():
             write_text(self.root / "configs" / f"{name}.json", as_text(config))
         write_weights(self.root / "models" / "model.pt", network)

@@ -76,9 +76,9 @@ class LabelTable:
         """The class of each id. The ignore label gives `IGNORED`, and an unknown id the background."""
         dtype = np.int16 if len(self) < 2**15 else np.int32
         if ids.size > 2**16 and ids.max() < 2**16:
-            return self.classes(np.arange(int(ids.max()) + 1))[ids]  # type: ignore[index]
+            return self.classes(np.arange(int(ids.max()) + 1))[ids]
         known = np.array(self.ids)
-        position = np.minimum(np.searchsorted(known, ids), len(known) - 1).astype(dtype)
+        position: np.ndarray = np.minimum(np.searchsorted(known, ids), len(known) - 1).astype(dtype)
         position[known[position] != ids] = 0
         if self.ignore is not None:
             position[ids == self.ignore] = IGNORED

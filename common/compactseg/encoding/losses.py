@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from compactseg.encoding.chunks import as_rows, precise
+from compactseg.encoding.chunks import as_rows, chunk_rows, precise
 from compactseg.encoding.heads import Head, require, require_bits, require_class_scores
 from compactseg.encoding.softmax import dense_softmax, streamed_softmax
 from compactseg.encoding.tree import TreeHead
@@ -48,8 +48,11 @@ def _dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -
 
 def _sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     """(batch, voxels) to (batch, classes). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
-    wide = values if values.device.type == "mps" else values.double()
-    return wide.new_zeros(len(values), num_classes).scatter_add_(1, classes, wide).to(values.dtype)
+    wide, step = values.dtype if values.device.type == "mps" else torch.float64, chunk_rows(values, 2 * len(values))
+    total = values.new_zeros(len(values), num_classes, dtype=wide)
+    for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):
+        total = total.scatter_add(1, owners, part.to(wide))
+    return total.to(values.dtype)
 
 
 class HeadLoss(nn.Module):

@@ -45,17 +45,24 @@ def _base_two(weight: Tensor, bias: Tensor) -> Tensor:
     return torch.cat([weight.T * _LOG2_E, bias[None] * _LOG2_E, -torch.ones_like(bias)[None]])[None]
 
 
+def _product(features: Tensor, matrix: Tensor, space: Tensor) -> Tensor:
+    """A chunk's scores, in memory that all chunks share. Fresh memory for each one would leave the cache."""
+    return torch.bmm(
+        features, matrix.expand(len(features), -1, -1), out=space.resize_(*features.shape[:2], matrix.shape[2])
+    )
+
+
 class _StreamedSoftmax(torch.autograd.Function):
     @staticmethod
     def forward(
         ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor]:
         matrix, log_p, log_total = _base_two(weight, bias), torch.empty_like(mask), torch.zeros_like(mask)
-        volumes = weight.new_zeros(len(rows), len(weight))
+        volumes, space = weight.new_zeros(len(rows), len(weight)), weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, log_p, log_total)]
         for volume, *sample in zip(volumes, rows, *columns, strict=True):
             for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(len(weight), *sample):
-                scores = torch.bmm(_extended(chunk, chunk_log_total), matrix.expand(len(chunk), -1, -1))
+                scores = _product(_extended(chunk, chunk_log_total), matrix, space)
                 top = scores.amax(2, keepdim=True)
                 own_score = scores.sub_(top).gather(2, own)
                 total = scores.clamp_min_(_FLOOR).exp2_().sum(2, keepdim=True)
@@ -70,17 +77,19 @@ class _StreamedSoftmax(torch.autograd.Function):
         rows, weight, bias, classes, mask, log_total = ctx.saved_tensors
         matrix, grad_rows, masked = _base_two(weight, bias), torch.empty_like(rows), not bool(mask.all())
         grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
+        space, grad = weight.new_empty(0), weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, log_total, grad_log_p)]
         with torch.autocast(rows.device.type, enabled=False):
             for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
                 for chunk, grad_chunk, own, counted, chunk_log_total, grad_own in in_lanes(len(weight), *sample):
                     lanes, features = len(chunk), _extended(chunk, chunk_log_total)
-                    p = torch.bmm(features, matrix.expand(lanes, -1, -1)).clamp_min_(_FLOOR).exp2_()
+                    p = _product(features, matrix, space).clamp_min_(_FLOOR).exp2_()
                     # With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at its class.
-                    grad = (p * grad_volume).mul_(counted) if masked else p * grad_volume
+                    torch.mul(p, grad_volume, out=grad.resize_(p.shape))
+                    if masked:
+                        grad.mul_(counted)
                     grad.addcmul_(p, grad.sum(2, keepdim=True).add_(grad_own), value=-1).scatter_add_(2, own, grad_own)
                     grad_chunk.copy_(torch.bmm(grad, weight.expand(lanes, -1, -1)))
                     grad_matrix[:lanes].baddbmm_(features.mT, grad)
-                    del p, grad  # so that the next chunk reuses their memory, which is in the cache
         summed = grad_matrix.sum(0)
         return grad_rows, summed[:-2].T.contiguous(), summed[-2], None, None
