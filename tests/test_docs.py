@@ -24,8 +24,8 @@ def run_line(words):
     if words[:3] == ["python", "-m", "monai.bundle"]:
         fire.Fire(monai.bundle, words[3:] + BRIEF * any(word.endswith("train.json") for word in words))
     elif words[:2] == ["compactseg", "compare"]:  # it has a test of its own, and takes minutes
-        _, overrides = cli._parser().parse_known_args(words[1:])
-        assert all(word[2:] in inspect.signature(Settings).parameters for word in overrides if word.startswith("--"))
+        options = [word[2:].split("=")[0] for word in cli.parse(words[1:]).overrides]
+        assert set(options) <= set(inspect.signature(Settings).parameters)
     elif words[0] == "compactseg":
         cli.main(words[1:])
     else:

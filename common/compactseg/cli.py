@@ -117,13 +117,25 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments. Options that are the training's go to `overrides`, each as one word: --name=value."""
+    parser, own, overrides = _parser(), [], list[str]()
+    first, unknown = parser.parse_known_args(argv)
+    for word in argv:
+        if first.trains and word.startswith("--") and word in unknown:
+            overrides.append(word)
+        elif overrides and "=" not in overrides[-1]:  # argparse would take this value for a positional argument
+            overrides[-1] += f"={word}"
+        else:
+            own.append(word)
+    args = parser.parse_args(own)
+    args.overrides = overrides
+    return args
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     print_any_name()
-    parser = _parser()
-    args, overrides = parser.parse_known_args(argv)
-    if overrides and not args.trains:
-        parser.error(f"unrecognized arguments: {' '.join(overrides)}")
-    args.overrides = overrides
+    args = parse(sys.argv[1:] if argv is None else argv)
     try:
         args.run(args)
     except Exception as error:

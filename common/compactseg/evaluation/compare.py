@@ -35,13 +35,9 @@ def trained_as(name: str) -> str:
 
 
 def _own_options(name: str, overrides: Sequence[str]) -> list[str]:
-    """The overrides, without those such as --channels that only other bundles have."""
+    """The overrides, without those such as --channels=8 that only other bundles have."""
     foreign = {option for each in ENCODINGS.values() for option in each.options} - set(ENCODINGS[name].options)
-    kept, keep = [], True
-    for word in overrides:
-        keep = word[2:].split("=")[0] not in foreign if word.startswith("--") else keep
-        kept += [word] * keep
-    return kept
+    return [word for word in overrides if word[2:].split("=")[0] not in foreign]
 
 
 def compare(
