@@ -54,8 +54,9 @@ def score_case(
     errors: bool = True,
 ) -> CaseScore:
     """Score two maps of label ids. A structure that is in neither is left out, as are the voxels to `ignore`."""
-    ids = {1, *distinct_ids(reference).tolist(), *distinct_ids(prediction).tolist()} - {ignore}
-    table = LabelTable(LabelTable.unnamed(ids or {2}, name).labels, ignore)
+    spare = 2 if ignore == 1 else 1  # a table needs one structure, and both maps may be empty
+    ids = {spare, *distinct_ids(reference).tolist(), *distinct_ids(prediction).tolist()} - {ignore}
+    table = LabelTable(LabelTable.unnamed(ids, name).labels, ignore)
     true, predicted = table.classes(reference), np.maximum(table.classes(prediction), 0)
     predicted[true < 0] = -1
     in_true, in_predicted, in_both = np.zeros((3, len(table) + 1), np.int64)
