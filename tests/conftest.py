@@ -2,6 +2,7 @@ import os
 import sys
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and exact repeats need a fixed thread count
+os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is first imported
 os.environ["DGLBACKEND"] = "pytorch"
 if sys.platform == "linux":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"

@@ -11,24 +11,8 @@ from torch import Tensor, nn
 from compactseg.encoding.decoders import Decoder
 from compactseg.encoding.heads import Head
 from compactseg.errors import InputError
-
-
-class InstanceNorm(nn.Module):
-    """`nn.InstanceNorm3d(affine=True)` that stays channels-last on a CPU, where torch's copies to the other format."""
-
-    def __init__(self, channels: int) -> None:
-        super().__init__()
-        self.weight = nn.Parameter(torch.ones(channels))
-        self.bias = nn.Parameter(torch.zeros(channels))
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():
-            if x.is_cpu and not torch.compiler.is_exporting() and not torch.jit.is_tracing():
-                return self._normalise(x) if len(x) == 1 else torch.cat([self._normalise(one) for one in x.split(1)])
-        return nn.functional.instance_norm(x, weight=self.weight, bias=self.bias)
-
-    def _normalise(self, sample: Tensor) -> Tensor:
-        return nn.functional.batch_norm(sample, None, None, self.weight, self.bias, training=True)
+from compactseg.kernels.convolutions import speed_up_convolutions
+from compactseg.kernels.norms import LeakyInstanceNorm
 
 
 class FeatureUNet(DynUNet):
@@ -46,10 +30,10 @@ class FeatureUNet(DynUNet):
         del self.skip_layers, self.output_block, self.heads
         for block in list(self.modules()):
             if isinstance(block, UnetBasicBlock):
-                block.norm1, block.norm2 = (
-                    InstanceNorm(block.norm1.num_features),
-                    InstanceNorm(block.norm2.num_features),
-                )
+                width, slope = block.norm1.num_features, block.lrelu.negative_slope
+                block.norm1, block.norm2 = LeakyInstanceNorm(width, slope), LeakyInstanceNorm(width, slope)
+                block.lrelu = nn.Identity()
+        speed_up_convolutions(self)
 
     def forward(self, x: Tensor) -> list[Tensor]:
         skips = [self.input_block(x)]

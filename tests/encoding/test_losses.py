@@ -6,6 +6,7 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import compactseg as cs
+from compactseg.kernels.choice import forced
 
 
 def dense_scores(head, output):
@@ -26,7 +27,7 @@ def assert_same(first, second, inputs, **tolerance):
 
 @pytest.mark.parametrize("seed", range(40))
 def test_streamed_loss_and_gradients_equal_monai(seed, monkeypatch):
-    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 + seed % 5)  # the number of lanes
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 1 + seed % 5)
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
     count, width, batch = int(rng.choice([2, 3, 17, 108, 1000])), int(rng.integers(1, 33)), int(rng.integers(1, 4))
@@ -135,10 +136,12 @@ class LargestTensor(TorchDispatchMode):
         return result
 
 
-@pytest.mark.parametrize(("dense", "largest"), [(False, 2**18), (True, 1000 * 16**3)])
-def test_no_tensor_of_classes_by_voxels_exists(dense, largest):
+@pytest.mark.parametrize(
+    ("kernels", "dense", "largest"), [("auto", False, 2**15), ("reference", False, 2**18), ("auto", True, 1000 * 16**3)]
+)
+def test_no_tensor_of_classes_by_voxels_exists(kernels, dense, largest):
     head, features = cs.OneHotHead(8, cs.OneHotCodebook(1000)), torch.randn(1, 8, 16, 16, 16, requires_grad=True)
-    with LargestTensor() as seen:
+    with forced(kernels), LargestTensor() as seen:
         cs.StreamedDiceCELoss(head, dense=dense)(features, torch.randint(1000, (1, 1, 16, 16, 16))).backward()
         cs.ArgmaxDecoder(head)(features.detach().flatten(2)[0].T)
     assert largest / 2 < seen.size <= largest

@@ -90,3 +90,20 @@ def test_path_likelihood_weights_each_voxel_by_its_class_count():
     terms = torch.stack([log_likelihood(head, *pair) for pair in zip(rows, classes, strict=True)])
     loss = cs.PathLikelihoodLoss(head)(rows.T.reshape(1, 6, 7, 1, 1), classes.view(1, 1, 7, 1, 1))
     torch.testing.assert_close(loss, -(terms * weights).sum() / weights.sum())
+
+
+def test_the_dice_term_is_the_mean_over_the_nodes_that_occur_and_have_a_sibling():
+    head, rows, classes = tree(5), torch.randn(30, 6, requires_grad=True), torch.randint(4, (30,))
+    words, terms = [tuple(word) for word in head.codebook.codewords().tolist()], []
+    for node in {words[owner][:level] for owner in classes for level in (1, 2, 3)}:
+        if not any(word[: len(node)] == (*node[:-1], 1 - node[-1]) for word in words):
+            continue
+        passing = [at for at, owner in enumerate(classes) if words[owner][: len(node) - 1] == node[:-1]]
+        logits = torch.stack([walk(head, rows[at], words[classes[at]])[0][len(node) - 1] for at in passing])
+        p = (logits if node[-1] else -logits).sigmoid()
+        true = torch.tensor([words[classes[at]][: len(node)] == node for at in passing])
+        terms.append(1 - (2 * p[true].sum() + 1e-5) / (p.sum() + true.sum() + 1e-5))
+    given = rows.T.reshape(1, 6, 30, 1, 1), classes.view(1, 1, 30, 1, 1)
+    added = cs.PathLikelihoodLoss(head, dice=2)(*given) - cs.PathLikelihoodLoss(head)(*given)
+    expected = 2 * torch.stack(terms).mean()
+    torch.testing.assert_close(*((each, *torch.autograd.grad(each, [rows, head.weight])) for each in (added, expected)))

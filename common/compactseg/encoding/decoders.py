@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from compactseg.encoding.chunks import best_row, chunks
 from compactseg.encoding.codebooks import HammingCodebook, from_bits
 from compactseg.encoding.heads import CodeHead, Head, require, require_bits, require_class_scores
 from compactseg.encoding.tree import TreeHead
 from compactseg.errors import InputError
+from compactseg.kernels.bits import descend
+from compactseg.kernels.softmax import best_row
 
 
 class Decoder(nn.Module):
@@ -96,25 +97,5 @@ class TreeDecoder(Decoder):
         self.beam = beam
 
     def forward(self, rows: Tensor) -> Tensor:
-        bias = self.head.node_bias()
-        if not torch.jit.is_scripting():
-            if torch.compiler.is_exporting():
-                return self.head.codebook.classes_of(self._descend(rows, bias))
-        words = torch.empty(rows.shape[0], dtype=torch.long, device=rows.device)
-        for start, stop in chunks(rows, self.beam * rows.shape[1]):
-            words[start:stop] = self._descend(rows[start:stop].contiguous(), bias)
+        words = descend(rows, self.head.weight, self.head.node_bias(), self.head.depth, self.beam)
         return self.head.codebook.classes_of(words)
-
-    def _descend(self, rows: Tensor, bias: Tensor) -> Tensor:
-        log_p = torch.zeros_like(rows[:, :1])
-        nodes = log_p.long()
-        for _ in range(self.head.depth):
-            logits = (nn.functional.embedding(nodes, self.head.weight) * rows.unsqueeze(1)).sum(2) + bias[nodes]
-            if self.beam == 1:
-                nodes = 2 * nodes + 1 + (logits > 0).long()
-            else:
-                left = log_p - nn.functional.softplus(logits)
-                right = log_p - nn.functional.softplus(-logits)
-                log_p, kept = torch.cat([left, right], 1).topk(min(self.beam, 2 * nodes.shape[1]), 1)
-                nodes = torch.cat([2 * nodes + 1, 2 * nodes + 2], 1).gather(1, kept)
-        return nodes[:, 0] + 1 - (1 << self.head.depth)

@@ -13,11 +13,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from compactseg.encoding.chunks import as_rows, chunk_rows, precise
 from compactseg.encoding.heads import Head, require, require_bits, require_class_scores
-from compactseg.encoding.softmax import dense_softmax, streamed_softmax
 from compactseg.encoding.tree import TreeHead
 from compactseg.errors import InputError
+from compactseg.kernels.bits import bit_sums
+from compactseg.kernels.chunks import as_rows, precise, sum_by_class
+from compactseg.kernels.softmax import dense_softmax, streamed_softmax
 from compactseg.processes import sum_across_ranks
 from compactseg.settings import switch
 
@@ -31,8 +32,9 @@ def class_weights(volumes: Sequence[float] | Tensor, *, exponent: float = 1.0) -
     return (weights / weights.max().clamp_min(1e-300)).float()
 
 
-def _weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
-    total, norm = sum_across_ranks(torch.stack([(values * weights).sum(), weights.sum()]))
+def _ratio(values: Tensor, weights: Tensor) -> Tensor:
+    """The sum of the values over the sum of the weights, or 0 where there is no weight."""
+    total, norm = sum_across_ranks(torch.stack([values.sum(), weights.sum()]))
     return total / torch.where(norm > 0, norm, 1.0)
 
 
@@ -44,15 +46,6 @@ def _dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -
     if batch:
         return terms[0]
     return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_tensor(len(terms)))
-
-
-def _sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
-    """(batch, voxels) to (batch, classes). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
-    wide, step = values.dtype if values.device.type == "mps" else torch.float64, chunk_rows(values, 2 * len(values))
-    total = values.new_zeros(len(values), num_classes, dtype=wide)
-    for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):
-        total = total.scatter_add(1, owners, part.to(wide))
-    return total.to(values.dtype)
 
 
 class HeadLoss(nn.Module):
@@ -91,11 +84,15 @@ class HeadLoss(nn.Module):
     def voxel_weights(self, classes: Tensor, mask: Tensor) -> Tensor:
         return mask if self.weight is None else mask * self.weight.to(mask)[classes]
 
-    def signed_logits(self, rows: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
-        """For a bit code: the logit that each bit is right, and the true bits, both (batch, voxels, bits)."""
-        logits = precise(torch.stack([self.head.bit_logits(*sample) for sample in zip(rows, classes, strict=True)]))
-        bits = F.embedding(classes, self.head.codebook.codewords().to(logits))
-        return logits * (2 * bits - 1), bits
+    def bit_sums(self, rows: Tensor, classes: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For a bit code, sums over each class's voxels: of the probability that each bit is right and of its
+        logarithm, both (batch, classes, bits), and of the voxels themselves, (batch, classes).
+        """
+        samples = zip([rows.squeeze(0)] if len(rows) == 1 else rows.unbind(), classes, strict=True)
+        each = [self.head.bit_logits(*sample) for sample in samples]
+        logits = each[0].unsqueeze(0) if len(each) == 1 else torch.stack(each)  # stacking copies
+        signs = 2 * self.head.codebook.codewords().to(mask) - 1
+        return *bit_sums(logits, signs, classes, mask), sum_by_class(mask, classes, self.num_classes)
 
 
 class StreamedDiceCELoss(HeadLoss):
@@ -133,12 +130,13 @@ class StreamedDiceCELoss(HeadLoss):
     def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
         weight, bias = (tensor.to(mask) for tensor in self.head.class_scorer())
         log_p, predicted = (dense_softmax if self.dense else streamed_softmax)(rows, weight, bias, classes, mask)
-        overlap = _sum_by_class(log_p.exp() * mask, classes, self.num_classes)
-        dice = _dice_terms(overlap, predicted, _sum_by_class(mask, classes, self.num_classes), self.batch)
+        overlap = sum_by_class(log_p.exp() * mask, classes, self.num_classes)
+        dice = _dice_terms(overlap, predicted, sum_by_class(mask, classes, self.num_classes), self.batch)
         if self.weight is not None:
             dice = dice * self.weight.to(dice)
         dice = dice if self.include_background else dice[1:]
-        return dice.mean() - _weighted_mean(log_p, self.voxel_weights(classes, mask))
+        weights = self.voxel_weights(classes, mask)
+        return dice.mean() - _ratio(log_p * weights, weights)
 
 
 class BinaryDiceCELoss(HeadLoss):
@@ -150,14 +148,13 @@ class BinaryDiceCELoss(HeadLoss):
         self.batch = switch("batch", batch, False)
 
     def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        logits, bits = self.signed_logits(rows, classes)
-        right = logits.sigmoid() * mask.unsqueeze(2)
-        ones, hits = (bits * mask.unsqueeze(2)).sum(1), (right * bits).sum(1)
-        true = torch.stack([mask.sum(1, keepdim=True) - ones, ones], 1)
-        overlap = torch.stack([right.sum(1) - hits, hits], 1)
+        right, log_right, counts = self.bit_sums(rows, classes, mask)
+        bits = self.head.codebook.codewords().to(mask)
+        values = torch.stack([1 - bits, bits])
+        overlap, true = (right[:, None] * values).sum(2), (counts[:, None, :, None] * values).sum(2)
         predicted = overlap + (true - overlap).flip(1)  # what one value misses, the other one predicts
         dice = _dice_terms(overlap.flatten(1), predicted.flatten(1), true.flatten(1), self.batch)
-        return dice.mean() - _weighted_mean(F.logsigmoid(logits).mean(2), mask)
+        return dice.mean() - _ratio(log_right.mean(2), counts)
 
 
 class BinaryCELoss(HeadLoss):
@@ -168,25 +165,47 @@ class BinaryCELoss(HeadLoss):
         super().__init__(head, weight=weight, ignore_index=ignore_index)
 
     def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        logits, _ = self.signed_logits(rows, classes)
-        return -_weighted_mean(F.logsigmoid(logits).mean(2), self.voxel_weights(classes, mask))
+        _, log_right, counts = self.bit_sums(rows, classes, mask)
+        weight = 1 if self.weight is None else self.weight.to(mask)
+        return -_ratio(log_right.mean(2) * weight, counts * weight)
 
 
 class PathLikelihoodLoss(HeadLoss):
     """The negative log-likelihood of each voxel's path through a tree, in time logarithmic in the class count.
 
-    A voxel's weight is its class's voxel count in the batch to the power `-exponent`, normalised by the sum of weights.
+    Args:
+        head: the tree.
+        exponent: a voxel's weight is its class's voxel count in the batch to the power `-exponent`, normalised by
+            the sum of weights.
+        dice: the weight of a Dice term over the tree's nodes. A node's Dice is that of the choice for it, among the
+            voxels that pass its parent. The term is the mean over the nodes that occur in the batch.
+        ignore_index: voxels with this target take no part.
     """
 
-    def __init__(self, head: TreeHead, *, exponent: float = 0.5, ignore_index: int = -1) -> None:
+    def __init__(self, head: TreeHead, *, exponent: float = 0.5, dice: float = 0.0, ignore_index: int = -1) -> None:
         require(self, head, TreeHead, "only a tree has paths; use BinaryCELoss for independent bits")
         super().__init__(head, ignore_index=ignore_index)
         self.exponent = exponent
+        self.dice = dice
 
     def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        logits, _ = self.signed_logits(rows, classes)
-        counts = sum_across_ranks(_sum_by_class(mask, classes, self.num_classes).sum(0))
-        return -_weighted_mean(F.logsigmoid(logits).sum(2), mask * (counts.clamp_min(1) ** -self.exponent)[classes])
+        right, log_right, counts = self.bit_sums(rows, classes, mask)
+        totals = sum_across_ranks(counts.sum(0))
+        weight = totals.clamp_min(1) ** -self.exponent
+        loss = -_ratio(log_right.sum(2) * weight, counts * weight)
+        return loss + self.dice * self._node_dice(sum_across_ranks(right.sum(0)), totals) if self.dice else loss
+
+    def _node_dice(self, right: Tensor, counts: Tensor) -> Tensor:
+        children, size = (2 * self.head.paths() + self.head.codebook.codewords()).flatten(), 2 * len(self.head.bias)
+        overlap, true = (
+            right.new_zeros(size).index_add(0, children, each.flatten()).view(-1, 2)
+            for each in (right, counts[:, None].expand_as(right))
+        )
+        predicted = overlap + (true - overlap).flip(1)  # what one child misses, the other one predicts
+        forks = right.new_zeros(size).index_fill(0, children, 1).view(-1, 2).prod(1, keepdim=True)
+        counted = (true > 0) * forks
+        terms = 1 - (2 * overlap + SMOOTH) / (predicted + true + SMOOTH)
+        return (terms * counted).sum() / counted.sum().clamp_min(1)
 
 
 class DeepSupervisionLoss(nn.Module):

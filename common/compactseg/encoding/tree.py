@@ -1,15 +1,15 @@
 """The tree head: each bit has its own weights for every combination of the bits before it."""
 
 import os
-from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from compactseg.encoding.chunks import chunks, precise
 from compactseg.encoding.codebooks import BinaryCodebook, place_values
 from compactseg.encoding.heads import Head, require
 from compactseg.errors import InputError
+from compactseg.kernels.bits import path_logits
+from compactseg.kernels.chunks import precise
 from compactseg.settings import switch
 
 
@@ -70,36 +70,7 @@ class TreeHead(Head):
         """
         if self.backend == "dgl":
             return _gather_mm_logits(precise(rows), self.weight, self.node_bias(), self.paths()[classes])
-        return _PathLogits.apply(rows, self.weight, self.node_bias(), self.paths(), classes)
-
-
-class _PathLogits(torch.autograd.Function):
-    """Gathers the weights of one chunk of voxels at a time, and keeps none of them for the backward pass."""
-
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor) -> Tensor:
-        ctx.save_for_backward(rows, weight, paths, classes)
-        logits = bias[paths].index_select(0, classes)
-        for start, stop in chunks(rows, paths.shape[1] * weight.shape[1]):
-            gathered = nn.functional.embedding(paths.index_select(0, classes[start:stop]), weight)
-            logits[start:stop] += gathered.mul_(precise(rows[start:stop]).contiguous().unsqueeze(1)).sum(-1)
-        return logits
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        rows, weight, paths, classes = ctx.saved_tensors
-        grad_rows = torch.empty_like(rows)
-        by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])
-        for start, stop in chunks(rows, by_class.shape[1]):
-            part, owners = grad[start:stop].contiguous(), classes[start:stop]
-            nodes = paths.index_select(0, owners)
-            grad_rows[start:stop] = nn.functional.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
-            outer = part.unsqueeze(2) * precise(rows[start:stop]).contiguous().unsqueeze(1)
-            by_class.scatter_add_(0, owners.unsqueeze(1).expand(-1, by_class.shape[1]), outer.flatten(1))
-        bias_by_class = grad.new_zeros(paths.shape).scatter_add_(0, classes.unsqueeze(1).expand_as(grad), grad)
-        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.view(-1, weight.shape[1]))
-        grad_bias = weight.new_zeros(len(weight)).index_add_(0, paths.flatten(), bias_by_class.flatten())
-        return grad_rows, grad_weight, grad_bias, None, None
+        return path_logits(rows, self.weight, self.node_bias(), self.paths(), classes)
 
 
 def _gather_mm_logits(rows: Tensor, weight: Tensor, bias: Tensor, nodes: Tensor) -> Tensor:

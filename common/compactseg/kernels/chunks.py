@@ -49,19 +49,16 @@ def precise(tensor: Tensor) -> Tensor:
     return tensor if tensor.dtype == torch.float64 else tensor.float()
 
 
-def best_row(rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    """`(rows @ weight.T + bias).argmax(1)`, one chunk at a time."""
-    if not torch.jit.is_scripting():
-        if torch.compiler.is_exporting():  # a graph of any row count can't hold the loop: its caller makes the chunks
-            return torch.addmm(bias, rows, weight.T).argmax(1)
-    best = torch.empty(rows.shape[0], dtype=torch.long, device=rows.device)
-    for start, stop in chunks(rows, weight.shape[0]):
-        best[start:stop] = _argmax(torch.addmm(bias, rows[start:stop], weight.T))
-    return best
+def is_eager() -> bool:
+    """Whether operations really run, and are not being recorded for an export."""
+    return not torch.compiler.is_exporting() and not torch.jit.is_tracing()
 
 
-def _argmax(scores: Tensor) -> Tensor:
-    if not torch.jit.is_scripting():
-        if scores.is_cpu and scores.dtype == torch.float32:  # NumPy's argmax is vectorised, and torch's is not
-            return torch.from_numpy(scores.detach().numpy().argmax(1))
-    return scores.argmax(1)
+def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
+    """(batch, voxels, ...) to (batch, classes, ...). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
+    wide, step = values.dtype if values.device.type == "mps" else torch.float64, values[:, :1].numel()
+    total = values.new_zeros(len(values), num_classes, *values.shape[2:], dtype=wide)
+    step = chunk_rows(values, 2 * step)
+    for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):
+        total = total.scatter_add(1, owners[(..., *[None] * (part.dim() - 2))].expand_as(part), part.to(wide))
+    return total.to(values.dtype)

@@ -1,0 +1,78 @@
+"""Which back end does the work."""
+
+from __future__ import annotations
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import torch
+from torch import Tensor
+
+from compactseg.errors import InputError, warn
+from compactseg.kernels.cpu import Cpu
+from compactseg.kernels.native_library import libraries
+from compactseg.kernels.reference import Reference
+from compactseg.kernels.trial import passes_trial
+
+REFERENCE = Reference()
+VARIABLE = "COMPACTSEG_KERNELS"
+_FORCED = ContextVar[Reference | None]("kernels", default=None)
+
+
+@functools.cache
+def _named(name: str) -> Reference:
+    if name == "reference":
+        return REFERENCE
+    if name not in libraries():
+        known = ", ".join(["auto", "reference", *libraries()])
+        raise InputError(f"--kernels or {VARIABLE}: there are no kernels {name!r} here; choose from {known}")
+    return Cpu(name, libraries()[name])
+
+
+@functools.cache
+def _fastest_on_cpu() -> Reference:
+    if not libraries():
+        warn(
+            f"{os.path.dirname(__file__)}: the CPU kernels were not compiled, so compactseg is on its slow path. "
+            "Install a C compiler (gcc or clang), and then compactseg again"
+        )
+    return _named(next(iter(libraries()), "reference"))
+
+
+@functools.cache
+def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> Reference:
+    """Triton compiles anew for each type and width, so each has its own trial."""
+    try:
+        from compactseg.kernels.cuda import Cuda
+    except ImportError:
+        return REFERENCE
+    candidate, like = Cuda(), torch.empty(0, width, dtype=dtype, device=device)
+    return candidate if candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
+
+
+def back_end_for(rows: Tensor) -> Reference:
+    """For features (..., channels): the one that is forced, else the one in the environment, else the fastest."""
+    chosen = _FORCED.get()
+    if chosen is None and (name := os.environ.get(VARIABLE) or "auto") != "auto":
+        chosen = _named(name)
+    if chosen is None and rows.is_cuda:
+        chosen = _fastest_on_gpu(rows.device, rows.dtype, rows.shape[-1])
+    if chosen is None and rows.is_cpu:
+        chosen = _fastest_on_cpu()
+    return chosen if chosen and chosen.takes(rows) else REFERENCE
+
+
+@contextmanager
+def forced(back_end: str | Reference) -> Iterator[None]:
+    """Use this back end inside the block. "auto" changes nothing."""
+    if isinstance(back_end, str):
+        token = _FORCED.set(_FORCED.get() if back_end == "auto" else _named(back_end))
+    else:
+        token = _FORCED.set(back_end)
+    try:
+        yield
+    finally:
+        _FORCED.reset(token)

@@ -1,0 +1,253 @@
+/* A linear layer fused with a softmax, with its gradient, or with an argmax. kernels/softmax.py defines the results.
+ *
+ * Work goes by tiles of voxels. The voxels lie in the vector lanes, so maxima and sums over classes need no shuffles.
+ */
+#include "base.h"
+
+#define VECTORS 6
+#define TILE (VECTORS * LANES)
+#define GROUP 48 /* classes whose scores stay in the first cache together */
+#define PART 3072
+
+/* A class that stays below e^-33 in a whole tile is skipped. Over 128^3 voxels that is 0.1% of Dice's smoothing. */
+#define NEGLIGIBLE (-33.0f)
+
+typedef struct {
+    Threads threads;
+    Rows rows;
+    int64_t classes;
+    const float *weight, *bias; /* (classes, padded width) and (classes) */
+} Layer;
+
+/* A part's sums, and its thread's memory. */
+typedef struct {
+    float *sums, *scores, *columns, *rows, *grad_rows, *weights, *grad_weights;
+    int32_t *present; /* the classes whose probability counts somewhere in the tile */
+} Space;
+
+INLINE int64_t space_size(const Layer *layer) {
+    return layer->classes * (TILE + 1) + padded(layer->rows.width) * (3 * TILE + 2 * GROUP);
+}
+
+static Space lay_out(const Layer *layer, float *memory, float *sums) {
+    int64_t tile = padded(layer->rows.width) * TILE, group = padded(layer->rows.width) * GROUP;
+    float *weights = memory + 3 * tile, *scores = weights + 2 * group;
+    return (Space){sums,    scores,          memory, memory + tile, memory + 2 * tile,
+                   weights, weights + group, (int32_t *)(scores + layer->classes * TILE)};
+}
+
+/* Lanes beyond a short last tile repeat its first voxel, and are given no weight. */
+static void read_columns(const Layer *layer, int64_t first, int64_t count, float *columns) {
+    read_rows(layer->rows, first, count, columns, 1, TILE);
+    for (int64_t t = count; t < TILE; t++) EACH(k, layer->rows.width) columns[k * TILE + t] = columns[k * TILE];
+}
+
+static void score(const Layer *layer, const float *columns, int64_t first_class, int64_t count, float *scores) {
+    int64_t width = layer->rows.width;
+    product((Product){layer->weight + first_class * padded(width), padded(width), 1, columns, TILE, scores, TILE, width,
+                      layer->bias + first_class, 0},
+            count, TILE);
+}
+
+typedef struct {
+    int64_t count;                /* of present classes */
+    float own[TILE], total[TILE]; /* score - top for the voxel's own class, and the sum of exp(score - top) */
+} Tile;
+
+/* Leave exp(score - top) of the present classes in the first rows of `scores`. */
+static Tile exponentiate(const Layer *layer, Space space, const int64_t *own, int64_t first, int64_t count) {
+    Tile tile = {0};
+    Vec top[VECTORS], total[VECTORS] = {0};
+    float tops[TILE];
+    read_columns(layer, first, count, space.columns);
+    EACH(v, VECTORS) top[v] = splat(-INFINITY);
+    for (int64_t c = 0; c < layer->classes; c += GROUP) {
+        int64_t size = least(GROUP, layer->classes - c);
+        float *scores = space.scores + c * TILE;
+        score(layer, space.columns, c, size, scores);
+        EACH(i, size) UNROLL EACH(v, VECTORS) top[v] = larger(top[v], AT(scores + i * TILE + v * LANES));
+    }
+    EACH(v, VECTORS) AT(tops + v * LANES) = top[v];
+    EACH(t, count) tile.own[t] = space.scores[own[first + t] * TILE + t] - tops[t];
+    EACH(c, layer->classes) {
+        Vec p[VECTORS], highest = splat(-INFINITY);
+        UNROLL EACH(v, VECTORS) {
+            p[v] = AT(space.scores + c * TILE + v * LANES) - AT(tops + v * LANES);
+            highest = larger(highest, p[v]);
+        }
+        if (!any(~(highest <= NEGLIGIBLE))) continue;
+        exponentials(p, VECTORS / 2), exponentials(p + VECTORS / 2, VECTORS / 2);
+        UNROLL EACH(v, VECTORS) total[v] += AT(space.scores + tile.count * TILE + v * LANES) = p[v];
+        if (tile.count % 256 == 255) /* a running 32-bit sum over many classes would drift */
+            UNROLL EACH(v, VECTORS) AT(tile.total + v * LANES) += total[v], total[v] = splat(0);
+        space.present[tile.count++] = c;
+    }
+    EACH(v, VECTORS) AT(tile.total + v * LANES) += total[v];
+    return tile;
+}
+
+typedef struct {
+    Layer layer;
+    const int64_t *own;
+    const float *mask;
+    float *log_p;
+    double *volumes;
+} Forward;
+
+static void forward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
+    const Forward *job = argument;
+    Space space = lay_out(&job->layer, memory, sums);
+    for (; first < stop; first += TILE) {
+        int64_t count = least(TILE, stop - first);
+        Tile tile = exponentiate(&job->layer, space, job->own, first, count);
+        float share[TILE] = {0};
+        EACH(t, count) {
+            job->log_p[first + t] = tile.own[t] - logf(tile.total[t]);
+            share[t] = job->mask[first + t] / tile.total[t];
+        }
+        EACH(i, tile.count) {
+            Vec sum = {0};
+            UNROLL EACH(v, VECTORS) sum += AT(space.scores + i * TILE + v * LANES) * AT(share + v * LANES);
+            AT(space.sums + space.present[i] * LANES) += sum;
+        }
+    }
+}
+
+static void forward_merge(const void *argument, float *sums) {
+    const Forward *job = argument;
+    EACH(c, job->layer.classes) job->volumes[c] += sum_lanes(AT(sums + c * LANES)), AT(sums + c * LANES) = splat(0);
+}
+
+int softmax_forward(const Forward *job) {
+    const Layer *layer = &job->layer;
+    Parts parts = {layer->rows.count, PART, space_size(layer), layer->classes * LANES, forward_part, forward_merge};
+    return run_parts(layer->threads, job, parts);
+}
+
+typedef struct {
+    Layer layer;
+    const int64_t *own;
+    const float *mask, *grad_log_p, *grad_volumes;
+    Rows grad_rows;
+    double *grad_layer; /* (classes, padded width + 1): the weight's gradient, and the bias's in the last column */
+} Backward;
+
+INLINE int64_t sums_row(const Layer *layer) { return padded(layer->rows.width) + LANES; }
+
+/* With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at the voxel's own class. */
+static void backward_tile(const Backward *job, Space space, int64_t first, int64_t count) {
+    const Layer *layer = &job->layer;
+    int64_t width = padded(layer->rows.width), row = sums_row(layer);
+    Tile tile = exponentiate(layer, space, job->own, first, count);
+    Vec weighted[VECTORS] = {0};
+    float mean[TILE], scale[TILE] = {0}, shift[TILE] = {0}, at_own[TILE] = {0};
+    int32_t own[TILE] = {0};
+    EACH(i, tile.count) UNROLL EACH(v, VECTORS) {
+        weighted[v] += job->grad_volumes[space.present[i]] * AT(space.scores + i * TILE + v * LANES);
+    }
+    EACH(v, VECTORS) AT(mean + v * LANES) = weighted[v] / AT(tile.total + v * LANES);
+    read_rows(layer->rows, first, count, space.rows, width, 1);
+    memset(space.grad_rows, 0, TILE * width * sizeof(float));
+    EACH(t, count) {
+        float mask = job->mask[first + t], g = job->grad_log_p[first + t];
+        scale[t] = mask / tile.total[t];
+        shift[t] = (mask * mean[t] + g) / tile.total[t];
+        own[t] = job->own[first + t];
+        if (tile.own[t] > NEGLIGIBLE) {
+            at_own[t] = g;
+            continue;
+        }
+        /* The own class may have no row among the scores. */
+        for (int64_t k = 0; k < width; k += LANES) {
+            AT(space.grad_rows + t * width + k) = g * AT(layer->weight + own[t] * width + k);
+            AT(space.sums + own[t] * row + k) += g * AT(space.rows + t * width + k);
+        }
+        space.sums[own[t] * row + width] += g;
+    }
+    for (int64_t start = 0; start < tile.count; start += GROUP) {
+        int64_t size = least(GROUP, tile.count - start);
+        const int32_t *present = space.present + start;
+        float *grad = space.scores + start * TILE;
+        EACH(i, size) {
+            Vec sum = {0}, u = splat(job->grad_volumes[present[i]]);
+            UNROLL for (int64_t t = 0; t < TILE; t += LANES) {
+                Vec extra = keep(*(Ints *)(own + t) == present[i], AT(at_own + t));
+                sum += AT(grad + i * TILE + t) = AT(grad + i * TILE + t) * (u * AT(scale + t) - AT(shift + t)) + extra;
+            }
+            AT(space.sums + present[i] * row + width) += sum;
+        }
+        if (present[size - 1] - present[0] == size - 1) { /* no class was skipped, so nothing needs gathering */
+            const float *weights = layer->weight + present[0] * width;
+            product((Product){grad, 1, TILE, weights, width, space.grad_rows, width, size, NULL, 1}, TILE, width);
+            product((Product){grad, TILE, 1, space.rows, width, space.sums + present[0] * row, row, count, NULL, 1},
+                    size, width);
+            continue;
+        }
+        EACH(i, size) for (int64_t k = 0; k < width; k += LANES) {
+            AT(space.weights + i * width + k) = AT(layer->weight + present[i] * width + k);
+        }
+        product((Product){grad, 1, TILE, space.weights, width, space.grad_rows, width, size, NULL, 1}, TILE, width);
+        product((Product){grad, TILE, 1, space.rows, width, space.grad_weights, width, count, NULL, 0}, size, width);
+        EACH(i, size) for (int64_t k = 0; k < width; k += LANES) {
+            AT(space.sums + present[i] * row + k) += AT(space.grad_weights + i * width + k);
+        }
+    }
+    write_rows(job->grad_rows, first, count, space.grad_rows, width);
+}
+
+static void backward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
+    const Backward *job = argument;
+    Space space = lay_out(&job->layer, memory, sums);
+    for (; first < stop; first += TILE) backward_tile(job, space, first, least(TILE, stop - first));
+}
+
+static void backward_merge(const void *argument, float *sums) {
+    const Backward *job = argument;
+    int64_t width = padded(job->layer.rows.width);
+    EACH(c, job->layer.classes) {
+        float *own = sums + c * sums_row(&job->layer);
+        drain(job->grad_layer + c * (width + 1), own, width);
+        job->grad_layer[c * (width + 1) + width] += sum_lanes(AT(own + width));
+        AT(own + width) = splat(0);
+    }
+}
+
+int softmax_backward(const Backward *job) {
+    const Layer *layer = &job->layer;
+    int64_t sums = layer->classes * sums_row(layer);
+    Parts parts = {layer->rows.count, PART, space_size(layer), sums, backward_part, backward_merge};
+    return run_parts(layer->threads, job, parts);
+}
+
+typedef struct {
+    Layer layer;
+    int64_t *best;
+} Argmax;
+
+static void argmax_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
+    const Argmax *job = argument;
+    float *scores = memory, *columns = memory + GROUP * TILE;
+    for (; first < stop; first += TILE) {
+        int64_t count = least(TILE, stop - first);
+        Vec top[VECTORS];
+        Ints best[VECTORS] = {0};
+        EACH(v, VECTORS) top[v] = splat(-INFINITY);
+        read_columns(&job->layer, first, count, columns);
+        for (int64_t c = 0; c < job->layer.classes; c += GROUP) {
+            int64_t size = least(GROUP, job->layer.classes - c);
+            score(&job->layer, columns, c, size, scores);
+            EACH(i, size) UNROLL EACH(v, VECTORS) {
+                Vec next = AT(scores + i * TILE + v * LANES);
+                Ints better = next > top[v];
+                best[v] = (better & (int32_t)(c + i)) | (~better & best[v]);
+                top[v] = larger(next, top[v]);
+            }
+        }
+        EACH(t, count) job->best[first + t] = best[t / LANES][t % LANES];
+    }
+}
+
+int best_class(const Argmax *job) {
+    int64_t space = (GROUP + job->layer.rows.width) * TILE;
+    return run_parts(job->layer.threads, job, (Parts){job->layer.rows.count, PART / 4, space, 0, argmax_part, NULL});
+}

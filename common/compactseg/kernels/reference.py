@@ -1,0 +1,152 @@
+"""The back end made of torch's own operations. It runs on any device, and the others override parts of it."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from compactseg.kernels.chunks import chunks, in_lanes, lane_count, precise, sum_by_class
+
+_LOG2_E = math.log2(math.e)  # scores are kept in base 2, as exp2 is much faster than exp on a CPU
+_FLOOR = -64.0  # probabilities below 2^-64 change no sum, but would turn into slow denormal numbers
+
+Gradients = tuple[Tensor, Tensor, Tensor]  # of the rows, the weight and the bias
+
+
+class Reference:
+    """The interface of all back ends. `kernels.softmax` and `kernels.bits` define what each operation equals."""
+
+    name = "reference"
+
+    def takes(self, rows: Tensor) -> bool:
+        """Whether this back end handles features of this device, type and width."""
+        return True
+
+    def softmax(
+        self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The log-probabilities, the volumes, and whatever `softmax_gradient` wants back as its `notes`."""
+        matrix, log_p, log_total = _base_two(weight, bias), torch.empty_like(mask), torch.zeros_like(mask)
+        volumes, space = weight.new_zeros(len(rows), len(weight)), weight.new_empty(0)
+        columns = [each.unsqueeze(2) for each in (classes, mask, log_p, log_total)]
+        for volume, *sample in zip(volumes, rows, *columns, strict=True):
+            for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(len(weight), *sample):
+                scores = _product(_extended(chunk, chunk_log_total), matrix, space)
+                top = scores.amax(2, keepdim=True)
+                own_score = scores.sub_(top).gather(2, own)
+                total = scores.clamp_min_(_FLOOR).exp2_().sum(2, keepdim=True)
+                volume += torch.bmm((counted / total).mT, scores).sum((0, 1))
+                torch.sub(own_score, total.log2_(), out=own_log_p)
+                torch.add(top, total, out=chunk_log_total)
+        return log_p.div_(_LOG2_E), volumes, log_total
+
+    def softmax_gradient(
+        self,
+        rows: Tensor,
+        weight: Tensor,
+        bias: Tensor,
+        classes: Tensor,
+        mask: Tensor,
+        notes: Tensor,
+        grad_log_p: Tensor,
+        grad_volumes: Tensor,
+    ) -> Gradients:
+        matrix, grad_rows = _base_two(weight, bias), torch.empty_like(rows)
+        masked = not rows.is_cpu or not bool((mask == 1).all())  # asking an accelerator would wait for it
+        grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
+        space, grad = weight.new_empty(0), weight.new_empty(0)
+        columns = [each.unsqueeze(2) for each in (classes, mask, notes, grad_log_p)]
+        for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
+            for chunk, grad_chunk, own, counted, log_total, grad_own in in_lanes(len(weight), *sample):
+                lanes, features = len(chunk), _extended(chunk, log_total)
+                p = _product(features, matrix, space).clamp_(_FLOOR, 0).exp2_()
+                # With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at its class.
+                torch.mul(p, grad_volume, out=grad.resize_(p.shape))
+                if masked:
+                    grad.mul_(counted)
+                grad.addcmul_(p, grad.sum(2, keepdim=True).add_(grad_own), value=-1).scatter_add_(2, own, grad_own)
+                grad_chunk.copy_(torch.bmm(grad, weight.expand(lanes, -1, -1)))
+                grad_matrix[:lanes].baddbmm_(features.mT, grad)
+        summed = grad_matrix.sum(0)
+        return grad_rows, summed[:-2].T.contiguous(), summed[-2]
+
+    def best_row(self, rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        best = torch.empty(len(rows), dtype=torch.long, device=rows.device)
+        for start, stop in chunks(rows, len(weight)):
+            scores = torch.addmm(bias, rows[start:stop].to(weight.dtype), weight.T)
+            vectorised = scores.is_cpu and scores.dtype == torch.float32  # NumPy's argmax is, and torch's is not
+            best[start:stop] = torch.from_numpy(scores.numpy().argmax(1)) if vectorised else scores.argmax(1)
+        return best
+
+    def bit_sums(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        """Both sums, as (batch, classes, 2, bits)."""
+        signed = precise(logits) * F.embedding(classes, signs)
+        both = (signed.sigmoid(), F.logsigmoid(signed))
+        return torch.stack([sum_by_class(each * mask[..., None], classes, len(signs)) for each in both], 2)
+
+    def bit_sums_gradient(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor, grad: Tensor) -> Tensor:
+        sign = F.embedding(classes, signs)
+        wrong = (-sign * logits).sigmoid()
+        by_p, by_log = (each.gather(1, classes[..., None].expand_as(sign)) for each in grad.unbind(2))
+        return (by_log.addcmul_(by_p, 1 - wrong) * wrong * sign * mask[..., None]).to(logits.dtype)
+
+    def path_logits(self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor) -> Tensor:
+        logits = bias[paths].index_select(0, classes)
+        for start, stop in chunks(rows, paths.shape[1] * weight.shape[1]):
+            gathered = F.embedding(paths.index_select(0, classes[start:stop]), weight)
+            logits[start:stop] += gathered.mul_(precise(rows[start:stop]).contiguous().unsqueeze(1)).sum(-1)
+        return logits
+
+    def path_gradient(
+        self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor, grad: Tensor
+    ) -> Gradients:
+        grad_rows = torch.empty_like(rows)
+        by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])
+        for start, stop in chunks(rows, by_class.shape[1]):
+            part, owners = grad[start:stop].contiguous(), classes[start:stop]
+            nodes = paths.index_select(0, owners)
+            grad_rows[start:stop] = F.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
+            outer = part.unsqueeze(2) * precise(rows[start:stop]).contiguous().unsqueeze(1)
+            by_class.scatter_add_(0, owners.unsqueeze(1).expand(-1, by_class.shape[1]), outer.flatten(1))
+        bias_by_class = grad.new_zeros(paths.shape).scatter_add_(0, classes.unsqueeze(1).expand_as(grad), grad)
+        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.view(-1, weight.shape[1]))
+        return grad_rows, grad_weight, torch.zeros_like(bias).index_add_(0, paths.flatten(), bias_by_class.flatten())
+
+    def descend(self, rows: Tensor, weight: Tensor, bias: Tensor, depth: int, beam: int) -> Tensor:
+        words = torch.empty(len(rows), dtype=torch.long, device=rows.device)
+        for start, stop in chunks(rows, beam * rows.shape[1]):
+            words[start:stop] = descend_together(precise(rows[start:stop]).contiguous(), weight, bias, depth, beam)
+        return words
+
+
+def _extended(chunk: Tensor, last: Tensor) -> Tensor:
+    """The features, a 1 and one more value, so that one matmul also adds the bias and subtracts that value."""
+    return torch.cat([precise(chunk), torch.ones_like(last), last], 2)
+
+
+def _base_two(weight: Tensor, bias: Tensor) -> Tensor:
+    """The matrix for `_extended` features, (1, channels + 2, classes)."""
+    return torch.cat([weight.T * _LOG2_E, bias[None] * _LOG2_E, -torch.ones_like(bias)[None]])[None]
+
+
+def _product(features: Tensor, matrix: Tensor, space: Tensor) -> Tensor:
+    """A chunk's scores, in memory that all chunks share. Fresh memory for each one would leave the cache."""
+    return torch.bmm(
+        features, matrix.expand(len(features), -1, -1), out=space.resize_(*features.shape[:2], matrix.shape[2])
+    )
+
+
+def descend_together(rows: Tensor, weight: Tensor, bias: Tensor, depth: int, beam: int) -> Tensor:
+    """`kernels.bits.descend` for all rows at once, in a form that can be scripted and exported."""
+    log_p = torch.zeros_like(rows[:, :1])
+    nodes = log_p.long()
+    for _ in range(depth):
+        logits = (F.embedding(nodes, weight) * rows.unsqueeze(1)).sum(2) + bias[nodes]
+        if beam == 1:
+            nodes = 2 * nodes + 1 + (logits > 0).long()
+        else:
+            left, right = log_p - F.softplus(logits), log_p - F.softplus(-logits)
+            log_p, kept = torch.cat([left, right], 1).topk(min(beam, 2 * nodes.shape[1]), 1)
+            nodes = torch.cat([2 * nodes + 1, 2 * nodes + 2], 1).gather(1, kept)
+    return nodes[:, 0] + 1 - (1 << depth)
