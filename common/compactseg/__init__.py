@@ -7,7 +7,6 @@ from compactseg.encoding.assignments import (
     RandomAssignment,
     SpectralAssignment,
 )
-from compactseg.encoding.codebook_files import load_codebook, save_codebook
 from compactseg.encoding.codebooks import BinaryCodebook, HammingCodebook, LearnedCodebook, OneHotCodebook
 from compactseg.encoding.decoders import (
     ArgmaxDecoder,
@@ -27,6 +26,7 @@ from compactseg.encoding.losses import (
 )
 from compactseg.encoding.tree import TreeHead
 from compactseg.errors import InputError
+from compactseg.formats.codebook_files import load_codebook, save_codebook
 from compactseg.inference.inferer import StreamedInferer
 from compactseg.network import FeatureUNet, Segmenter
 from compactseg.version import __version__

@@ -11,14 +11,15 @@ from compactseg.bundle.encodings import ENCODINGS
 from compactseg.bundle.export import export_onnx, export_torchscript
 from compactseg.bundle.pack import pack
 from compactseg.bundle.untrained import write_bundles
-from compactseg.data.survey import survey
-from compactseg.demo import demo
+from compactseg.datasets.survey import survey
+from compactseg.demo.run import demo
+from compactseg.devices import default_device, precision
 from compactseg.errors import print_any_name, short_message
 from compactseg.evaluation.compare import compare
 from compactseg.evaluation.folders import score_folder
 from compactseg.settings import Settings
-from compactseg.training.planning import make_plan
-from compactseg.training.run import describe
+from compactseg.training.planning import plan_for
+from compactseg.training.summary import describe
 from compactseg.version import __version__
 
 
@@ -27,18 +28,23 @@ def _numbers(text: str) -> list[float]:
 
 
 _CHECK_OPTIONS: dict[str, Callable[[str], object]] = {
-    **dict.fromkeys(("preset", "labels", "unknown_labels", "modalities", "split"), str),
+    **dict.fromkeys(
+        ("preset", "labels", "unknown_labels", "modalities", "split", "tissues", "cache_dir", "mirror", "amp"), str
+    ),
     **dict.fromkeys(("spacing", "patch_size", "filters"), _numbers),
     "seed": int,
     "fold": int,
     "val_fraction": float,
+    "memory": float,
+    "batch_size": int,
 }
 
 
 def _check(args: argparse.Namespace) -> None:
     settings = Settings(**{name: value for name in _CHECK_OPTIONS if (value := getattr(args, name)) is not None})
     found = survey(args.data, settings)
-    print(f"{args.data} has no faults. Its plan:\n{describe(found, make_plan(found, settings), settings)}")
+    plan = plan_for(found, settings, precision(default_device(), settings.amp))
+    print(f"{args.data} has no faults. Its plan:\n{describe(found, plan, settings, default_device())}")
 
 
 def _bundles(args: argparse.Namespace) -> None:

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import ctypes
 import os
+import platform
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 
@@ -20,7 +24,9 @@ def checked_device(device: object) -> torch.device:
         found = torch.device(str(device))
         if found.type == "cuda" and found.index is None:
             found = torch.device("cuda", default_device().index or 0)
-        torch.empty(0, device=found)
+        probe = torch.ones(2, device=found) + 1  # a torch without kernels for this card fails only when it needs one
+        if found.type == "cuda":
+            probe.sum().item()
     except (RuntimeError, AssertionError, ImportError) as error:
         raise InputError(f"--device {device} can't be used: {str(error).splitlines()[0][:120]}") from None
     return found
@@ -33,11 +39,50 @@ def has_bfloat16(device: torch.device) -> bool:
     return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
 
 
-def autocast(device: torch.device, enabled: bool) -> torch.autocast:
-    """bf16 where it is wanted and the hardware has it, else fp32."""
-    return torch.autocast(device.type, torch.bfloat16, enabled=enabled and has_bfloat16(device))
+def precision(device: torch.device, amp: bool) -> torch.dtype:
+    """With `amp`, bf16 where the hardware has it, and fp16 on an older GPU with tensor cores. Else fp32."""
+    if amp and has_bfloat16(device):
+        return torch.bfloat16
+    half = amp and device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
+    return torch.float16 if half else torch.float32
+
+
+def autocast(device: torch.device, enabled: bool) -> AbstractContextManager:
+    """Run the block in `precision`."""
+    if not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    dtype = precision(device, enabled)
+    return torch.autocast(device.type, enabled=False) if dtype == torch.float32 else torch.autocast(device.type, dtype)
+
+
+def memory_format(device: torch.device) -> torch.memory_format:
+    """Channels last on a CPU. On a GPU, torch's instance norm would copy every tensor out of that format and back."""
+    return torch.channels_last_3d if device.type == "cpu" else torch.contiguous_format
 
 
 def place(network: torch.nn.Module, device: object) -> torch.nn.Module:
-    """Move a 3D network to the device, channels last."""
-    return network.to(checked_device(device), memory_format=torch.channels_last_3d)  # type: ignore[call-overload]
+    """Move a 3D network to the device, in the memory format that is faster there."""
+    target = checked_device(device)
+    return network.to(target, memory_format=memory_format(target))  # type: ignore[call-overload]
+
+
+@contextmanager
+def tuned(device: torch.device) -> Iterator[None]:
+    """Let cuDNN time its algorithms inside the block, which pays as all patches have one size."""
+    before = torch.backends.cudnn.benchmark
+    torch.backends.cudnn.benchmark = before or (device.type == "cuda" and not torch.backends.cudnn.deterministic)
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.benchmark = before
+
+
+def keep_freed_memory() -> None:
+    """Make glibc reuse freed tensors. It would hand them back to the system, and fault them in again at each step.
+
+    This lasts as long as the process, so it is for the command line alone.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**30)
+        mallopt(mmap_threshold, 2**25)  # its limit

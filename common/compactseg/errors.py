@@ -12,7 +12,7 @@ from types import TracebackType
 
 from tqdm import tqdm
 
-_SILENT = ContextVar("silent", default=False)
+_HELD = ContextVar[list[str] | None]("held warnings", default=None)
 
 
 class InputError(ValueError):
@@ -28,18 +28,33 @@ def raise_faults(heading: str, faults: Sequence[str]) -> None:
 
 def warn(message: str) -> None:
     """Tell the user of something doubtful that does not stop the work."""
-    if not _SILENT.get():
+    message = " ".join(message.splitlines())
+    if (held := _HELD.get()) is None:
         tqdm.write(f"warning: {message}", file=sys.stderr)
+    elif message not in held:
+        held.append(message)
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Drop warnings, while reading files whose warnings the user has seen."""
-    token = _SILENT.set(True)
+def silenced() -> Iterator[list[str]]:
+    """Hold warnings back in a list: those that the user has seen already, or will see later."""
+    held: list[str] = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    """Raise a user's mistake as an `InputError`, where MONAI has wrapped it in errors of its own."""
     try:
         yield
-    finally:
-        _SILENT.reset(token)
+    except Exception as error:
+        if isinstance(error, InputError) or (message := short_message(error)) is None:
+            raise
+        raise InputError(message) from None
 
 
 def short_message(error: BaseException | None) -> str | None:
@@ -48,6 +63,8 @@ def short_message(error: BaseException | None) -> str | None:
     while error is not None:
         if isinstance(error, InputError):
             return str(error)
+        if type(error).__name__ == "OutOfMemoryError":
+            return f"the device ran out of memory: {str(error).split('. ')[0]}"
         if isinstance(error, OSError) and error.filename:
             return f"{error.filename}: {error.strerror}"
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

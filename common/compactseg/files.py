@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import os
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -26,12 +27,16 @@ def user_path(value: Any, option: str) -> Path:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """A binary file that replaces `path` only once it is whole and on the disk."""
-    partial = path.with_name(f".{path.name}.partial")
+def atomic(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
+    """A binary file that replaces `path` only once it is whole and on the disk.
+
+    `shared` is for a file that several processes may write at once, each with the same content.
+    """
+    partial = path.with_name(f".{path.name[-100:]}{f'.{uuid.uuid4().hex}' * shared}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with open(partial, "wb") as file:
+        partial.unlink(missing_ok=True)  # opening it would write through a link
+        with open(partial, "xb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -52,18 +57,22 @@ def write_text(path: Path, text: str) -> None:
     write_bytes(path, text.encode("utf-8", "replace"))
 
 
+def json_text(content: Any) -> str:
+    return json.dumps(content, indent=2, allow_nan=False) + "\n"
+
+
 def write_json(path: Path, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+    write_text(path, json_text(content))
 
 
-def write_csv(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
     """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
         [f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell for cell in row]
         for row in rows
     )
-    write_text(path, text.getvalue())
+    return text.getvalue()
 
 
 def sha256(path: Path) -> str:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import json
 import re
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from compactseg.data.intensity import Window
-from compactseg.data.labels import Label, LabelTable
 from compactseg.errors import InputError
+from compactseg.imaging.intensity import SCHEMES, Window
+from compactseg.imaging.labels import Label, LabelTable, Region
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _sealed(content: Any) -> str:
@@ -20,6 +20,23 @@ def _sealed(content: Any) -> str:
     The parser would take a name such as `%x` for code, and needs time quadratic in the length of a list.
     """
     return re.sub("[@%#$]", lambda sign: f"\\u{ord(sign[0]):04x}", json.dumps(content))
+
+
+class FirstStage(NamedTuple):
+    """Which labels of the bundle's first model make up the region to segment, and how many mm are added around it."""
+
+    ids: list[int]
+    margin: float
+
+
+class Expected(NamedTuple):
+    """What the training's scans were like, for the check of each result."""
+
+    extent: list[float]  # the least and the most that a scan's longest side measured, in mm
+    lowest: list[float]  # for each modality, a value that every scan reached down to
+    volumes: list[list[float]]  # each class's least and most mm^3. The least is 0 unless every scan had it
+    contrast: list[list[float] | None]  # each class's brightness in each modality, as a rank from 0 to 1
+    confidence: float | None = None  # the mean probability of the structures' voxels in validation
 
 
 @dataclass(frozen=True)
@@ -38,6 +55,22 @@ class Plan:
     kernels: list[list[int]]
     deep_supervision: bool
     masked_ml: float | None = None  # if the training scans were masked to their labels: the most that one filled
+    # The fields below came with format 2. Their defaults do what format 1 did, and so are its migration.
+    schemes: list[str] = field(default_factory=list)  # how each modality is normalised
+    any_padding: bool = False  # padding of any constant value is cut away, and not only zeros
+    resampled: list[bool] = field(default_factory=list)  # which modalities came on grids of their own
+    batch_dice: bool = False
+    overlap: float = 0.5
+    mirror_average: bool = False
+    remove_islands: bool = False
+    first_stage: FirstStage | None = None
+    expected: Expected | None = None
+
+    def __post_init__(self) -> None:
+        if not self.schemes:
+            object.__setattr__(self, "schemes", ["ct" if window else "nonzero" for window in self.windows])
+        if unknown := set(self.schemes) - set(SCHEMES):
+            raise ValueError(f"unknown normalisation {unknown}")
 
     @property
     def num_classes(self) -> int:
@@ -64,8 +97,9 @@ class Plan:
     def describe(self) -> dict[str, str]:
         """Lines for a person to read."""
         modalities = [
-            f"{name} ({'z-score' if window is None else f'CT: clipped to {window.low:g}..{window.high:g}'})"
-            for name, window in zip(self.modalities, self.windows, strict=True)
+            f"{name} ({SCHEMES[scheme]}{f': clipped to {window.low:g}..{window.high:g}' if window else ''}"
+            + ("; resampled onto the first)" if any(self.resampled[at : at + 1]) else ")")
+            for at, (name, scheme, window) in enumerate(zip(self.modalities, self.schemes, self.windows, strict=True))
         ]
         ignore = "" if self.table.ignore is None else f"; id {self.table.ignore} is ignored"
         return {
@@ -81,6 +115,7 @@ class Plan:
         fields = {name: value for name, value in vars(self).items() if name not in ("table", "class_volumes")}
         labels = [[*label, volume] for label, volume in zip(self.table.labels, self.class_volumes, strict=True)]
         fields.update(modalities=_sealed(self.modalities), ignore=self.table.ignore, labels=_sealed(labels))
+        fields.update(regions=_sealed(self.table.regions), expected=_sealed(self.expected))
         return {"format_version": FORMAT_VERSION, "plan": fields}
 
 
@@ -105,6 +140,9 @@ def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
         labels = tuple(Label(id_, name, colour and tuple(colour)) for id_, name, colour, _ in rows)
         fields["modalities"] = json.loads(fields["modalities"])
         fields["windows"] = [window and Window(*window) for window in fields["windows"]]
-        return Plan(LabelTable(labels, fields.pop("ignore")), [row[3] for row in rows], **fields)
+        regions = tuple(Region(name, tuple(ids)) for name, ids in json.loads(fields.pop("regions", "[]")))
+        stage, expected = fields.get("first_stage"), json.loads(fields.get("expected", "null"))
+        fields.update(first_stage=stage and FirstStage(*stage), expected=expected and Expected(*expected))
+        return Plan(LabelTable(labels, fields.pop("ignore"), regions), [row[3] for row in rows], **fields)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{source}: its plan is damaged ({error!r})") from None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,9 @@ class Augmentation:
     large_ventricles: float = 0.0
     loose_mask: float = 0.0
     bias_field: float = 0.0
+    thick_slices: float = 0.0
     degrees: float = 30.0  # the greatest rotation about each axis
+    degrees_in_plane: float = 30.0  # the same, within thick slices
     zoom: tuple[float, float] = (0.7, 1.4)
 
 
@@ -40,9 +42,16 @@ class Preset:
     validations: int
     mirror: bool
     augmentation: Augmentation
+    like_nnunet: bool = False  # plan by its memory budget, and centre its share of each batch on a class
+    averaging: int = 0  # about so many last steps' weights are averaged
+    # What the trained bundle does unless it is told otherwise.
+    overlap: float = 0.5
+    mirror_average: bool = False
+    remove_islands: bool = False
 
 
-PRESETS = {
+# A run that format 1 began ends by its recipe.
+FORMAT_1_PRESETS = {
     "nnunet": Preset(
         epochs=1000,
         iterations_per_epoch=250,
@@ -107,7 +116,31 @@ PRESETS = {
             loose_mask=0.35,
             bias_field=0.3,
             degrees=18.0,
+            degrees_in_plane=18.0,
             zoom=(0.87, 1.15),
         ),
     ),
 }
+
+_NNUNET, _FAST, _BRAIN = FORMAT_1_PRESETS.values()
+PRESETS = {
+    "nnunet": replace(
+        _NNUNET, like_nnunet=True, mirror_average=True, augmentation=replace(_NNUNET.augmentation, degrees_in_plane=180)
+    ),
+    "fast": _FAST,
+    "brain": replace(
+        _BRAIN,
+        epochs=100,
+        patch_voxels=80**3,
+        validations=5,
+        augmentation=replace(_BRAIN.augmentation, loose_mask=0.5, thick_slices=0.1),
+        averaging=500,
+        overlap=0.25,
+        mirror_average=True,
+        remove_islands=True,
+    ),
+}
+# Codes of independent or random bits need the paper's 32 features, and learn far more slowly.
+BIT_PRESETS = PRESETS | {"fast": replace(_FAST, epochs=60, filters=(32, 32, 64, 128), validations=12)}
+# Painted patches are always warped, as their anatomy is all that is real in them.
+PAINTED = Augmentation(rotation=0.9, scale=0.9, elastic=0.7, degrees=20.0, degrees_in_plane=20.0, zoom=(0.82, 1.2))

@@ -28,7 +28,7 @@ def join(device: torch.device) -> None:
     if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized():
         if device.type == "cuda":
             torch.cuda.set_device(device)
-        # The other ranks wait while the first one reads the whole data set.
+        # A rank may wait long for the others to prepare their share of a large data set.
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=24))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from compactseg.errors import InputError
 from compactseg.files import user_path
-from compactseg.presets import PRESETS
+from compactseg.presets import BIT_PRESETS, FORMAT_1_PRESETS, PRESETS
 
 
 def _number(name: str, value: Any, default: Any, *, least: float = 1, whole: bool = True) -> Any:
@@ -39,12 +39,21 @@ def switch(name: str, value: Any, default: bool) -> bool:
     return default if value is None else choice(name, str(value).lower(), ("true", "false")) == "true"
 
 
+def overlap_of(value: Any) -> float:
+    if not isinstance(value, int | float) or isinstance(value, bool) or not 0 <= value < 1:
+        raise InputError(f"--overlap must be at least 0 and below 1, got {value!r}")
+    return value
+
+
 def _path(name: str, value: Any) -> Path | None:
     return None if value is None else user_path(value, name)
 
 
 class Settings:
-    """What the user asked for. docs/configuration.md explains each option; None leaves it to the preset or the plan."""
+    """What the user asked for. docs/configuration.md explains each option; None leaves it to the preset or the plan.
+
+    `bit_code` picks the presets for the paper's codes, and `format_1` the defaults of a run that format 1 began.
+    """
 
     def __init__(
         self,
@@ -70,14 +79,29 @@ class Settings:
         codebook_file: str | None = None,
         finetune_from: str | None = None,
         workers: int | None = None,
+        kernels: str | None = None,
+        cache_dir: str | None = None,
+        memory: float | None = None,
+        tissues: str | None = None,
+        averaging: int | None = None,
+        region_from: str | None = None,
+        region_ids: int | Sequence[int] | None = None,
+        region_margin: float | None = None,
+        overlap: float | None = None,
+        mirror_average: bool | None = None,
+        remove_islands: bool | None = None,
+        bit_code: bool = False,
+        format_1: bool = False,
     ) -> None:
         self.preset = choice("preset", preset, list(PRESETS))
-        self.recipe = recipe = PRESETS[preset]
+        self.bit_code, self.format_1 = switch("bit_code", bit_code, False), format_1
+        self.recipe = recipe = (FORMAT_1_PRESETS if format_1 else BIT_PRESETS if self.bit_code else PRESETS)[preset]
         self.epochs: int = _number("epochs", epochs, recipe.epochs)
         self.iterations_per_epoch: int = _number(
             "iterations_per_epoch", iterations_per_epoch, recipe.iterations_per_epoch
         )
         self.batch_size: int = _number("batch_size", batch_size, recipe.batch_size)
+        self.batch_is_open = batch_size is None  # planning may then change it
         self.learning_rate: float = _number("learning_rate", learning_rate, recipe.learning_rate, least=0, whole=False)
         self.spacing = _three("spacing", spacing, least=1e-5, whole=False)
         self.patch_size = _three("patch_size", patch_size, least=4)
@@ -100,6 +124,20 @@ class Settings:
         self.codebook_file = _path("codebook_file", codebook_file)
         self.finetune_from = _path("finetune_from", finetune_from)
         self.workers: int | None = _number("workers", workers, None, least=0)
+        self.kernels = str(kernels or "auto")
+        self.cache_dir = _path("cache_dir", cache_dir)
+        self.memory: float | None = _number("memory", memory, None, least=0.1, whole=False)
+        self.tissues = _path("tissues", tissues)
+        self.averaging: int = _number("averaging", averaging, recipe.averaging, least=0)
+        self.region_from = _path("region_from", region_from)
+        ids = region_ids if isinstance(region_ids, list | tuple) else [region_ids]
+        self.region_ids = None if region_ids is None else [_number("region_ids", each, None) for each in ids]
+        self.region_margin: float = _number("region_margin", region_margin, 0.0, least=0, whole=False)
+        if self.region_from is None and (region_ids is not None or region_margin is not None):
+            raise InputError("--region_ids and --region_margin need --region_from")
+        self.overlap = overlap_of(recipe.overlap if overlap is None else overlap)
+        self.mirror_average = None if mirror_average is None else switch("mirror_average", mirror_average, False)
+        self.remove_islands = switch("remove_islands", remove_islands, recipe.remove_islands)
 
     @property
     def steps(self) -> int:
@@ -108,4 +146,4 @@ class Settings:
     def schedule(self) -> dict[str, Any]:
         """The settings that shape a run and are not part of its plan or its data."""
         names = "preset epochs iterations_per_epoch batch_size learning_rate mirror amp seed val_interval".split()
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in names + ["averaging"] * bool(self.averaging)}

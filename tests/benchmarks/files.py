@@ -14,10 +14,10 @@ from torch.nn import functional as F
 
 import compactseg as cs
 from compactseg import wiring
-from compactseg.bundle.export import build_network
+from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_plan
-from compactseg.data.labels import LabelTable
 from compactseg.devices import autocast, place
+from compactseg.imaging.labels import LabelTable
 from tests.benchmarks.meter import DEVICE, measure
 from tests.benchmarks.steps import nnunet_backbone
 from tests.helpers import run, save, voxels

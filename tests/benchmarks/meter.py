@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from compactseg.devices import default_device
-from compactseg.usage import peak_memory
+from compactseg.training.usage import peak_memory
 
 DEVICE = default_device()
 

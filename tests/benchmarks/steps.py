@@ -6,8 +6,8 @@ from monai.losses import DiceCELoss
 from torch.nn import functional as F
 
 import compactseg as cs
-from compactseg.data.tables import read_label_table
 from compactseg.devices import autocast, place
+from compactseg.formats.tables import read_label_table
 from tests.benchmarks.meter import DEVICE, measure
 from tests.helpers import SHARED, grid_graph, voxels
 

@@ -7,9 +7,9 @@ from scipy import ndimage
 
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
-from compactseg.data.tables import read_label_table
-from compactseg.demo import template
+from compactseg.demo.run import template
 from compactseg.evaluation.metrics import score_case
+from compactseg.formats.tables import read_label_table
 from tests.helpers import BUNDLES, SHARED, needs_shared, run, save, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"

@@ -6,7 +6,7 @@ import yaml
 
 from compactseg import InputError
 from compactseg.cli import main
-from compactseg.data.survey import survey
+from compactseg.datasets.survey import survey
 from compactseg.settings import Settings
 from tests.helpers import IDS, NAMES, blocks, make_dataset, save, voxels
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from compactseg import InputError
-from compactseg.data.labels import LabelTable
-from compactseg.data.sides import mirrored_classes
-from compactseg.data.tables import read_label_table
+from compactseg.formats.tables import read_label_table
+from compactseg.imaging.labels import LabelTable
+from compactseg.imaging.sides import mirrored_classes
 
 
 def read(tmp_path, name, text, encoding="utf-8"):

@@ -8,10 +8,10 @@ import pytest
 import torch
 
 from compactseg import InputError
-from compactseg.data.geometry import Crop, resample_classes
-from compactseg.data.intensity import Window, normalise
-from compactseg.data.scans import find_scans
-from compactseg.data.volumes import open_volume
+from compactseg.datasets.scans import find_scans
+from compactseg.formats.volumes import open_volume
+from compactseg.imaging.geometry import Crop, resample_classes
+from compactseg.imaging.intensity import Window, normalise
 from tests.helpers import make_dataset, save, shell
 
 

@@ -4,7 +4,7 @@ import torch
 from scipy import sparse
 
 import compactseg as cs
-from compactseg.data.tables import read_label_table
+from compactseg.formats.tables import read_label_table
 from tests.helpers import SHARED, grid_graph, needs_shared, voxels
 
 

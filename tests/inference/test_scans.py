@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from nibabel.orientations import axcodes2ornt, ornt_transform
 
-from compactseg.data.tables import read_label_table
+from compactseg.formats.tables import read_label_table
 from tests.helpers import (
     IDS,
     NAMES,

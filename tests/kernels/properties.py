@@ -1,4 +1,4 @@
-"""Seeded comparisons of each operation with its dense definition in 64 bits. They run on whichever back end is forced."""
+"""Seeded comparisons of each operation with its dense definition in 64 bits. They use the back end in force."""
 
 import numpy as np
 import torch

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from compactseg.data.survey import survey
+from compactseg.datasets.survey import survey
 from compactseg.presets import Augmentation
 from compactseg.settings import Settings
 from compactseg.training.augmentation import grow_mask

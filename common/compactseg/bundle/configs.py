@@ -11,7 +11,11 @@ from compactseg.bundle.live_config import references
 from compactseg.settings import Settings
 
 Config = dict[str, Any]
-_SETTINGS = {name: parameter.default for name, parameter in inspect.signature(Settings).parameters.items()}
+_PARAMETERS = inspect.signature(Settings).parameters
+_SETTINGS = {name: each.default for name, each in _PARAMETERS.items() if name not in ("bit_code", "format_1")}
+# The options of inference. None leaves one to the plan.
+MODEL_OPTIONS: Config = {"amp": True, "kernels": None, "overlap": None, "mirror_average": None, "remove_islands": None}
+RESULT_OPTIONS: Config = {"volumes": False, "overlay": False, "overwrite": False, "format": "nifti", "report": True}
 _START: Config = {
     "imports": ["$import compactseg", "$import compactseg.wiring as wiring"],
     "bundle_root": ".",
@@ -44,18 +48,30 @@ def _model(encoding: Encoding) -> Config:
     }
 
 
-def _pipeline(prefix: str, data: str, amp: str, handlers: list[Config], **evaluator: Any) -> Config:
-    """From files to labels. `prefix` is where these ids lie in their config."""
-    transforms = [
+def _pipeline(prefix: str, data: str, options: Config, handlers: list[Config], **evaluator: Any) -> Config:
+    """From files to labels. `prefix` is where these ids lie in their config, and `options` where to find theirs."""
+    before = [
         _wired("LoadScand", keys="image", channels="$@plan.in_channels"),
-        _wired("PrepareScand", "plan", keys="image"),
+        _wired("PrepareScand", "plan", "stage", keys="image"),
+    ]
+    after = [
+        _wired("ReviewLabelsd", "plan", keys="pred", remove_islands=options["remove_islands"]),
+        _wired("RestoreLabelsd", keys="pred"),
     ]
     joined = {name: f"@{prefix}{name}" for name in ("dataset", "inferer", "postprocessing")}
     return {
-        "preprocessing": {"_target_": "Compose", "transforms": transforms},
+        "preprocessing": {"_target_": "Compose", "transforms": before},
         "dataset": {"_target_": "Dataset", "data": data, "transform": f"@{prefix}preprocessing"},
-        "inferer": part("StreamedInferer", roi_size="$@plan.patch_size", overlap=0.5, amp=amp),
-        "postprocessing": {"_target_": "Compose", "transforms": [_wired("RestoreLabelsd", keys="pred")]},
+        "inferer": part(
+            "StreamedInferer",
+            roi_size="$@plan.patch_size",
+            overlap=f"$@plan.overlap if {options['overlap']} is None else {options['overlap']}"
+            if options["overlap"]
+            else "$@plan.overlap",
+            amp=options["amp"],
+            mirror=f"$wiring.mirror_classes(@plan, {options['mirror_average']})",
+        ),
+        "postprocessing": {"_target_": "Compose", "transforms": after},
         "handlers": handlers,
         "evaluator": _wired("ScanEvaluator", "device", **joined, val_handlers=f"@{prefix}handlers", **evaluator),
     }
@@ -81,14 +97,16 @@ def _train(encoding: Encoding) -> Config:
         "print_lr": False,
         "epoch_level": False,
     }
+    validation = dict.fromkeys(MODEL_OPTIONS) | {"amp": "$@settings.amp"}
     cases, scorer = "$wiring.validation_items(@survey)", _wired("Validator", "plan")
     return {
         **_START,
         **_SETTINGS,
         **encoding.options,
-        "settings": _wired("Settings", *_SETTINGS),
+        "settings": _wired("Settings", *_SETTINGS, "output_dir", bit_code=encoding.bit_code),
         "survey": _wired("survey_data", "dataset_dir", "settings"),
-        "plan": _wired("plan_training", "survey", "settings", stored="@_meta_::compactseg"),
+        "plan": _wired("plan_training", "survey", "settings", "device", stored="@_meta_::compactseg"),
+        "stage": _wired("first_stage", "plan", "bundle_root", "device", "settings"),
         **_model(encoding),
         "assignment": encoding.assignment,
         "loss": {**encoding.loss, "head": "@head"},
@@ -96,13 +114,13 @@ def _train(encoding: Encoding) -> Config:
         "optimizer": _wired("make_optimizer", "settings", network="@network_def", _requires_="@network"),
         "lr_scheduler": _wired("make_scheduler", "optimizer", "settings"),
         "train": {
-            "dataset": _wired("PatchDataset", "survey", "plan", "settings"),
+            "dataset": _wired("PatchDataset", "survey", "plan", "settings", "stage"),
             "dataloader": _wired("patch_loader", "device", dataset="@train::dataset"),
             "inferer": {"_target_": "SimpleInferer"},
             "handlers": [schedule],
             "trainer": trainer,
         },
-        "validate": _pipeline("validate::", cases, "$@settings.amp", [scorer], network="@network_def", progress=False),
+        "validate": _pipeline("validate::", cases, validation, [scorer], network="@network_def", progress=False),
         "training": _wired(
             "TrainingRun",
             *("bundle_root", "output_dir", "settings", "survey", "plan", "assignment", "lr_scheduler"),
@@ -120,13 +138,16 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
     model = _model(encoding)
     return {
         **_START,
-        "amp": True,
+        **MODEL_OPTIONS,
         **options,
         **{name: value for name, value in encoding.options.items() if name in references(model)},
-        "plan": "$wiring.stored_plan(@_meta_::compactseg)",
+        "plan": "$wiring.bundle_plan(@_meta_, @bundle_root)",
+        "stage": _wired("first_stage", "plan", "bundle_root", "device", "amp"),
         **model,
         "network": _wired("trained_network", "bundle_root", "device", network="@network_def"),
-        **_pipeline("", data, "@amp", handlers, network="@network"),
+        **_pipeline(
+            "", data, {name: f"@{name}" for name in MODEL_OPTIONS}, handlers, network="@network", kernels="@kernels"
+        ),
         "initialize": ["$wiring.start(@device)"],
         "run": [
             "$wiring.weights_file(@bundle_root)",
@@ -139,17 +160,15 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
-    saver, extras = (
-        _wired("ResultSaver", "output_dir", "plan", "volumes", "overlay"),
-        {"volumes": False, "overlay": False},
-    )
+    extras = {name: RESULT_OPTIONS[name] for name in ("volumes", "overlay", "overwrite")}
+    saver, plain_saver = (_wired("ResultSaver", "output_dir", "plan", *each) for each in (RESULT_OPTIONS, extras))
     scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
     scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root)"
     return {
         "train.json": _train(encoding),
-        "inference.json": _apply(encoding, extras, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
+        "inference.json": _apply(encoding, RESULT_OPTIONS, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
         "evaluate.json": _apply(
-            encoding, extras | {"cases": "auto", "labels": None, "hausdorff": False}, scored, [saver, scorer]
+            encoding, extras | {"cases": "auto", "labels": None, "hausdorff": False}, scored, [plain_saver, scorer]
         ),
         "multi_gpu_train.json": {"network": "$wiring.distribute(@network_def, @device)"},
     }

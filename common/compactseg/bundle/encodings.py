@@ -24,6 +24,11 @@ class Encoding:
     paper_row: int | None = None
     paper_dice: str = ""
 
+    @property
+    def bit_code(self) -> bool:
+        """Whether it is one of the paper's codes, which get presets of their own."""
+        return self.paper_row not in (None, 1)
+
 
 _RANDOM = part("RandomAssignment", seed="@seed")
 _WEIGHTED = part("BinaryCELoss", weight="$compactseg.class_weights(@plan.class_volumes, exponent=@weight_exponent)")
@@ -35,7 +40,7 @@ ENCODINGS = {
         "in chunks and never stored, so the result is the usual one in far less memory.",
         part("OneHotCodebook"),
         part("OneHotHead"),
-        part("StreamedDiceCELoss"),
+        part("StreamedDiceCELoss", batch="$@plan.batch_dice"),
         part("ArgmaxDecoder"),
         paper_row=1,
         paper_dice="82.4 (2.8)",
@@ -45,7 +50,7 @@ ENCODINGS = {
         "and thresholded. A word that no class has means background.",
         part("BinaryCodebook"),
         part("CodeHead"),
-        part("BinaryDiceCELoss"),
+        part("BinaryDiceCELoss", batch="$@plan.batch_dice"),
         part("HardDecoder"),
         _RANDOM,
         paper_row=2,
@@ -55,7 +60,7 @@ ENCODINGS = {
         "Random binary words with Hamming(7,4) parity on each 4 bits, trained with binary Dice + cross-entropy. "
         "Syndrome decoding corrects one wrong bit in each chunk.",
         *_HAMMING,
-        part("BinaryDiceCELoss"),
+        part("BinaryDiceCELoss", batch="$@plan.batch_dice"),
         part("SyndromeDecoder"),
         _RANDOM,
         paper_row=3,
@@ -68,7 +73,7 @@ ENCODINGS = {
         _WEIGHTED,
         part("SyndromeDecoder"),
         _RANDOM,
-        {"weight_exponent": 1.0},
+        {"weight_exponent": 0.5},
         paper_row=4,
         paper_dice="71.9 (3.3)",
     ),
@@ -79,7 +84,7 @@ ENCODINGS = {
         _WEIGHTED,
         part("NearestCodewordDecoder"),
         _RANDOM,
-        {"weight_exponent": 1.0},
+        {"weight_exponent": 0.5},
         paper_row=5,
         paper_dice="73.8 (3.3)",
     ),
@@ -90,7 +95,7 @@ ENCODINGS = {
         _WEIGHTED,
         part("SyndromeDecoder"),
         part("GraphMatchingAssignment", seed="@seed"),
-        {"weight_exponent": 1.0},
+        {"weight_exponent": 0.5},
         paper_row=6,
         paper_dice="72.4 (2.9)",
     ),
@@ -99,7 +104,7 @@ ENCODINGS = {
         "before it. Trained along the true path with binary Dice + cross-entropy, and decoded bit by bit.",
         part("BinaryCodebook"),
         part("TreeHead"),
-        part("BinaryDiceCELoss"),
+        part("BinaryDiceCELoss", batch="$@plan.batch_dice"),
         part("TreeDecoder"),
         _RANDOM,
         paper_row=7,
@@ -110,7 +115,7 @@ ENCODINGS = {
         "classes that touch. Trained with Dice + cross-entropy over the classes, and decoded to the best codeword.",
         part("LearnedCodebook", channels="@channels"),
         part("CodeHead"),
-        part("StreamedDiceCELoss"),
+        part("StreamedDiceCELoss", batch="$@plan.batch_dice"),
         part("ArgmaxDecoder"),
         part("SpectralAssignment"),
         {"channels": None},

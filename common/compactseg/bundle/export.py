@@ -6,23 +6,18 @@ import tempfile
 from pathlib import Path
 
 import torch
-from monai.bundle import ConfigParser, ckpt_export
+from monai.bundle import ckpt_export
 from monai.utils import optional_import
 from torch import Tensor, nn
 
+from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.weights import load_weights, weights_file
-from compactseg.errors import InputError
-from compactseg.files import write_bytes
+from compactseg.errors import InputError, warn
+from compactseg.inference.stages import FOLDER
+from compactseg.ledger import write_result
 from compactseg.network import Segmenter
-
-
-def build_network(bundle: Path) -> Segmenter:
-    """The network that a bundle's inference.json defines, in eval mode and without its weights."""
-    parser = ConfigParser()
-    parser.read_config(bundle / "configs" / "inference.json")
-    parser.read_meta(bundle / "configs" / "metadata.json")
-    return parser.get_parsed_content("network_def").eval()
+from compactseg.plan import Plan
 
 
 class _RowsToIds(nn.Module):
@@ -35,14 +30,31 @@ class _RowsToIds(nn.Module):
         return self.label_ids[self.decoder(rows)]
 
 
+def warn_of_other_tools(bundle: Path, plan: Plan) -> None:
+    if plan.label_ids[-1] > 255:
+        warn(
+            f"{bundle}: its label ids reach {plan.label_ids[-1]}. MONAI Deploy and MONAI Label's plugin for 3D Slicer "
+            "cast results to 8 bits, so ids above 255 wrap around there"
+        )
+
+
+def _exported_plan(bundle: Path) -> Plan:
+    plan = read_plan(bundle)
+    warn_of_other_tools(bundle, plan)
+    if plan.first_stage:
+        warn(f"{bundle}: the export holds its second model alone; export {bundle / FOLDER} too, and mask scans by it")
+    return plan
+
+
 def export_torchscript(bundle: Path) -> list[Path]:
     """models/model.ts, by MONAI's `ckpt_export`. It has the method `decode`."""
     weights = weights_file(bundle)
     load_weights(build_network(bundle), weights)  # for a clear refusal of weights that don't fit
+    _exported_plan(bundle)
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch) / "model.ts"
         ckpt_export(config_file=str(bundle / "configs" / "inference.json"), bundle_root=str(bundle), filepath=str(path))
-        write_bytes(weights.with_name(path.name), path.read_bytes())
+        write_result(weights.with_name(path.name), path.read_bytes())
     return [weights.with_name(path.name)]
 
 
@@ -50,7 +62,7 @@ def export_onnx(bundle: Path) -> list[Path]:
     """models/model.onnx, from one patch to the narrow output, and models/decoder.onnx, from its rows to label ids."""
     if not optional_import("onnxscript")[1]:
         raise InputError("an ONNX export needs compactseg's extra [onnx]")
-    weights, plan, network = weights_file(bundle), read_plan(bundle), build_network(bundle)
+    weights, plan, network = weights_file(bundle), _exported_plan(bundle), build_network(bundle)
     load_weights(network, weights)
     patch, rows = torch.zeros(1, plan.in_channels, *plan.patch_size), torch.zeros(8, network.head.out_channels)
     graphs = {
@@ -71,5 +83,5 @@ def export_onnx(bundle: Path) -> list[Path]:
         model = program.model_proto
         for node in model.graph.node:
             del node.metadata_props[:]  # stack traces, which hold local paths
-        write_bytes(weights.with_name(name), model.SerializeToString())
+        write_result(weights.with_name(name), model.SerializeToString())
     return [weights.with_name(name) for name in graphs]

@@ -1,4 +1,4 @@
-"""The config that MONAI is running, with the user's overrides."""
+"""The config that MONAI is running, with the user's overrides. Only `wiring`, the configs' door, looks for it."""
 
 from __future__ import annotations
 
@@ -13,20 +13,35 @@ from monai.bundle import ConfigParser
 
 from compactseg.errors import InputError
 
-LOCAL_OPTIONS = ("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers")
+LOCAL_OPTIONS = (
+    *("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers", "kernels"),
+    *("cache_dir", "tissues", "region_from", "region_ids", "region_margin"),
+)
+_TRACKING = ("tracking_uri", "experiment_name", "run_name", "save_execute_config", "is_not_rank0")
 _RUNTIME = {"_meta_", "bundle_root", "device", "plan", "settings", "survey", *LOCAL_OPTIONS}
 
 
-def live_config() -> dict[str, Any]:
-    """A copy of the config of the parser that is calling us, without the metadata; empty if none is.
-
-    A component gets no handle on its parser, so the call stack is the only way to it.
-    """
+def live_parser() -> ConfigParser | None:
+    """The parser that is calling us. A component gets no handle on it, so the call stack is the only way there."""
     frame = inspect.currentframe()
     while frame and not isinstance(frame.f_locals.get("self"), ConfigParser):
         frame = frame.f_back
-    config = frame.f_locals["self"].get() if frame else {}
+    return frame.f_locals["self"] if frame else None
+
+
+def live_config() -> dict[str, Any]:
+    """A copy of that parser's config, without the metadata; empty if no parser is calling."""
+    config = parser.get() if (parser := live_parser()) else {}
     return json.loads(json.dumps({key: value for key, value in config.items() if key != "_meta_"}, default=str))
+
+
+def without_tracking(config: dict[str, Any]) -> dict[str, Any]:
+    """Without what `--tracking` adds, which belongs to one run on one machine."""
+    kept = {key: value for key, value in config.items() if key not in _TRACKING}
+    for key in {"train", "validate"} & kept.keys():
+        handlers = [each for each in kept[key].get("handlers", ()) if not references(each) & set(_TRACKING)]
+        kept[key] = kept[key] | {"handlers": handlers}
+    return kept
 
 
 def references(content: Any) -> set[str]:
@@ -46,7 +61,7 @@ def definition(config: dict[str, Any], ids: Iterable[str]) -> dict[str, Any]:
 
 def refuse_unused(config: dict[str, Any]) -> None:
     """MONAI takes a mistyped override for a new id. A plain value that nothing refers to can only be that."""
-    used = references(config)
+    used = references(config) | set(_TRACKING)
     sections = {"": config} | {f"{key}#": config[key] for key in ("train", "validate") if key in config}
     for prefix, section in sections.items():
         for key, value in section.items():

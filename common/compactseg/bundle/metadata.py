@@ -6,8 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
-from compactseg.data.text import read_structured
 from compactseg.errors import InputError
+from compactseg.formats.text import read_structured
 from compactseg.plan import Plan, require_readable, stored_plan
 from compactseg.version import __version__
 
@@ -21,6 +21,7 @@ _TESTED_WITH = {
     "pytorch-ignite": "0.5.5",
     "nibabel": "5.5.0",
     "scipy": "1.17.1",
+    "SimpleITK": "2.6.0",
     "fire": "0.7.1",
     "pyyaml": "6.0.3",
     "tensorboard": "2.22.0",

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import io
 import re
 import zipfile
 from pathlib import Path
@@ -9,12 +11,15 @@ from pathlib import Path
 import torch
 from monai.bundle import ConfigWorkflow
 
-from compactseg.bundle.export import build_network
+from compactseg.bundle.export import warn_of_other_tools
+from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_metadata, read_plan
+from compactseg.bundle.upgrade import current_configs
 from compactseg.bundle.weights import load_weights, weights_file
-from compactseg.data.text import read_structured
 from compactseg.errors import InputError, raise_faults, warn
-from compactseg.files import atomic, sha256, write_text
+from compactseg.formats.text import read_structured
+from compactseg.inference.stages import FOLDER
+from compactseg.ledger import write_result
 
 # What is shared is listed, so that nothing else can slip in: no cache, checkpoint, case name or scan.
 _NEEDED = ("LICENSE", "docs/README.md", "configs/train.json", "configs/inference.json")
@@ -25,6 +30,12 @@ _SHARED = (
     *(f"models/{name}" for name in ("model.pt", "codebook.yaml", "model.ts", "model.onnx", "decoder.onnx")),
 )
 _TEXT_FIELDS = "schema version monai_version pytorch_version numpy_version task description authors copyright".split()
+
+
+def shared_files(bundle: Path) -> list[Path]:
+    """With those of its first stage."""
+    files = {path for pattern in _SHARED for path in bundle.glob(pattern) if not path.name.startswith(".")}
+    return sorted(files) + (shared_files(bundle / FOLDER) if (bundle / FOLDER).is_dir() else [])
 
 
 def check_bundle(bundle: Path) -> None:
@@ -45,6 +56,8 @@ def check_bundle(bundle: Path) -> None:
         load_weights(network, weights_file(bundle))
     else:
         warn(f"{bundle}: this bundle is untrained, and is packed without weights")
+    if plan.first_stage:
+        check_bundle(bundle / FOLDER)
     for name, kind in (("train", "train"), ("inference", "infer")):
         config_file = str(bundle / "configs" / f"{name}.json")
         workflow = ConfigWorkflow(config_file, workflow_type=kind, logging_file=False, device="cpu")
@@ -60,17 +73,23 @@ def check_bundle(bundle: Path) -> None:
 
 
 def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
-    """Check the bundle, and write folder/<name>_v<version>.zip and its .sha256. The default name is the folder's."""
+    """Check the bundle, and write folder/<name>_v<version>.zip and its .sha256. The default name is the folder's.
+
+    The zip gets today's configs in place of those of an older format. The bundle itself stays as it is.
+    """
     check_bundle(bundle)
     name, version = name or bundle.resolve().name, read_metadata(bundle)["version"]
     if not re.fullmatch(r"[^./\\][^/\\]*", name) or not re.fullmatch(r"[\w.+-]+", version):
         raise InputError(f"{bundle}: the name {name!r} and the version {version!r} don't make a file name")
     target = folder / f"{name}_v{version}.zip"
-    files = {path for pattern in _SHARED for path in bundle.glob(pattern) if not path.name.startswith(".")}
-    with atomic(target) as file, zipfile.ZipFile(file, "w") as archive:
-        for path in sorted(files):  # with a fixed date, so that the same bundle has the same checksum
+    warn_of_other_tools(bundle, read_plan(bundle))
+    content, newer = io.BytesIO(), current_configs(bundle)
+    with zipfile.ZipFile(content, "w") as archive:
+        for path in shared_files(bundle):  # with a fixed date, so that the same bundle has the same checksum
             entry = zipfile.ZipInfo(f"{name}/{path.relative_to(bundle).as_posix()}")
             entry.external_attr = 0o100644 << 16
-            archive.writestr(entry, path.read_bytes(), zipfile.ZIP_DEFLATED)
-    write_text(target.with_name(f"{target.name}.sha256"), f"{sha256(target)}  {target.name}\n")
+            archive.writestr(entry, newer.get(path) or path.read_bytes(), zipfile.ZIP_DEFLATED)
+    write_result(target, content.getvalue())
+    checksum = hashlib.sha256(content.getvalue()).hexdigest()
+    write_result(target.with_name(f"{target.name}.sha256"), f"{checksum}  {target.name}\n")
     return target

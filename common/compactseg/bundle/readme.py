@@ -39,7 +39,7 @@ Run these in the bundle's folder. From elsewhere, give the config's full path an
 
 - For research, not for clinical use.
 - A model knows only scans like those that it was trained on: the same modalities, in the same order.
-- CUDA is untested.
+- No real GPU was used in testing.
 
 ## Reference
 

@@ -12,9 +12,10 @@ from compactseg.bundle.configs import as_text, make_configs
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.bundle.metadata import new_metadata, with_plan
 from compactseg.bundle.readme import readme
-from compactseg.data.labels import LabelTable
 from compactseg.errors import InputError
 from compactseg.files import write_text
+from compactseg.imaging.labels import LabelTable
+from compactseg.ledger import set_aside
 from compactseg.plan import Plan
 
 # The paper's 108 classes and 4 modalities, so that MONAI's tools can build an untrained bundle's network.
@@ -50,7 +51,7 @@ def bundle_files(name: str) -> dict[str, str]:
 
 
 def write_bundles(folder: Path, names: Iterable[str] = ENCODINGS, *, force: bool = False) -> None:
-    """Write each bundle to folder/<name>. A file with other content is overwritten only by `force`."""
+    """Write each bundle to folder/<name>. A file with other content is refused, or with `force` set aside."""
     files = {folder / name / path: text for name in names for path, text in bundle_files(name).items()}
     for path, text in files.items():
         if (path.parent / "models" / "model.pt").exists():
@@ -58,5 +59,7 @@ def write_bundles(folder: Path, names: Iterable[str] = ENCODINGS, *, force: bool
         if not force and path.exists() and path.read_bytes() != text.encode():
             raise InputError(f"{path}: it exists with other content; choose another folder, or pass --force")
     for path, text in files.items():
-        if force or not path.exists():
+        if path.exists() and path.read_bytes() != text.encode():
+            set_aside(path)
+        if not path.exists() or path.read_bytes() != text.encode():
             write_text(path, text)

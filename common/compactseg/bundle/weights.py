@@ -14,14 +14,14 @@ from torch import nn
 from compactseg.bundle.metadata import read_metadata
 from compactseg.devices import place
 from compactseg.errors import InputError
-from compactseg.files import user_path, write_bytes
+from compactseg.files import user_path
 from compactseg.network import Segmenter
 
 
-def write_tensors(path: Path, content: dict[str, Any]) -> None:
+def tensor_bytes(content: dict[str, Any]) -> bytes:
     buffer = io.BytesIO()  # torch's own writer would hide the cause of a failed write
     torch.save(content, buffer)
-    write_bytes(path, buffer.getbuffer())
+    return buffer.getvalue()
 
 
 def read_tensors(path: Path) -> dict[str, Any]:
@@ -36,9 +36,9 @@ def read_tensors(path: Path) -> dict[str, Any]:
     return content
 
 
-def write_weights(path: Path, network: nn.Module) -> None:
+def weights_bytes(network: nn.Module) -> bytes:
     """A flat state dict that loads on any device."""
-    write_tensors(path, {key: tensor.cpu().contiguous() for key, tensor in network.state_dict().items()})
+    return tensor_bytes({key: tensor.cpu().contiguous() for key, tensor in network.state_dict().items()})
 
 
 def weights_file(bundle_root: object) -> Path:

@@ -11,9 +11,9 @@ def class_adjacency(classes: np.ndarray, num_classes: int) -> sparse.csr_array:
     """How many voxel faces each pair of classes shares, (classes, classes). Negative (ignored) voxels don't count."""
     faces = sparse.csr_array((num_classes, num_classes), dtype=np.int64)
     for axis in range(classes.ndim):
-        along = np.moveaxis(classes, axis, 0)
-        border = along[:-1] != along[1:]
-        first, second = along[:-1][border], along[1:][border]
+        lower, upper = (classes[(slice(None),) * axis + (side,)] for side in (slice(-1), slice(1, None)))
+        border = np.unravel_index(np.flatnonzero(lower != upper), lower.shape)
+        first, second = lower[border], upper[border]
         known = (first >= 0) & (second >= 0)
         faces += sparse.csr_array((np.ones(known.sum(), np.int64), (first[known], second[known])), shape=faces.shape)
     return faces + faces.T

@@ -17,7 +17,7 @@ def bits_for(num_classes: int) -> int:
 
 def place_values(width: int, device: torch.device) -> Tensor:
     """2^(width - 1), ..., 2, 1. Dividing by them stands in for shifts, which can't be exported to ONNX."""
-    return torch.tensor([1 << (width - 1 - place) for place in range(width)], device=device)
+    return 2 ** torch.arange(width - 1, -1, -1, device=device)
 
 
 def to_bits(numbers: Tensor, width: int) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from compactseg.devices import autocast
 from compactseg.encoding.heads import Head, require, require_bits, require_class_scores
 from compactseg.encoding.tree import TreeHead
 from compactseg.errors import InputError
@@ -45,13 +46,14 @@ def _dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -
     terms = 1 - (2 * overlap + SMOOTH) / (predicted + true + SMOOTH)
     if batch:
         return terms[0]
-    return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_tensor(len(terms)))
+    return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_full((), len(terms)))
 
 
 class HeadLoss(nn.Module):
     """Base of all losses. It checks the target and switches autocast off; a subclass supplies `compute`."""
 
     weight: Tensor | None
+    checks_target = True  # it makes a GPU wait, so a trainer whose targets are known to be right switches it off
 
     def __init__(self, head: Head, *, weight: Sequence[float] | Tensor | None = None, ignore_index: int = -1) -> None:
         super().__init__()
@@ -68,13 +70,14 @@ class HeadLoss(nn.Module):
             raise InputError(f"target must have shape {(len(input), 1, *input.shape[2:])}, got {tuple(target.shape)}")
         classes = target.as_subclass(Tensor).flatten(1).long()
         valid = classes != self.ignore_index
-        if not valid.all():
+        if not classes.is_cpu or not valid.all():
             classes = classes * valid
-        low, high = torch.aminmax(classes)
-        if low < 0 or high >= self.num_classes:
-            raise InputError(f"target holds classes from {low} to {high}; expected 0 to {self.num_classes - 1}")
+        if self.checks_target:
+            low, high = torch.stack(torch.aminmax(classes)).tolist()
+            if low < 0 or high >= self.num_classes:
+                raise InputError(f"target holds classes from {low} to {high}; expected 0 to {self.num_classes - 1}")
         rows = as_rows(input if type(input) is Tensor else input.as_subclass(Tensor))
-        with torch.autocast(input.device.type, enabled=False):
+        with autocast(input.device, False):
             return self.compute(rows, classes, valid.to(torch.promote_types(input.dtype, torch.float32)))
 
     def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:

@@ -9,18 +9,22 @@ import numpy as np
 from ignite.engine import Events
 
 from compactseg import processes
-from compactseg.data.labels import distinct_ids, some
-from compactseg.data.layouts import read_layout
-from compactseg.data.results import RESULT_SUFFIX
-from compactseg.data.text import read_structured
-from compactseg.data.volumes import open_volume, require_same_grid
+from compactseg.datasets.bids import is_bids
+from compactseg.datasets.cases import Case
+from compactseg.datasets.layouts import read_layout
+from compactseg.datasets.reading import read_labels
 from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
-from compactseg.figures import Sources
 from compactseg.files import user_path
-from compactseg.inference.evaluator import ScanEvaluator, as_items
+from compactseg.formats.text import read_structured
+from compactseg.formats.volumes import open_volume
+from compactseg.imaging.labels import distinct_ids, some
+from compactseg.inference.evaluator import ScanEvaluator
+from compactseg.inference.inferer import CONFIDENCE
+from compactseg.inference.results import result_path
 from compactseg.plan import Plan
 from compactseg.settings import choice, switch
 
@@ -37,7 +41,7 @@ def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root
     if dataset_dir is None:
         return []
     path = user_path(dataset_dir, "dataset_dir")
-    layout = read_layout(path, test=cases in ("auto", "test"))
+    layout = read_layout(path, modalities=plan.modalities if is_bids(path) else None, test=cases in ("auto", "test"))
     raise_faults(f"{path} can't be used", layout.faults)
     if cases == "test" and not layout.is_test:
         raise InputError(f"{path}: it has no labelled test cases")
@@ -55,7 +59,9 @@ def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root
     ):
         warn(f"{path}: some cases have the names of this model's training cases; --cases validation leaves them out")
     ignore = layout.table.ignore if layout.table else None
-    return [{**item, "ignore": ignore} for item in as_items(chosen)]
+    if not all(case.images for case in chosen):
+        raise InputError(f"{path}: it has label maps, and no images to segment")
+    return [{**case.as_item(), "ignore": ignore} for case in chosen]
 
 
 class Validator:
@@ -65,32 +71,39 @@ class Validator:
         self.plan = plan
         self.options: dict[str, Any] = {"errors": False}
         self.scores: list[CaseScore] = []
+        self.confidences: list[float] = []
 
     def attach(self, engine: ScanEvaluator) -> None:
-        engine.add_event_handler(Events.STARTED, lambda: self.scores.clear())
+        engine.add_event_handler(Events.STARTED, lambda: (self.scores.clear(), self.confidences.clear()))
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
-        engine.add_event_handler(Events.COMPLETED, self._all_done)
+        engine.add_event_handler(Events.EPOCH_COMPLETED, self._all_done)  # where later handlers look for metrics
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         if engine.state.output is not None:
-            engine.attempt(lambda: self._score(engine.state.batch, engine.state.output["pred"].numpy()[0]))
+            engine.attempt(lambda: self._score(engine.state.batch, engine.state.output))
 
-    def _score(self, entry: dict[str, Any], prediction: np.ndarray) -> None:
+    def _score(self, entry: dict[str, Any], output: dict[str, Any]) -> None:
+        case, ignore = Case.of_item(entry), entry.get("ignore") or self.plan.table.ignore
+        assert case.label is not None
         with silenced():
-            scan = open_volume(Path(entry["image"][0]))
-        label, ignore = open_volume(Path(entry["label"])), entry.get("ignore") or self.plan.table.ignore
-        require_same_grid(scan, label)
-        reference = label.read_labels()
+            scan = open_volume(case.images[0])
+            prediction = output["pred"].numpy()[0] if "pred" in output else open_volume(output["file"]).read_labels()
+        reference = read_labels(case.label, scan, self.plan.table, strict=self.plan.unknown_labels == "refuse")
         unknown = [each for each in self.plan.table.unknown(distinct_ids(reference)) if each != ignore]
         if unknown and self.plan.unknown_labels == "background":
             reference = np.where(np.isin(reference, unknown), 0, reference)
         elif unknown:
-            warn(f"{label.path}: the model doesn't know the ids {some(unknown)}, so they score 0")
-        self.scores.append(score_case(entry["name"], reference, prediction, scan.world, ignore=ignore, **self.options))
+            warn(f"{case.volumes[-1]}: the model doesn't know the ids {some(unknown)}, so they score 0")
+        options = {"ignore": ignore, "regions": self.plan.table.regions, **self.options}
+        self.scores.append(score_case(case.name, reference, prediction, scan.world, **options))
+        if output.get(CONFIDENCE) is not None:
+            self.confidences.append(output[CONFIDENCE])
 
     def _all_done(self, engine: ScanEvaluator) -> None:
         self.scores = sorted(processes.gather(self.scores), key=lambda score: score.name)
+        self.confidences = sorted(processes.gather(self.confidences))
         engine.state.metrics[MEAN_DICE] = mean_dice(self.scores)[0]
+        engine.state.metric_details["validator"] = self
 
 
 class ScoreReporter(Validator):
@@ -111,5 +124,7 @@ class ScoreReporter(Validator):
 
 def sources_of(entry: dict[str, Any], folder: Path, plan: Plan) -> Sources:
     """The files of an evaluated case."""
-    prediction = folder / f"{entry['name']}{RESULT_SUFFIX}.nii.gz"
-    return Sources(Path(entry["image"][0]), Path(entry["label"]), prediction, entry.get("ignore") or plan.table.ignore)
+    case = Case.of_item(entry)
+    assert case.label is not None
+    ignore = entry.get("ignore") or plan.table.ignore
+    return Sources(case.images[0], case.label, result_path(folder, case.name), ignore, plan.table)

@@ -11,8 +11,8 @@ import torch
 from monai.metrics import compute_hausdorff_distance
 from scipy import ndimage
 
-from compactseg.data.labels import LabelTable, distinct_ids
 from compactseg.encoding.adjacency import class_adjacency
+from compactseg.imaging.labels import LabelTable, Region, distinct_ids
 
 
 class StructureScore(NamedTuple):
@@ -36,6 +36,7 @@ class CaseScore:
     name: str
     structures: list[StructureScore]
     errors: Errors
+    regions: tuple[tuple[str, float], ...] = ()  # the name and Dice of each union of ids
 
     @property
     def dice(self) -> float | None:
@@ -52,6 +53,7 @@ def score_case(
     ignore: int | None = None,
     hausdorff: bool = False,
     errors: bool = True,
+    regions: Sequence[Region] = (),
 ) -> CaseScore:
     """Score two maps of label ids. A structure that is in neither is left out, as are the voxels to `ignore`."""
     spare = 2 if ignore == 1 else 1  # a table needs one structure, and both maps may be empty
@@ -72,7 +74,15 @@ def score_case(
                 _hd95(true, predicted, index, [box[index - 1] for box in boxes], spacing) if boxes and a * b else None
             )
             structures.append(StructureScore(id_, float(2 * both / (a + b)), float(a * ml), float(b * ml), distance))
-    return CaseScore(name, structures, _count_errors(true, predicted, len(table)) if errors else Errors())
+    unions = []
+    for region in regions:
+        member = np.append(np.isin(table.ids, region.ids), False)  # the last entry is that of ignored voxels
+        first, second = member[true], member[predicted]
+        if size := np.count_nonzero(first) + np.count_nonzero(second):
+            unions.append((region.name, 2 * np.count_nonzero(first & second) / size))
+    return CaseScore(
+        name, structures, _count_errors(true, predicted, len(table)) if errors else Errors(), tuple(unions)
+    )
 
 
 def _hd95(true: np.ndarray, predicted: np.ndarray, index: int, boxes: list, spacing: list[float]) -> float:

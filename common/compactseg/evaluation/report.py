@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from compactseg.figures import Sources, slices_figure, volume_figure
+from compactseg.evaluation.figures import Sources, slices_figure, volume_figure
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; }
 table { border-collapse: collapse; } img { max-width: 100%; } figure { margin: 1rem 0; } figcaption { color: #555; }
 th, td { padding: 0.2rem 0.7rem; border-bottom: 1px solid #ddd; text-align: right; font-variant-numeric: tabular-nums; }
+.doubt { border-left: 4px solid #c2410c; background: #fff4ec; margin: 0.4rem 0; padding: 0.3rem 0.7rem; }
+h2, .doubt { overflow-wrap: anywhere; }
 th:first-child, td:first-child { text-align: left; }
 """
 DEFINITIONS = (
@@ -39,15 +41,16 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def picture(content: bytes, caption: str) -> str:
-    source, text = "data:image/png;base64," + base64.b64encode(content).decode(), escape(caption)
+    kind = "png" if content.startswith(b"\x89PNG") else "jpeg"
+    source, text = f"data:image/{kind};base64," + base64.b64encode(content).decode(), escape(caption)
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
-def page(title: str, sections: Mapping[str, str]) -> str:
+def page(title: str, sections: Mapping[str, str], lead: str = "") -> str:
     body = "".join(f"<h2>{escape(heading)}</h2>\n{content}\n" for heading, content in sections.items())
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     head += f'<link rel="icon" href="data:,"><style>{_STYLE}</style>'
-    body = f"<h1>{escape(title)}</h1>\n{body}"
+    body = f"<h1>{escape(title)}</h1>\n{lead}{body}"
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
 
 
@@ -82,4 +85,6 @@ def score_report(summary: Mapping[str, Any], sources: Mapping[str, Sources]) -> 
         "Cases": table(["case", "Dice"], [(each["name"], number(each["dice"], 100)) for each in summary["cases"]]),
         "Structures": table(titles[:shown], [row[:shown] for row in rows]),
     }
+    if regions := summary.get("regions"):
+        sections["Regions"] = table(["region", "Dice"], [(each["name"], number(each["dice"], 100)) for each in regions])
     return page("Segmentation scores", sections)

@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 
 from compactseg.errors import InputError
+from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
 from compactseg.evaluation.report import score_report
-from compactseg.figures import Sources
-from compactseg.files import write_csv, write_json, write_text
+from compactseg.files import csv_text, json_text
+from compactseg.ledger import write_result
 
 
 def summarise(scores: Sequence[CaseScore], names: Mapping[int, str]) -> dict[str, Any]:
     """The content of scores.json."""
     mean, deviation = mean_dice(scores)
     total, at_boundary, not_touching = np.sum([score.errors for score in scores], axis=0).tolist()
-    by_id = defaultdict(list)
+    by_id, by_region = defaultdict(list), defaultdict(list)
     for score in scores:
+        for name, dice in score.regions:
+            by_region[name].append(dice)
         for structure in score.structures:
             by_id[structure.id].append(structure)
     return {
@@ -30,6 +33,9 @@ def summarise(scores: Sequence[CaseScore], names: Mapping[int, str]) -> dict[str
         "errors_at_boundaries": at_boundary / total if total else None,
         "errors_not_touching": not_touching / total if total else None,
         "structures": [_mean_of(by_id[id_], names.get(id_, f"label {id_}")) for id_ in sorted(by_id)],
+        "regions": [
+            {"name": name, "cases": len(each), "dice": float(np.mean(each))} for name, each in by_region.items()
+        ],
         "cases": [
             {"name": score.name, "dice": score.dice, "structures": [each._asdict() for each in score.structures]}
             for score in scores
@@ -56,9 +62,10 @@ def write_results(
     summary = summarise(scores, names)
     titles = {each["id"]: each["name"] for each in summary["structures"]}
     rows = [[score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures]
-    write_csv(folder / "scores.csv", [["case", "id", "name", *StructureScore._fields[1:]], *rows])
-    write_json(folder / "scores.json", summary)
-    write_text(folder / "report.html", score_report(summary, sources))
+    rows += [[score.name, None, *region, None, None, None] for score in scores for region in score.regions]
+    write_result(folder / "scores.csv", csv_text([["case", "id", "name", *StructureScore._fields[1:]], *rows]))
+    write_result(folder / "scores.json", json_text(summary))
+    write_result(folder / "report.html", score_report(summary, sources))
     print(
         f"Mean Dice {summary['mean_dice']:.4f} (deviation {summary['std_dice']:.4f}) over {len(scores)} case(s) and "
         f"{len(titles)} structures; see {folder / 'report.html'}",

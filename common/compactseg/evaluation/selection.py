@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from compactseg.data.tables import read_label_table
 from compactseg.files import user_path
+from compactseg.formats.tables import read_label_table
 
 
 def chosen_structures(labels: object) -> dict[int, str] | None:

@@ -13,24 +13,18 @@ from torch import nn
 from tqdm import tqdm
 
 from compactseg import processes
-from compactseg.data.scans import Case
 from compactseg.devices import checked_device
-from compactseg.errors import raise_faults, short_message
-
-
-def as_items(cases: Sequence[Case]) -> list[dict[str, Any]]:
-    """Cases as the entries of a MONAI dataset."""
-    return [
-        {"name": case.name, "image": list(map(str, case.images)), "label": case.label and str(case.label)}
-        for case in cases
-    ]
+from compactseg.errors import raise_faults, short_message, silenced, warn
+from compactseg.inference.pipeline import Item, fingerprint, infer
+from compactseg.kernels.choice import forced
 
 
 class ScanEvaluator(Evaluator):
     """Runs a dataset's scans, split across ranks. A scan that fails is named at the end, and doesn't stop the others.
 
     Handlers find the dataset's entry in `state.batch`, and the postprocessed one in `state.output`, which is None for
-    a scan that failed. They can report a fault of their own by `attempt`.
+    a scan that failed. They can report a fault of their own by `attempt`. One that knows of earlier results sets
+    `earlier`, which gives such an output for an entry, or None if the scan has to be segmented.
     """
 
     def __init__(
@@ -43,25 +37,34 @@ class ScanEvaluator(Evaluator):
         postprocessing: Callable[[dict[str, Any]], Any],
         val_handlers: Sequence[Any] | None = None,
         progress: bool = True,
+        kernels: str | None = None,
     ) -> None:
         # A rank without scans still takes one empty step, so that it joins the others when results are gathered.
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
         super().__init__(checked_device(device), numbers, val_handlers=val_handlers, decollate=False)
         self.dataset, self.network, self.inferer, self.postprocessing = dataset, network, inferer, postprocessing
         self.progress = progress
-        self.faults: list[str] = []
+        self.kernels = kernels or "auto"
+        self.earlier: Callable[[Item], Item | None] = lambda entry: None
+        self.faults: list[tuple[int, str]] = []  # each with its entry's number
+        self.number = 0
         self.logger.disabled = True
 
     def run(self, global_epoch: int = 1) -> None:
         self.faults = []
         hidden = not self.progress or processes.rank() > 0
         with (
+            forced(self.kernels),
             tqdm(desc="Segmenting", total=self.state.epoch_length, unit="scan", disable=hidden) as bar,
             self.add_event_handler(Events.ITERATION_COMPLETED, lambda: bar.update()),
         ):
             super().run(global_epoch)
-        faults = processes.gather(self.faults)
+        faults = [message for _, message in sorted(processes.gather(self.faults))]
         raise_faults(f"{len(self.dataset) - len(faults)} of {len(self.dataset)} scans were done", faults)
+
+    def fingerprint(self) -> str:
+        """Changes with the model, and with every option that could change its labels."""
+        return fingerprint(self.dataset.transform, self.inferer, self.network, self.postprocessing)
 
     def attempt(self, work: Callable[[], Any]) -> Any:
         """The work's result, or None after noting the user's mistake that stopped it."""
@@ -70,17 +73,19 @@ class ScanEvaluator(Evaluator):
         except Exception as error:
             if (message := short_message(error)) is None:
                 raise
-            self.faults.append(message)
+            self.faults.append((self.number, message))
             return None
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:
         engine.state.output = None  # frees the last scan
         if batchdata is None:
             return None
-        engine.state.batch = self.dataset.data[batchdata]
-        return self.attempt(lambda: self._segment(self.dataset[batchdata]))
+        self.number, engine.state.batch = batchdata, self.dataset.data[batchdata]
+        with silenced() as warnings:
+            output = self.attempt(lambda: self.earlier(engine.state.batch) or self._segment(batchdata))
+        for message in warnings:
+            warn(message)
+        return output and {**output, "warnings": warnings}
 
-    def _segment(self, item: dict[str, Any]) -> dict[str, Any]:
-        with self.mode(self.network):
-            labels = self.inferer(item["image"][None].to(self.state.device), self.network)
-        return self.postprocessing({**item, "pred": labels[0]})
+    def _segment(self, number: int) -> Item:
+        return infer(self.dataset[number], self.inferer, self.network, self.postprocessing)

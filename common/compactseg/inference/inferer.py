@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,47 +11,16 @@ from monai.data import MetaTensor
 from monai.inferers import Inferer
 from monai.utils import ensure_tuple_rep
 from torch import Tensor
-from torch.nn import functional as F
 
-from compactseg.data.geometry import linear_taps
-from compactseg.devices import autocast
-from compactseg.errors import InputError
-from compactseg.settings import switch
+from compactseg.devices import autocast, memory_format, tuned
+from compactseg.errors import InputError, warn
+from compactseg.inference.joined import confidence, mirrored
+from compactseg.inference.windows import Windows, blended, gaussian, padded, resampled, window_starts
+from compactseg.settings import overlap_of, switch
 
-OUTPUT_SHAPE = "output_shape"  # the key in an image's metadata for the grid that its labels are wanted on
-
-
-def window_starts(size: int, roi: int, overlap: float) -> list[int]:
-    """nnU-Net's placement: the fewest evenly spread windows that overlap at least so much."""
-    count = math.ceil((size - roi) / max(roi * (1 - overlap), 1)) + 1
-    return np.linspace(0, size - roi, count).round().astype(int).tolist()
-
-
-def _window_weights(size: int, roi: int, overlap: float) -> list[tuple[int, Tensor]]:
-    """Each window's start and Gaussian along one axis, scaled so that the windows add up to 1 at every voxel.
-
-    The 3D Gaussian is a product over axes, and so is the sum over windows: no map of total weights is needed.
-    """
-    starts = window_starts(size, roi, overlap)
-    gaussian = torch.exp(-0.5 * ((torch.arange(roi, dtype=torch.float64) - (roi - 1) / 2) / (roi / 8)) ** 2)
-    total = torch.zeros(size, dtype=torch.float64)
-    for start in starts:
-        total[start : start + roi] += gaussian
-    return [(start, (gaussian / total[start : start + roi]).float()) for start in starts]
-
-
-def _resampled(planes: Iterator[Tensor], size: int, shape: Sequence[int]) -> Iterator[Tensor]:
-    """Trilinear resampling of a stream of `size` planes, each (height, width, channels)."""
-    held: dict[int, Tensor] = {}
-    numbered = enumerate(planes)
-    for lower, upper, weight in zip(*linear_taps(size, shape[0]), strict=True):
-        while upper not in held:
-            index, plane = next(numbered)
-            held = {key: value for key, value in held.items() if key >= lower} | {index: plane}
-        plane = held[lower] if lower == upper else torch.lerp(held[lower], held[upper], float(weight))
-        if plane.shape[:2] != tuple(shape[1:]):
-            plane = F.interpolate(plane[None].movedim(3, 1), tuple(shape[1:]), mode="bilinear")[0].movedim(0, 2)
-        yield plane
+# Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
+OUTPUT_SHAPE, CONFIDENCE = "output_shape", "confidence"
+_SAMPLED = 24  # the confidence is taken at about so many voxels along each axis
 
 
 class StreamedInferer(Inferer):
@@ -62,22 +29,40 @@ class StreamedInferer(Inferer):
         scores = gaussian_sliding_window(image, network_with_dense_scores)
         interpolate(scores, output_shape, mode="trilinear").argmax(1, keepdim=True)
 
-    The buffer is one window deep along the image's longest axis. An image smaller than a window is padded on both
-    sides with its darkest value.
+    The buffer is one window deep along the image's longest axis, and moves to the host if the device has no room for
+    it. An image smaller than a window is padded on both sides with its darkest value.
 
     Args:
         roi_size: the window's size.
         overlap: the least overlap of neighbouring windows, as a fraction.
-        amp: run the network in bf16 where the hardware has it. Blending and decoding stay in fp32.
+        amp: run the network in 16 bits where the hardware has them. Blending and decoding stay in fp32.
+        mirror: the class that each class becomes in a mirror. If it is given, the scores are averaged with those of
+            the image mirrored along its first axis.
     """
 
-    def __init__(self, roi_size: int | Sequence[int], *, overlap: float = 0.5, amp: bool = False) -> None:
+    padding: float | None = None
+
+    def __init__(
+        self,
+        roi_size: int | Sequence[int],
+        *,
+        overlap: float = 0.5,
+        amp: bool = False,
+        mirror: Sequence[int] | None = None,
+    ) -> None:
         super().__init__()
-        if not isinstance(overlap, int | float) or not 0 <= overlap < 1:
-            raise InputError(f"overlap must be at least 0 and below 1, got {overlap!r}")
         self.roi_size = ensure_tuple_rep(roi_size, 3)
-        self.overlap = overlap
+        self.overlap = overlap_of(overlap)
         self.amp = switch("amp", amp, False)
+        self.mirror = mirror
+
+    def windows(self, shape: Sequence[int]) -> Windows:
+        starts = [window_starts(size, roi, self.overlap) for size, roi in zip(shape, self.roi_size, strict=True)]
+        return Windows(starts, gaussian(self.roi_size))
+
+    def nearest_axes(self, meta: dict[str, Any]) -> Sequence[bool]:
+        """The axes that are not resampled linearly."""
+        return [False] * 3
 
     @torch.no_grad()
     def __call__(
@@ -86,7 +71,7 @@ class StreamedInferer(Inferer):
         """Label ids, (batch, 1, *output_shape), in the smallest integer type that holds them all.
 
         Args:
-            inputs: (batch, channels, *space).
+            inputs: (batch, channels, *space), on the network's device or on the host.
             network: a `Segmenter` in eval mode, eager or scripted.
             output_shape: the grid to decode on. The default is the one that preprocessing noted, else the input's.
         """
@@ -99,49 +84,46 @@ class StreamedInferer(Inferer):
         model: Any = getattr(network, "module", None) or getattr(network, "predictor", None) or network
         if not hasattr(model, "decode"):
             raise InputError(f"StreamedInferer needs a Segmenter, which can decode; got {type(model).__name__}")
-        largest = int(model.label_ids.max())
+        model = model if self.mirror is None else mirrored(model, self.mirror)
+        device, largest, sure = model.label_ids.device, int(model.label_ids.max()), []
         dtype = next(t for t in (torch.uint8, torch.int16, torch.int32, torch.int64) if largest <= torch.iinfo(t).max)
         labels = torch.empty((len(inputs), 1, *output_shape), dtype=dtype, device=inputs.device)
-        with torch.jit.optimized_execution(False):  # profiling a scripted network costs more than it gains here
+        with torch.jit.optimized_execution(False), tuned(device):  # profiling a script costs more than it gains here
             for image, out in zip(inputs.as_subclass(Tensor), labels, strict=True):
-                axis = int(np.argmax(image.shape[1:]))
-                target = out[0].movedim(axis, 0)
-                planes = _resampled(self._blended(image, model, axis), image.shape[1 + axis], target.shape)
-                for index, plane in enumerate(planes):
-                    target[index] = model.decode(plane[None].movedim(3, 1))[0, 0]
-        return MetaTensor(labels).copy_meta_from(inputs) if isinstance(inputs, MetaTensor) else labels
+                try:
+                    rows = self._segment(image, model, out[0], meta, device)
+                except torch.OutOfMemoryError:
+                    rows = None  # the buffer is freed only once the error is gone
+                if rows is None:
+                    warn(f"{meta.get('filename_or_obj', 'the image')}: {device} is full, so the host holds its buffer")
+                    rows = self._segment(image, model, out[0], meta, torch.device("cpu"))
+                sure.append(confidence(model, rows) if meta else None)
+        if not isinstance(inputs, MetaTensor):
+            return labels
+        result = MetaTensor(labels).copy_meta_from(inputs)
+        if None not in sure:
+            result.meta[CONFIDENCE] = torch.tensor(sure)
+        return result
 
-    def _blended(self, image: Tensor, network: Callable[[Tensor], Tensor], axis: int) -> Iterator[Tensor]:
-        """The blended output, plane by plane along `axis`, each as soon as no further window touches it."""
-        image, inner = self._padded(image)
-        order = [axis, *(other for other in range(3) if other != axis)]
-        size, roi = [image.shape[1 + each] for each in order], [self.roi_size[each] for each in order]
-        slabs, *across = (_window_weights(*sizes, self.overlap) for sizes in zip(size, roi, strict=True))
-        walked, ring = image.movedim(1 + axis, 1), torch.empty(0)
-        for (x, weight_x), finished in zip(slabs, [start for start, _ in slabs[1:]] + [size[0]], strict=True):
-            for (y, weight_y), (z, weight_z) in itertools.product(*across):
-                ys, zs = slice(y, y + roi[1]), slice(z, z + roi[2])
-                window = walked[:, x : x + roi[0], ys, zs].movedim(1, 1 + axis)[None]
-                with autocast(image.device, self.amp):
-                    output = network(window.contiguous(memory_format=torch.channels_last_3d))
-                output = output[0].movedim(1 + axis, 1).movedim(0, 3)
-                if not ring.numel():  # plane p lives at p modulo the window's depth
-                    ring = torch.zeros(roi[0], *size[1:], output.shape[3], device=image.device)
-                weight = (weight_x[:, None, None] * weight_y[:, None] * weight_z)[..., None].to(image.device)
-                for depth in range(roi[0]):
-                    ring[(x + depth) % roi[0], ys, zs].addcmul_(output[depth].float(), weight[depth])
-                del output
-            for plane in range(x, finished):
-                if inner[axis].start <= plane < inner[axis].stop:
-                    yield ring[plane % roi[0], inner[order[1]], inner[order[2]]].clone()
-                ring[plane % roi[0]].zero_()
+    def _segment(self, image: Tensor, model: Any, labels: Tensor, meta: dict[str, Any], home: torch.device) -> Tensor:
+        """Fill in the labels, and return the output at some of their voxels."""
+        device, axis, samples = model.label_ids.device, int(np.argmax(image.shape[1:])), []
 
-    def _padded(self, image: Tensor) -> tuple[Tensor, list[slice]]:
-        """The image, at least one window in size, and where the original lies in it."""
-        shape = [max(sizes) for sizes in zip(image.shape[1:], self.roi_size, strict=True)]
-        inner = [slice((new - old) // 2, (new + old) // 2) for old, new in zip(image.shape[1:], shape, strict=True)]
-        if shape == list(image.shape[1:]):
-            return image, inner
-        padded = image.amin((1, 2, 3), keepdim=True).repeat(1, *shape)
-        padded[:, *inner] = image
-        return padded, inner
+        def predict(window: Tensor) -> Tensor:
+            with autocast(device, self.amp):
+                return model(window.to(device, non_blocking=True).contiguous(memory_format=memory_format(device)))
+
+        whole, inner = padded(image.to(home), self.roi_size, self.padding)
+        planes = blended(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
+        target, nearest = labels.movedim(axis, 0), list(self.nearest_axes(meta))
+        decoded = target if target.device == home else torch.empty_like(target, device=home)
+        steps = [size // _SAMPLED + 1 for size in target.shape]
+        for index, plane in enumerate(
+            resampled(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
+        ):
+            plane = plane.to(device)
+            decoded[index] = model.decode(plane[None].movedim(3, 1))[0, 0]
+            if index % steps[0] == steps[0] // 2:
+                samples.append(plane[steps[1] // 2 :: steps[1], steps[2] // 2 :: steps[2]].clone().flatten(0, 1))
+        target.copy_(decoded)
+        return torch.cat(samples)

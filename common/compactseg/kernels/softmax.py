@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from compactseg.devices import autocast
 from compactseg.kernels.choice import back_end_for
 from compactseg.kernels.chunks import chunks, is_eager, precise
 
@@ -34,7 +35,7 @@ class _StreamedSoftmax(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
         ctx.back_end = back_end_for(inputs[0])
-        with torch.autocast(inputs[0].device.type, enabled=False):
+        with autocast(inputs[0].device, False):
             log_p, volumes, notes = ctx.back_end.softmax(*inputs)
         ctx.save_for_backward(*inputs, notes)
         return log_p, volumes
@@ -42,7 +43,7 @@ class _StreamedSoftmax(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad_log_p: Tensor, grad_volumes: Tensor) -> tuple[Tensor | None, ...]:
-        with torch.autocast(grad_log_p.device.type, enabled=False):
+        with autocast(grad_log_p.device, False):
             return *ctx.back_end.softmax_gradient(*ctx.saved_tensors, grad_log_p, grad_volumes), None, None
 
 

@@ -1,4 +1,4 @@
-"""The trial that a GPU kernel must pass before it is used: it is right on this device, and faster than the reference."""
+"""The trial that a GPU kernel must pass before it is used: is it right there, and faster than the reference?"""
 
 from __future__ import annotations
 

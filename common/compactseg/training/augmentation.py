@@ -39,6 +39,13 @@ def add_bias_field(image: Tensor, darkest: np.ndarray, rng: np.random.Generator)
     return floor + (image - floor) * (smooth_noise(image.shape[1:], 3, rng) * rng.uniform(0, 0.15)).exp()
 
 
+def thicken_slices(image: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """Imitate slices of up to 5 mm along one axis."""
+    axis, coarse = int(rng.integers(3)), list(image.shape[1:])
+    coarse[axis] = max(1, round(coarse[axis] * min(1, spacing[axis] / rng.uniform(1.5, 5))))
+    return F.interpolate(F.interpolate(image[None], coarse, mode="area"), image.shape[1:], mode="trilinear")[0]
+
+
 def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Generator) -> Tensor:
     """Noise, blur, brightness, contrast, low resolution and gamma, each drawn anew for every modality."""
 

@@ -1,61 +1,129 @@
-"""Preprocessed cases on disk, so that memory doesn't grow with their number."""
+"""Preprocessed cases on disk, so that memory doesn't grow with their number.
+
+An entry is named after all that made it. So folds, encodings and runs at the same time can share one folder.
+"""
 
 from __future__ import annotations
 
+import hashlib
+import math
+import shutil
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from tqdm import tqdm
 
-from compactseg.data.geometry import Crop, resample_classes
-from compactseg.data.scans import Case
-from compactseg.data.volumes import open_scan, open_volume, read_scan
-from compactseg.errors import silenced
+from compactseg import processes
+from compactseg.datasets.cases import Case
+from compactseg.datasets.survey import Survey, case_bytes
+from compactseg.errors import InputError, raise_faults, silenced
 from compactseg.files import atomic
-from compactseg.inference.transforms import prepare_image
-from compactseg.plan import Plan
+from compactseg.imaging.geometry import memory_order
+from compactseg.workers import side_by_side
 
 _CENTRES = 2**18  # voxels remembered for each case, shared evenly among its classes
+_SPARE = 2**28  # bytes that stay free for the checkpoints
 
 
 class CachedCase(NamedTuple):
-    """Memory-mapped arrays on the model's grid."""
+    """Memory-mapped arrays on the model's grid. Voxels are given by their index in C order."""
 
     image: np.ndarray  # (channels, *space)
-    classes: np.ndarray  # (*space)
+    classes: np.ndarray  # (*space), each plus 1, so that an ignored voxel is 0 and most maps take one byte a voxel
     darkest: np.ndarray  # each channel's least value, which pads it
-    centres: np.ndarray  # (classes present, some): flat indices of voxels of each foreground class
+    centres: np.ndarray  # (classes present, some): voxels of each foreground class
+    annotated: np.ndarray = np.zeros(0, int)  # some voxels that aren't ignored
+    palette: np.ndarray = np.zeros((0, 3), int)  # for painting: see `training.painting`
 
 
-def _file(folder: Path, index: int, field: str) -> Path:
-    return folder / f"{index}_{field}.npy"
+def packed(image: np.ndarray, classes: np.ndarray, *, exact: bool = False) -> CachedCase:
+    """A case for the cache. Unless it must be `exact`, its image takes 16 bits, and stays in its memory order."""
+    fits = not exact and image.size and 1e-2 < max(-image.min(), image.max()) < 1e2
+    order = np.arange(3) if exact else memory_order(classes)
+    stored = (classes + 1).astype(np.min_scalar_type(int(classes.max()) + 1))
+    drawn = _drawn_voxels(np.ascontiguousarray(stored.transpose(order)))
+    centres, annotated = (
+        np.ravel_multi_index(
+            tuple(np.take(np.unravel_index(each, np.take(classes.shape, order)), order.argsort(), 0)), classes.shape
+        )
+        for each in drawn
+    )
+    image = torch.from_numpy(image).half().numpy() if fits else image
+    return CachedCase(image, stored, np.float32([each.min() for each in torch.from_numpy(image)]), centres, annotated)
 
 
-def store_case(folder: Path, index: int, case: Case, plan: Plan) -> None:
-    """Preprocess a case, unless an earlier start of this run did."""
-    if all(_file(folder, index, field).exists() for field in CachedCase._fields):
-        return
-    assert case.label is not None
-    with silenced():  # the survey has given this case's warnings
-        scan = open_scan(case.images, plan.in_channels)
-        raw = read_scan(scan)
-        ids = open_volume(case.label).read_labels()
-    crop = Crop.around(raw, scan[0].world)
-    image = prepare_image(raw, crop, plan, case.images[0])
-    classes = resample_classes(plan.table.classes(crop.cut(ids)), image.shape[1:])
-    cached = CachedCase(image, classes, image.min((1, 2, 3)), _centres(classes))
-    for field, array in cached._asdict().items():
-        with atomic(_file(folder, index, field)) as file:
-            np.save(file, array)
+def _drawn_voxels(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some voxels of each foreground class, and some of any. They are drawn from the runs of equal classes."""
+    flat, rng = stored.ravel(), np.random.default_rng(0)
+    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+    lengths, order = np.diff(starts, append=len(flat)), np.argsort(flat[starts], kind="stable")
+    starts, lengths, owners = starts[order], lengths[order], flat[starts][order]
+    ends, counts = np.cumsum(lengths), np.bincount(owners, lengths).astype(int)
+    before, present = np.cumsum(counts) - counts, np.flatnonzero(counts[2:]) + 2
+    of_classes = rng.integers(counts[present, None], size=(len(present), _CENTRES // max(len(present), 64)))
+    of_any = rng.integers(counts[0], len(flat), 2**14) if counts[0] < len(flat) else np.zeros(0, int)
+
+    def voxels(ranks: np.ndarray) -> np.ndarray:
+        run = np.searchsorted(ends, ranks, "right")
+        return starts[run] + lengths[run] - (ends[run] - ranks)
+
+    return voxels(before[present, None] + of_classes), voxels(of_any)
 
 
-def _centres(classes: np.ndarray) -> np.ndarray:
-    inside = np.flatnonzero(classes > 0)
-    owners = classes.ravel()[inside]
-    counts = np.unique(owners, return_counts=True)[1][:, None]
-    drawn = np.random.default_rng(0).integers(counts, size=(len(counts), _CENTRES // max(len(counts), 64)))
-    return inside[np.argsort(owners, kind="stable")][np.cumsum(counts, axis=0) - counts + drawn]
+def _in_one_piece(array: np.ndarray) -> np.ndarray:
+    """In C or Fortran order, whichever is nearer. NumPy writes any other array value by value."""
+    if array.ndim < 3 or not array.size:
+        return array
+    return np.asfortranarray(array) if abs(array.strides[-3]) < abs(array.strides[-1]) else np.ascontiguousarray(array)
 
 
-def load_case(folder: Path, index: int) -> CachedCase:
-    return CachedCase(*(np.load(_file(folder, index, field), mmap_mode="r") for field in CachedCase._fields))
+class Cache:
+    """The training cases of a survey. `prepare` makes one, and `recipe` is all else that decides its content."""
+
+    def __init__(self, folder: Path, survey: Survey, prepare: Callable[[Case], CachedCase], recipe: object) -> None:
+        self.folder, self.cases, self.prepare = folder, survey.training, prepare
+        setting = hashlib.sha256(ascii(recipe).encode()).hexdigest()
+        keys = (
+            ascii((setting, survey.checksums[case.name], [path.name for path in case.volumes])) for case in self.cases
+        )
+        self.keys = [hashlib.sha256(key.encode()).hexdigest()[:32] for key in keys]
+
+    def _file(self, index: int, field: str) -> Path:
+        return self.folder / f"{self.keys[index]}_{field}.npy"
+
+    def _store(self, index: int) -> str | None:
+        try:
+            with silenced():  # the survey has given this case's warnings
+                case = self.prepare(self.cases[index])
+            for field, array in case._asdict().items():
+                with atomic(self._file(index, field), shared=True) as file:
+                    np.save(file, _in_one_piece(array))
+        except InputError as error:
+            return str(error)
+        return None
+
+    def fill(self, bytes_a_case: float) -> None:
+        """Preprocess the cases that aren't there yet, shared among cores and ranks. All ranks call it together."""
+        missing = processes.on_first_rank(lambda: self._missing(bytes_a_case))
+        own = processes.share(missing)
+        results = side_by_side(self._store, own, case_bytes([self.cases[index] for index in own]) if own else 0)
+        bar = tqdm(results, "Preprocessing", len(own), unit="case", leave=False, disable=processes.rank() > 0 or None)
+        raise_faults("the cases can't be preprocessed", processes.gather(list(filter(None, bar))))
+
+    def _missing(self, bytes_a_case: float) -> list[int]:
+        every = range(len(self.cases))
+        missing = [at for at in every if not all(self._file(at, field).exists() for field in CachedCase._fields)]
+        self.folder.mkdir(parents=True, exist_ok=True)
+        needed, free = len(missing) * bytes_a_case, shutil.disk_usage(self.folder).free
+        if missing and needed + min(_SPARE, needed) > free:
+            raise InputError(
+                f"{self.folder}: the preprocessed cases need about {math.ceil(needed / 2**20):,} MiB, and its disk has "
+                f"{free // 2**20:,} MiB free; make room, or name another disk with --cache_dir"
+            )
+        return missing
+
+    def load(self, index: int) -> CachedCase:
+        return CachedCase(*(np.load(self._file(index, field), mmap_mode="r") for field in CachedCase._fields))

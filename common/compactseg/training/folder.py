@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import json
+import os
 import shutil
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from compactseg.bundle.weights import read_tensors, write_tensors
-from compactseg.data.text import read_structured
+from compactseg.bundle.weights import read_tensors, tensor_bytes
 from compactseg.errors import InputError, warn
-from compactseg.files import write_json
+from compactseg.files import write_bytes, write_json
+from compactseg.formats.text import read_structured
+from compactseg.inference.stages import FOLDER
 from compactseg.plan import FORMAT_VERSION, require_readable
 
 
@@ -26,14 +28,21 @@ class RunFolder:
         self.record = self.private / "run.json"
         self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
 
+    def format_1_identity(self) -> dict[str, Any] | None:
+        """The identity of the run here, if format 1 began it and it has a checkpoint to go on from."""
+        record = read_structured(self.record) if self.record.is_file() and self.checkpoints() else None
+        return record["identity"] if isinstance(record, dict) and record.get("format_version") == 1 else None
+
     def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
         """Lock the folder for the run with this identity, and say whether that run has finished."""
         identity = json.loads(json.dumps(identity))
-        results = [name for name in ("configs", "models", "docs", "LICENSE") if (self.root / name).exists()]
-        if results and not self.record.exists():
-            raise InputError(
-                f"{self.root}: training would overwrite its {', '.join(results)}; choose another --output_dir"
-            )
+        results = [
+            name for name in ("configs", "models", "docs", "LICENSE", FOLDER) if os.path.lexists(self.root / name)
+        ]
+        private = [f"training/{path.name}" for path in self.private.glob("[!.]*") if path.name != "lock"]
+        if (results or private) and not self.record.exists():
+            taken = ", ".join(results + private)
+            raise InputError(f"{self.root}: training would overwrite its {taken}; choose another --output_dir")
         self.private.mkdir(parents=True, exist_ok=True)
         try:
             self._lock.acquire(timeout=0)
@@ -43,11 +52,13 @@ class RunFolder:
         if self.record.exists():
             require_readable(earlier, self.record)
         changes = [
-            _change(key, earlier["identity"].get(key), value)
-            for key, value in identity.items()
-            if earlier["identity"].get(key) != value
+            _change(key, earlier["identity"].get(key), identity.get(key))
+            for key in identity | earlier["identity"]
+            if earlier["identity"].get(key) != identity.get(key)
         ]
         if not changes:
+            if not (self.private / "split.json").exists():
+                write_json(self.private / "split.json", split)
             return earlier["finished"]
         if results or self.checkpoints():
             raise InputError(
@@ -55,8 +66,9 @@ class RunFolder:
                 "changed. Repeat the first command to resume, or choose another --output_dir"
             )
         shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
-        write_json(self.private / "split.json", split)
+        (self.private / "split.json").unlink(missing_ok=True)
         write_json(self.record, {"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
+        write_json(self.private / "split.json", split)
         return False
 
     def release(self) -> None:
@@ -69,7 +81,7 @@ class RunFolder:
     def save_checkpoint(self, epoch: int, state: dict[str, Any]) -> None:
         """The one before stays too, in case this one is damaged later."""
         path = self.private / f"checkpoint_{epoch:06d}.pt"
-        write_tensors(path, {"format_version": FORMAT_VERSION, **state})
+        write_bytes(path, tensor_bytes({"format_version": FORMAT_VERSION, **state}))
         for old in [each for each in self.checkpoints() if each < path][1:]:
             old.unlink()
 

@@ -6,7 +6,7 @@ the same patches, and no random state of the loader needs saving.
 
 from __future__ import annotations
 
-import os
+import functools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,62 +14,113 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
-from tqdm import tqdm
 
-from compactseg.data.labels import IGNORED
-from compactseg.data.sides import mirrored_classes
-from compactseg.data.survey import Survey
+from compactseg.datasets.survey import Survey
+from compactseg.imaging.labels import IGNORED
+from compactseg.imaging.sides import mirrored_classes
+from compactseg.inference.stages import Stage
 from compactseg.plan import Plan
+from compactseg.presets import PAINTED
 from compactseg.processes import rank, world_size
 from compactseg.settings import Settings
-from compactseg.training.augmentation import add_bias_field, change_intensity, grow_mask
-from compactseg.training.cache import CachedCase, load_case, store_case
+from compactseg.training import painting
+from compactseg.training.augmentation import add_bias_field, change_intensity, grow_mask, thicken_slices
+from compactseg.training.cache import Cache, CachedCase
+from compactseg.training.preprocessing import preprocess
 from compactseg.training.warps import cut_patch, draw_warp, ventricle_classes, warp_patch
+from compactseg.workers import cores
 
 
 class PatchDataset(Dataset):
-    """All the patches of a run. Every third is centred on a voxel of a uniformly drawn class."""
+    """All the patches of a run. A share of them is centred on a voxel of a uniformly drawn class."""
 
-    def __init__(self, survey: Survey | None, plan: Plan, settings: Settings) -> None:
-        self.cases = survey.training if survey else []
-        self.plan = plan
-        self.settings = settings
-        self.cache = Path()  # the run sets it, once it holds its folder
+    cache: Cache
+
+    def __init__(self, survey: Survey | None, plan: Plan, settings: Settings, stage: Stage | None = None) -> None:
+        self.survey, self.plan, self.settings, self.stage = survey, plan, settings, stage
         self.ventricles = ventricle_classes(plan.table.names)
         partners = mirrored_classes(plan.table.names) if settings.mirror else None
         self.partners = None if partners is None else torch.tensor([*partners, IGNORED], dtype=torch.int32)
+        self.fine = painting.fineness(survey, plan) if survey and survey.painted else np.ones(3, int)
+        self.sparse = plan.table.ignore is not None and not settings.format_1
 
-    def fill_cache(self) -> None:
-        for index, case in enumerate(tqdm(self.cases, "Preprocessing", unit="case", leave=False, disable=None)):
-            store_case(self.cache, index, case, self.plan)
+    def fill_cache(self, folder: Path) -> None:
+        survey, plan, exact = self.survey, self.plan, self.settings.format_1
+        assert survey is not None
+        prepare = functools.partial(preprocess, plan=plan, stage=self.stage, exact=exact)
+        if survey.painted:
+            prepare = functools.partial(painting.prepare_map, survey=survey, plan=plan)
+        recipe = [plan.table, plan.spacing, plan.schemes, plan.windows, plan.any_padding, exact, survey.tissues]
+        self.cache = Cache(
+            folder, survey, prepare, [*recipe, self.fine.tolist(), self.stage and self.stage.fingerprint()]
+        )
+        voxels = np.prod(survey.spacings * survey.shapes / plan.spacing * self.fine, 1).mean()
+        self.cache.fill(voxels * ((2 + 2 * exact) * plan.in_channels + 1 + (plan.num_classes > 255)) + 2**21)
 
     def __len__(self) -> int:
         return self.settings.steps * self.settings.batch_size * world_size()
 
+    def _is_on_class(self, index: int) -> bool:
+        """Every third patch. nnU-Net rounds that third in each batch, so one of two."""
+        batch = self.settings.batch_size * world_size()
+        return (
+            index % batch >= round(0.67 * batch) if self.settings.recipe.like_nnunet and batch > 1 else index % 3 == 0
+        )
+
+    def _draw_case(self, rng: np.random.Generator) -> CachedCase:
+        count = len(self.cache.cases)
+        first = int(rng.integers(count))
+        cases = (self.cache.load((first + step) % count) for step in range(count))
+        return next(case for case in cases if len(case.annotated) or not self.sparse)
+
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        rng, chances = np.random.default_rng([self.settings.seed, index]), self.settings.recipe.augmentation
-        case, size = load_case(self.cache, int(rng.integers(len(self.cases)))), np.array(self.plan.patch_size)
-        start = _draw_start(case, size, rng, on_class=index % 3 == 0)
-        warp = draw_warp(case, start, size, self.plan.spacing, self.ventricles, chances, rng)
-        image, classes = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
-        if chances.loose_mask and rng.random() < chances.loose_mask:
-            image = grow_mask(image, classes, case.darkest, self.plan.spacing, rng)
-        if chances.bias_field and rng.random() < chances.bias_field:
-            image = add_bias_field(image, case.darkest, rng)
+        rng = np.random.default_rng([self.settings.seed, index])
+        case, size = self._draw_case(rng), self.plan.patch_size * self.fine
+        start = _draw_start(case, size, rng, on_class=self._is_on_class(index), annotated=self.sparse)
+        image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
         if self.partners is not None and rng.random() < 0.5:
             image, classes = image.flip(1), self.partners[classes.flip(1)]
-        return {"image": change_intensity(image, chances, rng), "label": classes}
+        return {"image": change_intensity(image, self.settings.recipe.augmentation, rng), "label": classes}
+
+    def _cut(
+        self, case: CachedCase, start: np.ndarray, size: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        chances, spacing = self.settings.recipe.augmentation, self.plan.spacing
+        warp = draw_warp(case, start, size, spacing, self.ventricles, chances, rng)
+        image, classes = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
+        if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
+            image, classes = cut_patch(case, start, size)
+        if chances.loose_mask and rng.random() < chances.loose_mask:
+            image = grow_mask(image, classes, case.darkest, spacing, rng)
+        if chances.bias_field and rng.random() < chances.bias_field:
+            image = add_bias_field(image, case.darkest, rng)
+        if chances.thick_slices and rng.random() < chances.thick_slices:
+            image = thicken_slices(image, spacing, rng)
+        return image, classes
+
+    def _painted(
+        self, case: CachedCase, start: np.ndarray, size: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        if not self.sparse:  # a scan has air around its anatomy, and a map is cropped to it
+            start = start + np.round(rng.normal(0, 0.1, 3) * size).astype(int)
+        warp = draw_warp(case, start, size, (self.plan.spacing / self.fine).tolist(), [], PAINTED, rng)
+        _, rows = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
+        return painting.as_scanned(*painting.paint(rows, case.palette, self.fine, self.plan.spacing, rng), rng)
 
 
-def _draw_start(case: CachedCase, size: np.ndarray, rng: np.random.Generator, *, on_class: bool) -> np.ndarray:
+def _draw_start(
+    case: CachedCase, size: np.ndarray, rng: np.random.Generator, *, on_class: bool, annotated: bool
+) -> np.ndarray:
     """A patch's first voxel. The patch stays inside the case, or holds all of it along an axis that is too short."""
     slack = case.classes.shape - size
     low, high = np.minimum(slack, 0), np.maximum(slack, 0)
     if on_class and len(case.centres):
-        centre = np.unravel_index(rng.choice(case.centres[rng.integers(len(case.centres))]), case.classes.shape)
-        return np.clip(centre - size // 2, low, high)
-    # Two of the windows of inference lie at the ends of each axis, so draw the ends a little more often.
-    return np.clip(rng.integers(low - size // 12, high + size // 12, endpoint=True), low, high)
+        centre = rng.choice(case.centres[rng.integers(len(case.centres))])
+    elif annotated:
+        centre = rng.choice(case.annotated)
+    else:  # two of the windows of inference lie at the ends of each axis, so draw the ends a little more often
+        return np.clip(rng.integers(low - size // 12, high + size // 12, endpoint=True), low, high)
+    return np.clip(np.unravel_index(centre, case.classes.shape) - size // 2, low, high)
 
 
 class StepSampler(Sampler[list[int]]):
@@ -92,7 +143,7 @@ def patch_loader(dataset: PatchDataset, device: object) -> DataLoader:
     """On a CPU the network needs all the cores, so patches are made between steps. A GPU is fed by workers."""
     on_cpu, workers = str(device).startswith("cpu"), dataset.settings.workers
     if workers is None:
-        workers = 0 if on_cpu else min(12, (os.cpu_count() or 1) // world_size())
+        workers = 0 if on_cpu else min(12, cores())
     sampler = StepSampler(dataset.settings)
     return DataLoader(
         dataset, batch_sampler=sampler, num_workers=workers, pin_memory=not on_cpu, generator=torch.Generator()

@@ -7,11 +7,14 @@ import time
 from pathlib import Path
 
 from ignite.engine import Events
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
 from tqdm import tqdm
 
 from compactseg.settings import Settings
 from compactseg.training.trainer import Trainer
+
+_VALIDATION = "validation/mean_dice"
 
 
 def duration(seconds: float) -> str:
@@ -55,7 +58,7 @@ class Progress:
         self.losses.clear()
         self.curves.add_scalar("train/learning_rate", self.trainer.optimizer.param_groups[0]["lr"], state.iteration)
         if score is not None:
-            self.curves.add_scalar("validation/mean_dice", score, state.iteration)
+            self.curves.add_scalar(_VALIDATION, score, state.iteration)
             line += f", validation Dice {score:.4f}"
         self.curves.flush()
         tqdm.write(line)
@@ -64,3 +67,10 @@ class Progress:
     def close(self) -> None:
         self.bar.close()
         self.curves.close()
+
+
+def validation_curve(bundle: Path) -> list[tuple[int, float]]:
+    """The step and the Dice of each validation of a training."""
+    events = EventAccumulator(str(bundle / "training" / "tensorboard"), {"scalars": 0}).Reload()
+    points = events.Scalars(_VALIDATION) if _VALIDATION in events.Tags()["scalars"] else []
+    return sorted({point.step: point.value for point in points}.items())

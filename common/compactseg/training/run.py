@@ -3,47 +3,38 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from ignite.engine import Events
-from torch.nn.parallel import DistributedDataParallel
 from torch.optim.lr_scheduler import LRScheduler
 
 from compactseg import processes
-from compactseg.bundle.live_config import definition, live_config
-from compactseg.bundle.metadata import read_metadata
 from compactseg.bundle.trained import TrainedBundle
-from compactseg.bundle.weights import read_tensors, weights_file, write_weights
-from compactseg.data.sides import mirrored_classes
-from compactseg.data.survey import Survey
-from compactseg.devices import has_bfloat16
+from compactseg.bundle.upgrade import as_begun, parts_checksum, rebuilt_loss
+from compactseg.bundle.weights import read_tensors, weights_bytes, weights_file
+from compactseg.datasets.survey import Survey
+from compactseg.devices import tuned
 from compactseg.errors import InputError, silenced
-from compactseg.evaluation.handlers import MEAN_DICE
+from compactseg.evaluation.handlers import MEAN_DICE, Validator
 from compactseg.files import sha256, user_path
 from compactseg.inference.evaluator import ScanEvaluator
+from compactseg.inference.stages import FOLDER
+from compactseg.kernels.choice import forced
 from compactseg.network import Segmenter
 from compactseg.plan import Plan
 from compactseg.settings import Settings
+from compactseg.training.averaging import WeightAverage
 from compactseg.training.folder import RunFolder
+from compactseg.training.painting import write_painted_case
 from compactseg.training.progress import Progress
 from compactseg.training.start import Assignment, initialise
+from compactseg.training.summary import announce
 from compactseg.training.trainer import Trainer
-from compactseg.usage import peak_memory
-
-_PARTS = ("codebook", "head", "decoder", "loss", "assignment", "network_def")
-
-
-def describe(survey: Survey, plan: Plan, settings: Settings, **more: object) -> str:
-    """The settings in force, a line each."""
-    lines = {"cases": f"{len(survey.training)} for training, {len(survey.validation)} for validation"}
-    lines |= plan.describe() | settings.schedule()
-    if settings.mirror and mirrored_classes(plan.table.names) is None:
-        lines["mirror"] = "off, as the label names don't all pair up into left and right"
-    return "\n".join(f"  {name:<21}{value}" for name, value in (lines | more).items())
+from compactseg.training.usage import peak_memory
 
 
 @dataclass(kw_only=True)
@@ -62,7 +53,7 @@ class TrainingRun:
     lr_scheduler: LRScheduler
     best: dict[str, Any] = field(init=False, default_factory=lambda: {"dice": None, "epoch": 0})
     codebook_origin: str = field(init=False, default="")
-    config: dict[str, Any] = field(init=False, default_factory=live_config)
+    config: dict[str, Any] = field(default_factory=dict)  # train.json with the user's overrides
 
     def __post_init__(self) -> None:
         # MONAI's tools set a run's length on the trainer itself, as `train#trainer#max_epochs`.
@@ -70,51 +61,61 @@ class TrainingRun:
         self.settings.iterations_per_epoch = self.trainer.state.epoch_length
 
     def run(self) -> None:
-        if self.survey is None:
+        survey, source = self.survey, user_path(self.bundle_root, "bundle_root")
+        if survey is None:
             raise InputError("--dataset_dir is needed")
-        if processes.world_size() > 1 and not isinstance(self.trainer.network, DistributedDataParallel):
-            raise InputError("several processes need configs/multi_gpu_train.json after train.json in --config_file")
-        source = user_path(self.bundle_root, "bundle_root")
         self.folder = RunFolder(user_path(self.output_dir, "output_dir"))
-        self.bundle = TrainedBundle(source, self.folder.root, self.config, self.plan, self.survey, self.settings)
-        encoding, survey = read_metadata(source)["compactseg"]["encoding"], self.survey
+        if begun := self.folder.format_1_identity():
+            self._take_up_format_1(begun["config of the parts"])
+        self.bundle = TrainedBundle(source, self.folder.root, self.config, self.plan, survey, self.settings)
+        self.average = WeightAverage(self.network, self.settings.averaging)
         self.clocks, self.used_before = (time.monotonic(), time.process_time()), dict[str, float]()
+        encoding = self.bundle.metadata["compactseg"]["encoding"]
         try:
-            if processes.on_first_rank(lambda: self._claim(encoding, survey)):
-                return
-            self._restore(processes.on_first_rank(lambda: self._starting_state(encoding, survey)))
-            self._train()
+            with forced(self.settings.kernels), tuned(self.trainer.state.device):
+                if processes.on_first_rank(lambda: self._claim(encoding, survey)):
+                    return
+                self._restore(processes.on_first_rank(lambda: self._starting_state(encoding, survey)))
+                self._train(survey)
         finally:
             self.folder.release()
 
+    def _take_up_format_1(self, checksum: str) -> None:
+        """Go on with the loss that the run began with, where the bundle's default has changed since."""
+        if (config := as_begun(self.config, checksum)) != self.config:
+            self.config = config
+            self.trainer.use_loss(rebuilt_loss(config, self.plan, self.network))
+
     def _claim(self, encoding: str, survey: Survey) -> bool:
-        settings, device = self.settings, self.trainer.state.device
+        settings, plan = self.settings, self.plan
         starts = [settings.codebook_file, settings.finetune_from and weights_file(settings.finetune_from)]
         identity = {
             "encoding": encoding,
             **settings.schedule(),
             "batch_size": settings.batch_size * processes.world_size(),
-            **{name: getattr(self.plan, name) for name in ("spacing", "patch_size", "filters", "modalities")},
+            **{name: getattr(plan, name) for name in ("spacing", "patch_size", "filters", "modalities")},
             "data, its labels or its split": survey.digest,
             "starting weights or codebook": [file and sha256(file) for file in starts],
-            "config of the parts": hashlib.sha256(json.dumps(definition(self.config, _PARTS)).encode()).hexdigest(),
+            "config of the parts": parts_checksum(self.config),
         }
+        if plan.first_stage:
+            identity["first stage"] = [
+                plan.first_stage,
+                hashlib.sha256(self.bundle.first_stage[f"{FOLDER}/models/model.pt"]).hexdigest(),
+            ]
         split = {"train": [case.name for case in survey.training], "val": [case.name for case in survey.validation]}
         if self.folder.claim(identity, split):
             read_tensors(weights_file(self.folder.root))
             print(f"{self.folder.root}: this training has already finished; there is nothing to do.")
             return True
-        precision = "bf16" if settings.amp and has_bfloat16(device) else "fp32"
-        where = f"{device}, {precision}, {processes.world_size()} process(es)"
-        print(f"Training {encoding}:\n{describe(survey, self.plan, settings, device=where)}", flush=True)
-        if settings.preset == "nnunet" and device.type == "cpu":
-            print("The preset nnunet is made for a GPU. On a CPU, --preset fast takes minutes.", flush=True)
+        announce(encoding, survey, plan, settings, self.trainer.state.device)
         return False
 
     def _starting_state(self, encoding: str, survey: Survey) -> dict[str, Any]:
         state = self.folder.load_checkpoint()
         if state is None:
             self.codebook_origin = initialise(self.network, encoding, self.assignment, survey, self.settings)
+            self.average.update(0)
             state = self._state()
             print(f"Codebook: {self.codebook_origin}", flush=True)
         else:
@@ -127,6 +128,8 @@ class TrainingRun:
             "network": {key: tensor.cpu() for key, tensor in self.network.state_dict().items()},
             "optimizer": self.trainer.optimizer.state_dict(),
             "lr_scheduler": self.lr_scheduler.state_dict(),
+            "average": [each.cpu() for each in self.average.means],
+            "loss_scaler": self.trainer.loss_scaler.state_dict(),
             "random": torch.get_rng_state(),
             "best": self.best,
             "codebook_origin": self.codebook_origin,
@@ -146,19 +149,25 @@ class TrainingRun:
         self.network.load_state_dict(state["network"])
         self.trainer.optimizer.load_state_dict(state["optimizer"])
         self.lr_scheduler.load_state_dict(state["lr_scheduler"])
+        self.average.load(state.get("average", []))
+        if state.get("loss_scaler"):
+            self.trainer.loss_scaler.load_state_dict(state["loss_scaler"])
         torch.set_rng_state(state["random"])
         self.best, self.codebook_origin = state["best"], state["codebook_origin"]
         self.used_before = state["usage"] if state["epoch"] else {}
         self.trainer.state.epoch = state["epoch"]
         self.trainer.state.iteration = state["epoch"] * self.settings.iterations_per_epoch
 
-    def _train(self) -> None:
+    def _train(self, survey: Survey) -> None:
         loader: Any = self.trainer.data_loader
-        loader.batch_sampler.first_step, loader.dataset.cache = self.trainer.state.iteration, self.folder.cache
+        loader.batch_sampler.first_step = self.trainer.state.iteration
         if self.trainer.state.epoch < self.settings.epochs:  # else the run was stopped just short of its last act
-            processes.on_first_rank(loader.dataset.fill_cache)
+            loader.dataset.fill_cache(self.settings.cache_dir or self.folder.cache)
+            if survey.painted:
+                self.evaluator.dataset.data = processes.on_first_rank(lambda: self._paint_validation(survey))
             log_dir = self.folder.private / "tensorboard"
             progress = Progress(self.trainer, self.settings, log_dir) if processes.rank() == 0 else None
+            self.trainer.add_event_handler(Events.ITERATION_COMPLETED, lambda e: self.average.update(e.state.iteration))
             self.trainer.add_event_handler(Events.EPOCH_COMPLETED, lambda: self._end_epoch(progress))
             try:
                 self.trainer.run()
@@ -167,26 +176,49 @@ class TrainingRun:
                     progress.close()
         processes.on_first_rank(self._finish)
 
+    def _paint_validation(self, survey: Survey) -> list[dict[str, Any]]:
+        cases = enumerate(survey.validation)
+        return [write_painted_case(self.folder.cache, *each, survey, self.plan).as_item() for each in cases]
+
     def _end_epoch(self, progress: Progress | None) -> None:
-        epoch, score = self.trainer.state.epoch, None
-        due = epoch % self.settings.val_interval == 0 or epoch == self.settings.epochs
-        if due and self.survey and self.survey.validation:
-            with silenced():
-                self.evaluator.run(epoch)
-            score = self.evaluator.state.metrics[MEAN_DICE]
-        processes.on_first_rank(lambda: self._save(epoch, score, due))
+        epoch, score, plan = self.trainer.state.epoch, None, self.plan
+        if epoch % self.settings.val_interval == 0 or epoch == self.settings.epochs:
+            with self.average.applied():
+                if self.survey and self.survey.validation:
+                    with silenced():
+                        self.evaluator.run(epoch)
+                    score = self.evaluator.state.metrics[MEAN_DICE]
+                    plan = _as_validated(plan, self.evaluator.state.metric_details.get("validator"))
+                processes.on_first_rank(lambda: self._keep_if_best(epoch, score, plan))
+        # The checkpoint comes last: a run that dies before it repeats the epoch, and writes the bundle again.
+        processes.on_first_rank(lambda: self.folder.save_checkpoint(epoch, self._state()))
         if progress:
             progress.epoch_done(score)
 
-    def _save(self, epoch: int, score: float | None, due: bool) -> None:
-        # The checkpoint comes last: a run that dies before it repeats the epoch, and writes the bundle again.
-        if due and (score is None or self.best["dice"] is None or score >= self.best["dice"]):
+    def _keep_if_best(self, epoch: int, score: float | None, plan: Plan) -> None:
+        if score is None or self.best["dice"] is None or score >= self.best["dice"]:
             self.best = {"dice": score, "epoch": epoch}
-            self.bundle.write(self.network, dice=score, epoch=epoch, codebook_origin=self.codebook_origin)
-        self.folder.save_checkpoint(epoch, self._state())
+            self.bundle.write(self.network, plan, dice=score, epoch=epoch, codebook_origin=self.codebook_origin)
 
     def _finish(self) -> None:
-        write_weights(self.folder.root / "models" / "model_final.pt", self.network)
+        with self.average.applied():
+            self.bundle.write_file("models/model_final.pt", weights_bytes(self.network))
         self.folder.finish(self._usage())
         score = "" if self.best["dice"] is None else f", validation Dice {self.best['dice']:.4f}"
         print(f"The trained bundle is {self.folder.root} (epoch {self.best['epoch']}{score}).", flush=True)
+
+
+def _as_validated(plan: Plan, validator: Validator | None) -> Plan:
+    """What the model does to ordinary scans is no reason for a warning, so it widens what the plan expects."""
+    if plan.expected is None or validator is None:
+        return plan
+    found = [{each.id: 1000 * each.predicted_ml for each in score.structures} for score in validator.scores]
+    volumes = [
+        [
+            float(f"{extreme([own, *(case.get(id_, 0) for case in found)]):.4g}")
+            for extreme, own in zip((min, max), pair, strict=True)
+        ]
+        for id_, pair in zip(plan.label_ids, plan.expected.volumes, strict=True)
+    ]
+    confidence = round(float(np.mean(validator.confidences)), 4) if validator.confidences else None
+    return replace(plan, expected=plan.expected._replace(volumes=volumes, confidence=confidence))

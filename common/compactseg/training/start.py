@@ -11,9 +11,9 @@ from scipy import sparse
 
 from compactseg.bundle.metadata import read_metadata
 from compactseg.bundle.weights import read_tensors, weights_file
-from compactseg.data.survey import Survey
-from compactseg.encoding.codebook_files import load_codebook
+from compactseg.datasets.survey import Survey
 from compactseg.errors import InputError
+from compactseg.formats.codebook_files import load_codebook
 from compactseg.network import Segmenter
 from compactseg.settings import Settings
 

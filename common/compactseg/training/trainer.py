@@ -12,7 +12,8 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from compactseg.devices import autocast, checked_device, place
+from compactseg.devices import autocast, checked_device, memory_format, place, precision
+from compactseg.encoding.losses import HeadLoss
 from compactseg.errors import InputError
 from compactseg.processes import world_size
 
@@ -21,12 +22,17 @@ MAX_GRADIENT_NORM = 12.0
 
 def distribute(network: nn.Module, device: object) -> nn.Module:
     """Place the network, and wrap it in DistributedDataParallel if there are several processes."""
+    if isinstance(network, DistributedDataParallel):
+        return network
     network = place(network, device)
     return DistributedDataParallel(network, broadcast_buffers=False) if world_size() > 1 else network
 
 
 class Trainer(SupervisedTrainer):
-    """MONAI's trainer with what the recipe adds: bf16 on any device, clipped gradients, and no step on a bad loss."""
+    """MONAI's trainer with what the recipe adds: mixed precision on any device, and clipped, finite gradients.
+
+    A step waits for the device once, to read the loss. In fp16 the loss scaler waits once more.
+    """
 
     def __init__(
         self,
@@ -47,37 +53,70 @@ class Trainer(SupervisedTrainer):
             target,
             max_epochs,
             train_data_loader,
-            network,
+            distribute(network, target),
             optimizer,
-            loss_function.to(target),
+            loss_function,
             epoch_length=epoch_length,
             inferer=inferer,
             train_handlers=train_handlers,
             decollate=False,
         )
-        self.bfloat16 = amp  # MONAI's own `amp` means fp16 on CUDA
+        self.mixed = amp  # MONAI's own `amp` always means fp16 on CUDA
+        self.loss_scaler = torch.GradScaler(target.type, enabled=precision(target, amp) == torch.float16)
+        self.use_loss(loss_function)
         self.logger.disabled = True  # the progress bar and the final message say it all
 
-    def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> dict[str, Any]:
-        device = engine.state.device
-        image = batchdata["image"].to(device, non_blocking=True, memory_format=torch.channels_last_3d)
+    def use_loss(self, loss_function: nn.Module) -> None:
+        self.loss_function = loss_function.to(self.state.device)
+        for part in loss_function.modules():
+            if isinstance(part, HeadLoss):
+                part.checks_target = False  # the patches hold classes, and nothing else
+
+    def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
+        try:
+            return self._step(engine, batchdata)
+        except torch.OutOfMemoryError:
+            batch, _, *patch = batchdata["image"].shape
+            raise InputError(
+                f"{engine.state.device} ran out of memory at step {engine.state.iteration}. Lower --batch_size (now "
+                f"{batch}) or --patch_size (now {patch}), or let --memory GiB plan them, with a new --output_dir"
+            ) from None
+
+    def _step(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
+        device, scaler = engine.state.device, self.loss_scaler
+        image = batchdata["image"].to(device, non_blocking=True, memory_format=memory_format(device))
         self.network.train()
         self.optimizer.zero_grad()
-        with autocast(device, self.bfloat16):
+        with autocast(device, self.mixed):
             output = self.inferer(image, self.network)
             engine.fire_event(IterationEvents.FORWARD_COMPLETED)
             loss = self.loss_function(output, batchdata["label"].to(device, non_blocking=True))
         del output
-        engine.state.output = {"loss": loss.detach()}
+        engine.state.output = _Output(loss.detach())
         engine.fire_event(IterationEvents.LOSS_COMPLETED)
-        loss.backward()
+        scaler.scale(loss).backward()
         engine.fire_event(IterationEvents.BACKWARD_COMPLETED)
+        scaler.unscale_(self.optimizer)
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRADIENT_NORM)
-        if not torch.isfinite(loss.detach() + norm):
+        # In fp16 a gradient that overflows is no fault: the scaler skips that step, and lowers its scale.
+        value = (loss.detach() + (0 if scaler.is_enabled() else 0 * norm)).cpu()
+        if not value.isfinite():
             raise InputError(
                 f"the loss or its gradient is not finite at step {engine.state.iteration}. The checkpoints so far are "
                 "kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
             )
-        self.optimizer.step()
+        scaler.step(self.optimizer)
+        scaler.update()
+        engine.state.output = _Output(value)
         engine.fire_event(IterationEvents.MODEL_COMPLETED)
         return engine.state.output
+
+
+class _Output(list):
+    """A list with one dictionary, as MONAI's handlers expect of a trainer. `output["loss"]` works too."""
+
+    def __init__(self, loss: torch.Tensor) -> None:
+        super().__init__([{"loss": loss}])
+
+    def __getitem__(self, key: Any) -> Any:
+        return super().__getitem__(0)[key] if isinstance(key, str) else super().__getitem__(key)

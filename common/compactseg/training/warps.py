@@ -45,7 +45,8 @@ def draw_warp(
     step = np.array(spacing)
     angles, zoom = rng.uniform(-1, 1, 3) * chances.degrees * rotate, np.full(3, rng.uniform(*chances.zoom) ** scale)
     if step.max() > 3 * step.min():  # thick slices change only within their plane
-        angles, zoom[step.argmax()] = angles * (np.arange(3) == step.argmax()), 1.0
+        wider = chances.degrees_in_plane / chances.degrees if chances.degrees else 0
+        angles, zoom[step.argmax()] = angles * wider * (np.arange(3) == step.argmax()), 1.0
     matrix = Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * zoom * step / step[:, None]
     offsets = np.stack(np.meshgrid(*(np.linspace(-0.5, 0.5, _KNOTS) * (n - 1) for n in size), indexing="ij"))
     knots = np.tensordot(matrix, offsets, 1) + (start + (size - 1) / 2)[:, None, None, None]
@@ -59,7 +60,7 @@ def draw_warp(
 def _swell(knots: np.ndarray, classes: np.ndarray, grown: Sequence[int], step: np.ndarray, mm: float) -> np.ndarray:
     """Draw the knots up to `mm` towards some classes, so that these fill more of the patch."""
     stride = np.maximum(np.round(4 / step), 1).astype(int)
-    mask = np.isin(classes[:: stride[0], :: stride[1], :: stride[2]], grown).astype(np.float32)
+    mask = np.isin(classes[:: stride[0], :: stride[1], :: stride[2]], np.add(grown, 1)).astype(np.float32)
     if not mask.any() or min(mask.shape) < 2:
         return knots
     slope = np.stack(np.gradient(ndimage.gaussian_filter(mask, 7 / (step * stride)), *(step * stride)))
@@ -77,10 +78,10 @@ def cut_patch(case: CachedCase, start: np.ndarray, size: np.ndarray) -> tuple[Te
     """Image (channels, *size) and classes (1, *size). Outside the case lies dark background."""
     low, high = (np.clip(corner, 0, case.classes.shape) for corner in (start, start + size))
     source, target = tuple(map(slice, low, high)), tuple(map(slice, low - start, high - start))
-    image, classes = np.empty((len(case.image), *size), np.float32), np.zeros((1, *size), np.int32)
+    image, classes = np.empty((len(case.image), *size), np.float32), np.ones((1, *size), np.int32)
     image[...] = case.darkest[:, None, None, None]
     image[(slice(None), *target)], classes[0][target] = case.image[(slice(None), *source)], case.classes[source]
-    return torch.from_numpy(image), torch.from_numpy(classes)
+    return torch.from_numpy(image), torch.from_numpy(classes) - 1
 
 
 def warp_patch(case: CachedCase, knots: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
@@ -92,6 +93,6 @@ def warp_patch(case: CachedCase, knots: np.ndarray, size: np.ndarray) -> tuple[T
     coarse = torch.from_numpy(relative[None, ..., ::-1].astype(np.float32))  # torch lists axes last to first
     grid = F.interpolate(coarse.movedim(4, 1), size.tolist(), mode="trilinear", align_corners=True).movedim(1, 4)
     return (
-        F.grid_sample(image[None], grid, padding_mode="border", align_corners=True)[0],
+        F.grid_sample(image[None], grid, padding_mode="border", align_corners=True)[0] if len(image) else image,
         F.grid_sample(classes[None].float(), grid, mode="nearest", align_corners=True)[0].int(),
     )

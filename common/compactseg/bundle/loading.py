@@ -1,0 +1,41 @@
+"""A bundle's parts, built from its own inference.json without running it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from monai.bundle import ConfigParser
+
+from compactseg.bundle.live_config import refuse_unused
+from compactseg.bundle.metadata import read_metadata
+from compactseg.bundle.upgrade import upgraded
+from compactseg.bundle.weights import weights_file
+from compactseg.errors import unwrapped
+from compactseg.formats.text import read_structured
+from compactseg.inference.pipeline import Pipeline
+from compactseg.network import Segmenter
+
+
+def _parts(bundle: Path, ids: list[str], options: dict[str, Any]) -> list[Any]:
+    metadata = read_metadata(bundle)
+    config = read_structured(bundle / "configs" / "inference.json")
+    parser = ConfigParser(upgraded(config, "inference.json", metadata["compactseg"].get("encoding")))
+    parser.update(options)
+    refuse_unused(parser.get())
+    parser.update({"_meta_": {"compactseg": metadata["compactseg"]}, "bundle_root": bundle})
+    with unwrapped(), torch.random.fork_rng(devices=[]):  # new layers draw random weights
+        return [parser.get_parsed_content(each) for each in ids]
+
+
+def build_network(bundle: Path) -> Segmenter:
+    """The bundle's network, in eval mode and without its weights."""
+    return _parts(bundle, ["network_def"], {})[0].eval()
+
+
+def load_pipeline(bundle: Path, **options: Any) -> Pipeline:
+    """A trained bundle. The options are those of its inference.json."""
+    weights_file(bundle)
+    plan, *parts = _parts(bundle, ["plan", "preprocessing", "inferer", "network", "postprocessing"], options)
+    return Pipeline(plan.table, plan.modalities, *parts)

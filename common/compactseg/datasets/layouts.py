@@ -1,0 +1,102 @@
+"""The table of data set layouts, and the one way in through it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from compactseg.datasets.bids import read_bids
+from compactseg.datasets.cases import name_clashes
+from compactseg.datasets.datalist import read_datalist, read_test_list
+from compactseg.datasets.folders import read_folders, read_test_folders
+from compactseg.datasets.label_maps import read_label_maps
+from compactseg.datasets.layout import Layout
+from compactseg.datasets.structures import name_structures
+from compactseg.datasets.subjects import read_subjects
+from compactseg.errors import InputError
+from compactseg.formats.tables import read_label_table, table_from_content
+from compactseg.formats.text import STRUCTURED, read_structured
+from compactseg.imaging.labels import LabelTable
+
+# Each fills in the cases and returns True, if the data set is of its kind. The first that does wins.
+LAYOUTS: tuple[Callable[[Layout], bool], ...] = (
+    read_test_list,
+    read_test_folders,
+    read_datalist,
+    read_folders,
+    read_bids,
+    read_subjects,
+    read_label_maps,
+)
+_DESCRIPTIONS = [name + ending for name in ("dataset", "datalist") for ending in STRUCTURED]
+
+
+def read_layout(
+    path: Path, *, labels: Path | None = None, modalities: list[str] | None = None, fold: int = 0, test: bool = False
+) -> Layout:
+    """Find the cases of a data set, given as a folder or as a datalist file.
+
+    Args:
+        path: the data set.
+        labels: a label table that replaces the data set's own.
+        modalities: names that replace the data set's own.
+        fold: which fold is for validation, where a datalist has folds.
+        test: take the labelled test cases, if there are any, in place of the training cases.
+    """
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if path.is_file() and path.suffix.lower() not in STRUCTURED:
+        raise InputError(f"{path}: a data set is a folder, or a datalist in JSON or YAML")
+    root = path if path.is_dir() else path.parent
+    file = next((root / name for name in _DESCRIPTIONS if (root / name).is_file()), None) if path.is_dir() else path
+    content = read_structured(file) if file else {}
+    content = {"training": content} if isinstance(content, list) else content
+    if not isinstance(content, dict):
+        raise InputError(f"{file}: expected a mapping, with keys such as 'labels' and 'training'")
+    layout = Layout(root, file, content, test, fold)
+    layout.name, layout.licence = _text(content.get("name")), _text(content.get("licence", content.get("license")))
+    layout.modalities = modalities or _modalities(content.get("channel_names", content.get("modality")), file)
+    try:
+        layout.table = _table(content.get("labels"), file or root, labels)
+    except InputError as error:
+        layout.faults.append(str(error))
+    if not any(read(layout) for read in LAYOUTS):
+        raise InputError(
+            f"{path}: not a data set: it needs imagesTr/ and labelsTr/, images/ and labels/, a datalist, BIDS with "
+            "derivatives, a folder with segmentations/ for each case, or label maps alone"
+        )
+    if layout.table is None:
+        name_structures(layout)
+    layout.faults += name_clashes(layout.cases)
+    if not layout.cases:
+        layout.faults.append(f"{path}: there are no labelled cases")
+    return layout
+
+
+def _text(value: Any) -> str | None:
+    return value if isinstance(value, str) and value else None
+
+
+def _table(own: Any, source: Path, override: Path | None) -> LabelTable | None:
+    if override is None:
+        return None if own is None else table_from_content({"labels": own}, source)
+    table = read_label_table(override)
+    # The data set's ignore label still means "not labelled" under another table.
+    ignore = str(own.get("ignore")) if isinstance(own, dict) else ""
+    if table.ignore is None and ignore.isdecimal() and int(ignore) not in table.ids:
+        return replace(table, ignore=int(ignore))
+    return table
+
+
+def _modalities(given: Any, file: Path | None) -> list[str] | None:
+    if given is None:
+        return None
+    if isinstance(given, dict) and given and set(given) == set(map(str, range(len(given)))):
+        return [str(given[str(index)]) for index in range(len(given))]
+    if isinstance(given, dict) and given and not any(key.isdecimal() for key in given):
+        return list(map(str, given.values()))  # as in nnU-Net, only their order counts
+    if isinstance(given, str | list) and given:
+        return [given] if isinstance(given, str) else list(map(str, given))
+    raise InputError(f'{file}: the modalities must be numbered from 0, as in {{"0": "T1", "1": "T2"}}')

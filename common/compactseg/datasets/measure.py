@@ -1,0 +1,148 @@
+"""The figures of one case, and its faults."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+
+from compactseg.datasets.cases import Case
+from compactseg.datasets.reading import label_grid, open_scan, read_labels, read_scan
+from compactseg.encoding.adjacency import class_adjacency
+from compactseg.errors import InputError, silenced, warn
+from compactseg.files import sha256
+from compactseg.formats.tissues import Tissue, trained_ids
+from compactseg.imaging.geometry import Crop, memory_order
+from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, some
+from compactseg.imaging.padding import filled_voxels
+
+T = TypeVar("T")
+_FAR_BELOW_AIR = -10_000  # converters pad a CT's round field of view with such values
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How cases are read."""
+
+    channels: int | None
+    table: LabelTable | None
+    table_is_partial: bool
+    strict: bool  # unknown labels are faults
+    samples: int
+    tissues: dict[int, Tissue]
+    format_1: bool
+
+
+@dataclass
+class Measured:
+    """`figures` is empty if there are faults. Its entries by class follow its entry `ids`."""
+
+    faults: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    figures: dict[str, Any] = field(default_factory=dict)
+
+    def attempt(self, step: Callable[[], T]) -> T | None:
+        try:
+            return step()
+        except InputError as error:
+            self.faults.append(str(error))
+            return None
+
+
+def measure(case: Case, rules: Rules) -> Measured:
+    result = Measured()
+    with silenced() as result.warnings:
+        _read(case, rules, result)
+    return result
+
+
+def _read(case: Case, rules: Rules, result: Measured) -> None:
+    label = case.label
+    assert label is not None
+    scan = result.attempt(lambda: open_scan(case.images, rules.channels)) if case.images else None
+    image = result.attempt(lambda: read_scan(scan)) if scan else None
+    # Labels that don't fit their image are still read, for their own faults.
+    ids = result.attempt(lambda: read_labels(label, scan[0] if scan else None, rules.table, strict=rules.strict))
+    if ids is None and scan:
+        with silenced():
+            fault = Measured()
+            ids = fault.attempt(lambda: read_labels(label, None, rules.table, strict=rules.strict))
+            result.faults += [each for each in fault.faults if each not in result.faults]
+    if ids is None:
+        return
+    source, trained = case.volumes[len(case.images)], trained_ids(ids, rules.tissues)
+    present = distinct_ids(trained)
+    known = None if rules.table_is_partial else rules.table
+    if known is None and len(present) > MAX_CLASSES:
+        result.faults.append(f"{source}: {len(present):,} classes, and the limit is {MAX_CLASSES:,}")
+    elif known and rules.strict and (unknown := known.unknown(present)):
+        result.faults.append(
+            f"{source}: case {case.name} has ids that the label table lacks: {some(unknown)}. Add them, "
+            "or pass --unknown_labels background"
+        )
+    if not case.images and _is_noisy(ids):
+        result.faults.append(f"{source}: it looks like a scan, and a data set without images holds label maps")
+    if not present.any():
+        warn(f"{source}: case {case.name} is all background")
+    if result.faults:
+        return
+    if scan and image is not None:
+        filled = filled_voxels(image, any_value=not rules.format_1)
+        pads = not ((trained != 0) & ~filled & (image[0] != 0)).sum() > 0.01 * np.count_nonzero(trained)
+        filled = filled if pads else filled_voxels(image, any_value=False)
+        moved = [not scan[0].shares_grid(each) for each in scan for _ in range(each.channels)]
+        grid, ranges = scan[0], [_range(channel, rules) for channel in image]
+    else:
+        grid, image, filled, pads, moved, ranges = label_grid(label), np.empty((0, *ids.shape)), ids != 0, True, [], []
+    crop = Crop.around(filled, grid.world)
+    inside = np.count_nonzero(image[0] if rules.format_1 else filled)
+    result.figures = {
+        "checksums": [sha256(file) for file in case.files()],
+        "present": present,
+        "spacing": crop.spacing,
+        "shape": crop.shape,
+        "filled_ml": inside * crop.spacing.prod() / 1000,
+        "ranges": np.reshape(ranges, (-1, 2)),
+        "pads": pads,
+        "moved": np.array(moved, bool),
+        **_by_class(image, crop.cut(trained), crop, known or LabelTable.unnamed([1, *present], source), rules),
+    }
+
+
+def _is_noisy(ids: np.ndarray) -> bool:
+    """Whether most labelled voxels differ from their neighbour, as those of a scan do."""
+    flat = ids.ravel("K")
+    return len(distinct_ids(ids)) > 30 and np.count_nonzero(flat[1:] != flat[:-1]) > 0.7 * np.count_nonzero(flat)
+
+
+def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:
+    low, high = float(channel.min()), float(channel.max())
+    if low < _FAR_BELOW_AIR and high > low and not rules.format_1:
+        low = float(channel.min(initial=high, where=channel > low))
+    return low, high
+
+
+def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable, rules: Rules) -> dict[str, Any]:
+    """Volumes, shared faces, and intensities of labelled voxels. Counting runs of equal labels is the fastest way."""
+    order = np.arange(3) if rules.format_1 else memory_order(ids)
+    classes = table.classes(np.ascontiguousarray(ids.transpose(order)))
+    flat = classes.ravel()
+    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+    owners, lengths = flat[starts], np.diff(starts, append=len(flat))
+    counts = np.bincount(owners[owners >= 0], lengths[owners >= 0], len(table))
+    starts, lengths = starts[owners > 0], lengths[owners > 0]
+    ends = np.cumsum(lengths)
+    drawn = np.random.default_rng(0).integers(ends[-1], size=rules.samples) if len(ends) else np.zeros(0, int)
+    run = np.searchsorted(ends, drawn, "right")
+    voxels = np.unravel_index(starts[run] + lengths[run] - (ends[run] - drawn), classes.shape)
+    samples = [crop.cut(channel).transpose(order)[voxels] for channel in image]
+    faces, all_ids = class_adjacency(classes, len(table)).tocoo(), np.array(table.ids)
+    return {
+        "ids": all_ids[counts > 0],
+        "volumes": counts[counts > 0] * crop.spacing.prod(),
+        "faces": np.stack([all_ids[faces.row], all_ids[faces.col], faces.data]),
+        "samples": np.reshape(samples, (len(image), len(drawn))).astype(np.float32),
+        "sample_ids": all_ids[classes[voxels]].astype(np.uint32),
+    }

@@ -1,0 +1,109 @@
+"""A case's image and labels, all on the grid of its first image."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from compactseg.datasets.cases import Labels
+from compactseg.datasets.structures import ids_by_name, merge_masks, plain_name, segment_masks
+from compactseg.errors import InputError, warn
+from compactseg.formats.volume import Volume
+from compactseg.formats.volumes import name_of, open_volume
+from compactseg.imaging.grids import lies_inside, onto_grid, shared_part
+from compactseg.imaging.labels import LabelTable
+
+
+def _apart(grid: Volume, other: Volume) -> InputError:
+    return InputError(f"{grid.path} and {other.path} lie on different grids that hardly overlap, or not at all")
+
+
+def _moved(array: np.ndarray, own: Volume, grid: Volume) -> np.ndarray:
+    warn(f"{own.path}: it lies on another grid, and is resampled onto that of {grid.path.name}")
+    return onto_grid(array, own.world, grid.shape, grid.world)
+
+
+def open_scan(paths: Sequence[Path], channels: int | None) -> list[Volume]:
+    """The files of one scan's modalities."""
+    missing = [path for path in paths if not path.exists()]
+    if 0 < len(missing) < len(paths):
+        present = next(path for path in paths if path not in missing)
+        raise InputError(f"{present}: a modality is missing: there is no {', '.join(map(str, missing))}")
+    return checked_scan([open_volume(path) for path in paths], channels)
+
+
+def checked_scan(volumes: list[Volume], channels: int | None) -> list[Volume]:
+    """The volumes, if they overlap the first one and add up to `channels`."""
+    grid, found = volumes[0], sum(volume.channels for volume in volumes)
+    for other in volumes[1:]:
+        boxes = (grid.shape, grid.world), (other.shape, other.world)
+        if not grid.shares_grid(other) and max(shared_part(*a, *b) for a, b in (boxes, boxes[::-1])) < 0.1:
+            raise _apart(grid, other)
+    if channels is not None and found != channels:
+        names = ", ".join(str(volume.path) for volume in volumes)
+        raise InputError(f"{names}: {found} channel{'s' * (found > 1)}, {channels} expected")
+    return volumes
+
+
+def read_scan(volumes: Sequence[Volume]) -> np.ndarray:
+    """float32, (channels, *shape)."""
+    grid, channels = volumes[0], []
+    if len(volumes) == 1:
+        return grid.read_image()
+    for volume in volumes:
+        image = volume.read_image()
+        channels += list(image) if grid.shares_grid(volume) else [_moved(each, volume, grid) for each in image]
+    return np.stack([each.T for each in channels]).transpose(0, 3, 2, 1)  # in the files' own memory order
+
+
+def _on_grid(ids: np.ndarray, own: Volume, grid: Volume) -> np.ndarray:
+    if grid.shares_grid(own):
+        return ids
+    labelled = np.flatnonzero(ids.ravel("F"))
+    sample = np.array(np.unravel_index(labelled[:: len(labelled) // 2**18 + 1], ids.shape, order="F"))
+    lost = 1 - lies_inside(sample, own.world, grid.shape, grid.world).mean() if len(labelled) else 0
+    boxes = (grid.shape, grid.world), (own.shape, own.world)
+    if lost > 0.9 or (lost > 0.5 and shared_part(*boxes[0], *boxes[1]) < 0.9):
+        raise _apart(grid, own)
+    if lost:
+        warn(f"{own.path}: {lost:.1%} of its labelled voxels lie outside {grid.path.name}, and are left out")
+    return _moved(ids, own, grid)
+
+
+def label_grid(label: Labels) -> Volume:
+    return open_volume(label[0] if isinstance(label, tuple) else label)
+
+
+def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> np.ndarray:
+    """Label ids on `grid`, or else on the labels' own.
+
+    Masks and segments get the ids that `table` has for their names. A segment that it doesn't name keeps its value.
+    Any other unknown structure is refused if `strict`, and else left as background.
+    """
+    first, names = label_grid(label), ids_by_name(table)
+    target, taken = grid or first, {names.get(plain_name(each.name)) for each in first.segments}
+
+    def id_of(name: str, source: Path, value: int | None = None) -> int:
+        found = names.get(plain_name(name), None if value in taken else value)
+        if found is None and strict:
+            raise InputError(f"{source}: the label table lacks {name!r}. Add it, or pass --unknown_labels background")
+        return found or 0
+
+    def masks(paths: tuple[Path, ...]) -> Iterator[tuple[int, np.ndarray]]:
+        for path in paths:
+            volume = open_volume(path)
+            mask = volume.read_labels()
+            if ((mask != 0) & (mask != mask.max())).any():
+                raise InputError(f"{path}: a mask has one value beside 0, and this has several; is it a label map?")
+            yield id_of(name_of(path), path), _on_grid(mask, volume, target) != 0
+
+    if isinstance(label, tuple):
+        return merge_masks(masks(label), target.shape, label[0].parent)
+    if not first.segments:
+        return _on_grid(first.read_labels(), first, target)
+    values = [each.value for each in first.segments]
+    taken |= {value for value in values if values.count(value) > 1}
+    segments = ((id_of(each.name, label, each.value), mask) for each, mask in segment_masks(first))
+    return _on_grid(merge_masks(segments, first.shape, label), first, target)

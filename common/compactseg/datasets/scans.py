@@ -1,0 +1,63 @@
+"""The scans to segment in a file or folder."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from compactseg.datasets.bids import bids_scans, is_bids
+from compactseg.datasets.cases import LABEL_SUFFIX, Case, case_name, group_modalities, holds_all, name_clashes
+from compactseg.datasets.walk import volumes_below
+from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.formats.volumes import KNOWN, name_of, stem, volume_files
+from compactseg.ledger import is_result
+
+_LABEL_FOLDER = re.compile(r"labels(Tr|Ts)?|segmentations|masks|derivatives")
+
+
+def _may_hold_scans(folder: Path) -> bool:
+    if of_labels := _LABEL_FOLDER.fullmatch(folder.name):
+        warn(f"{folder}: by its name this folder holds labels, so it is not searched for scans")
+    return not of_labels
+
+
+def _without_label_maps(files: dict[Path, str]) -> dict[Path, str]:
+    names, scans = {each for name in files.values() for each in (name, name.removesuffix("_0000"))}, {}
+    for path, name in files.items():
+        if is_result(path) or (name.endswith("_seg") and path.with_name(f"{stem(path)}.ctbl").exists()):
+            continue
+        if ".seg." in path.name.lower() or (LABEL_SUFFIX.search(name) and LABEL_SUFFIX.sub("", name) in names):
+            warn(f"{path}: by its name this is a label map, so it is not taken for a scan")
+        else:
+            scans[path] = name
+    return scans
+
+
+def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
+    """One file, with its other modalities if it is a <case>_0000, or all the scans below a folder."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if path.is_dir() and is_bids(path):
+        cases = bids_scans(path, modalities)
+    elif path.is_dir():
+        cases = group_modalities(_without_label_maps(volumes_below(path, _may_hold_scans)), len(modalities))
+    else:
+        cases = []
+        if stem(path) and not holds_all(path, len(modalities)):
+            with silenced():
+                files = {each: name_of(each) for each in volume_files(path.parent)}
+            cases = [case for case in group_modalities(files, len(modalities)) if path in case.images]
+        cases = cases or [Case(case_name(path), (path,))]
+    if not cases:
+        raise InputError(f"{path}: no scans in this folder; a scan is {KNOWN}")
+    raise_faults(f"{path}: results would overwrite each other", name_clashes(cases))
+    return cases
+
+
+def scan_items(path: Path, modalities: Sequence[str]) -> list[dict[str, Any]]:
+    """`find_scans` as the entries of a MONAI dataset. Each says whether it is part of a study, and of a BIDS set."""
+    cases = find_scans(path, modalities)
+    kind = {"study": path.is_dir() and cases[0].images != (path,), "bids": is_bids(path)}
+    return [case.as_item() | kind for case in cases]

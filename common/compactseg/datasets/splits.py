@@ -1,0 +1,77 @@
+"""Which cases are held out for validation."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compactseg.datasets.cases import Case
+from compactseg.datasets.layout import Layout
+from compactseg.errors import InputError
+from compactseg.formats.text import read_structured
+from compactseg.settings import Settings
+
+
+def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Case]]:
+    """The training and the validation cases.
+
+    The user's split is kept: `--split`, else the datalist's, else nnU-Net's splits_final.json in the data set. Without
+    one, the cases are shuffled by the seed and cut into folds of about `--val_fraction` of them each.
+    """
+    names, file, fold = [case.name for case in layout.cases], _split_file(layout, settings), settings.fold
+    if file is not None:
+        training, validation = _read_split(file, fold, set(names))
+    else:
+        folds = seeded_folds(len(names), settings.val_fraction, settings.seed)
+        fold *= not settings.format_1  # it had no folds of its own
+        if layout.validation is None and fold >= len(folds):
+            raise InputError(f"{layout.root}: there is no fold {fold}; its cases make {len(folds)}, counted from 0")
+        validation = {names[index] for index in folds[fold]} if layout.validation is None else layout.validation
+        training = set(names) - validation
+    if names and not training:
+        raise InputError(f"{file or layout.root}: the split leaves no case for training")
+    return [c for c in layout.cases if c.name in training], [c for c in layout.cases if c.name in validation]
+
+
+def seeded_folds(size: int, fraction: float, seed: int) -> list[np.ndarray]:
+    """The cases that each fold holds out. The first has at least one, unless there is only one or `fraction` is 0."""
+    count = max(0, min(max(round(fraction * size), fraction > 0), size - 1))
+    order = np.random.default_rng(seed).permutation(size)
+    others = min(max(round(1 / fraction) - 1, 1), size - count) if count else 0
+    return [order[:count], *(np.array_split(order[count:], others) if others else ())]
+
+
+def fold_count(layout: Layout, settings: Settings) -> int:
+    """How many folds `split_cases` knows."""
+    if (file := _split_file(layout, settings)) is not None:
+        return len(_read_folds(file))
+    if layout.validation is not None:
+        return len({str(each["fold"]) for each in layout.content.get("training", ()) if "fold" in each} - {"-1"}) or 1
+    return len(seeded_folds(len(layout.cases), settings.val_fraction, settings.seed))
+
+
+def _split_file(layout: Layout, settings: Settings) -> Path | None:
+    own = layout.root / "splits_final.json"
+    return settings.split or (own if layout.validation is None and own.is_file() else None)
+
+
+def _read_folds(file: Path) -> list[Any]:
+    content = read_structured(file)
+    return content if isinstance(content, list) else [content]
+
+
+def _read_split(file: Path, fold: int, names: set[str]) -> tuple[set[str], set[str]]:
+    folds = _read_folds(file)
+    if fold >= len(folds):
+        raise InputError(f"{file}: there is no fold {fold}; it has {len(folds)}, counted from 0")
+    chosen = folds[fold]
+    if not isinstance(chosen, dict) or not all(isinstance(chosen.get(key), list) for key in ("train", "val")):
+        raise InputError(f"{file}: a split needs the lists of case names 'train' and 'val'")
+    training, validation = set(map(str, chosen["train"])), set(map(str, chosen["val"]))
+    if unknown := sorted((training | validation) - names):
+        raise InputError(f"{file}: the data set has no case {', '.join(unknown)}")
+    if both := sorted(training & validation):
+        raise InputError(f"{file}: {', '.join(both)} can't be for both training and validation")
+    return training, validation

@@ -1,0 +1,91 @@
+"""Labels whose structures go by name: a mask for each of them, or the segments of a .seg.nrrd."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from compactseg.datasets.cases import Labels
+from compactseg.datasets.layout import Layout
+from compactseg.errors import InputError, warn
+from compactseg.formats import nrrd
+from compactseg.formats.volume import Segment, Volume
+from compactseg.formats.volumes import name_of
+from compactseg.imaging.labels import Label, LabelTable
+
+
+def plain_name(name: str) -> str:
+    """Names match whatever their case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", " ", name).strip().casefold() or name
+
+
+def _segments(label: Labels) -> tuple[Segment, ...]:
+    if isinstance(label, tuple):
+        return tuple(Segment(name_of(path), 0, 0, None) for path in label)
+    try:
+        return nrrd.segments_of(label) if nrrd.ENDING.search(label.name) else ()
+    except (InputError, OSError):
+        return ()  # the fault is reported when the case is read
+
+
+def name_structures(layout: Layout) -> None:
+    """Give a layout the table that its files imply, if they name their structures.
+
+    A segment keeps its value as its id, where all files agree on it. Otherwise the names are numbered in their order.
+    """
+    first: dict[str, Segment] = {}
+    values, plain = set(), False
+    for case in layout.cases:
+        own = _segments(case.label or ())
+        plain |= not own
+        for segment in own:
+            first.setdefault(plain_name(segment.name), segment)
+            values.add((plain_name(segment.name), segment.value))
+    if not first:
+        return
+    ids = [segment.value for segment in first.values()]
+    if not (len(values) == len(first) == len(set(ids)) and min(ids) > 0):
+        if plain:
+            layout.faults.append(
+                f"{layout.root}: some labels go by name and others by id; give a table of both with --labels"
+            )
+        natural = {key: [int(w) if w.isdecimal() else w for w in re.split(r"(\d+)", key)] for key in first}
+        first = dict(sorted(first.items(), key=lambda item: natural[item[0]])) if min(ids) == 0 else first
+        if (background := first.pop("background", None)) is not None and not first:
+            first["background"] = background
+        ids = list(range(1, len(first) + 1))
+    labels = (Label(id_, each.name, each.colour) for id_, each in zip(ids, first.values(), strict=True))
+    layout.table, layout.table_is_partial = LabelTable.of(labels, layout.root), plain
+
+
+def ids_by_name(table: LabelTable | None) -> dict[str, int]:
+    if table is None:
+        return {}
+    ignore = {} if table.ignore is None else {"ignore": table.ignore}
+    return {plain_name(label.name): label.id for label in table.labels} | ignore
+
+
+def segment_masks(volume: Volume) -> Iterator[tuple[Segment, np.ndarray]]:
+    layers = volume.voxels()
+    for segment in volume.segments:
+        yield segment, layers[..., segment.layer] == segment.value
+
+
+def merge_masks(masks: Iterable[tuple[int, np.ndarray]], shape: tuple[int, ...], source: Path) -> np.ndarray:
+    """One label map from each id's mask, with one of them in memory at a time. Where they overlap, the smaller wins."""
+    owners, contested = np.zeros(int(np.prod(shape)), np.uint16), np.zeros(int(np.prod(shape)), bool)
+    ids, sizes = [0], np.full(2**16, np.inf)
+    for id_, mask in masks:
+        inside = np.flatnonzero(mask.ravel("F")) if id_ else np.zeros(0, int)
+        if not len(inside):
+            continue
+        earlier = owners[inside]
+        contested[inside[earlier > 0]] = True
+        owners[inside[sizes[earlier] > len(inside)]], sizes[len(ids)] = len(ids), len(inside)
+        ids.append(id_)
+    if count := np.count_nonzero(contested):
+        warn(f"{source}: {count:,} voxels lie in several structures, and go to the smallest of them")
+    return np.array(ids, np.min_scalar_type(max(ids)))[owners].reshape(shape, order="F")

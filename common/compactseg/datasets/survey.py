@@ -1,0 +1,239 @@
+"""One pass over a data set: find all its faults, and gather what planning needs."""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from tqdm import tqdm
+
+from compactseg import processes
+from compactseg.datasets.cases import Case
+from compactseg.datasets.layout import Layout
+from compactseg.datasets.layouts import read_layout
+from compactseg.datasets.measure import Measured, Rules
+from compactseg.datasets.memory import Memory
+from compactseg.datasets.splits import split_cases
+from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.files import user_path
+from compactseg.formats.tissues import Tissue, read_tissues
+from compactseg.formats.volumes import open_volume
+from compactseg.imaging.intensity import Window, class_contrast
+from compactseg.imaging.labels import Label, LabelTable, some
+from compactseg.settings import Settings
+from compactseg.workers import side_by_side
+
+_SAMPLES = 2**20  # foreground intensities kept from the whole data set
+_AIR = -900  # an unnamed modality that falls below this in every scan, and has no huge values, is taken for CT
+BYTES_A_VOXEL = 24  # of memory, for each channel while a case is prepared
+
+
+@dataclass(frozen=True)
+class Survey:
+    """A data set without faults.
+
+    As in nnU-Net, grids and intensities are those of all cases, so that all folds get one plan. What is known of the
+    classes comes from the training cases alone.
+    """
+
+    name: str | None
+    licence: str | None
+    training: list[Case]
+    validation: list[Case]
+    table: LabelTable
+    modalities: list[str]
+    windows: list[Window | None]
+    resampled: list[bool]  # whether a modality lies on another grid than the first in any case
+    spacings: np.ndarray  # (cases, 3), in RAS order
+    shapes: np.ndarray  # (cases, 3), of the crop
+    lowest: list[float]  # each modality's least value in the scan where that is highest
+    any_padding: bool  # padding of any constant value can be cut away without losing labels
+    volumes: np.ndarray  # of each class inside the crop, in mm^3, summed over the cases
+    volume_ranges: np.ndarray  # (classes, 2): the least and the most in one case
+    contrast: np.ndarray  # (classes, channels): see `class_contrast`
+    adjacency: sparse.csr_array
+    masked_ml: float | None  # if the scans are zero nearly everywhere outside their labels: the most that one fills
+    tissues: dict[int, Tissue]
+    checksums: dict[str, list[str]]  # of each case's files, by its name
+    digest: str  # changes with any file's content, the split or the table
+
+    @property
+    def painted(self) -> bool:
+        """Whether there are only label maps."""
+        return not self.training[0].images
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return np.median(self.spacings, 0)
+
+    @property
+    def extent(self) -> np.ndarray:
+        """The median size of the crop, in mm."""
+        return np.median(self.spacings * self.shapes, 0)
+
+
+class _Tally:
+    """Sums over cases. They are kept by label id, as the table may be known only at the end."""
+
+    def __init__(self, samples: int) -> None:
+        self.samples = samples
+        self.ids: set[int] = set()
+        self.columns = defaultdict[str, list[Any]](list)
+        self.volumes = defaultdict[int, list[float]](lambda: [0, 0, math.inf, 0])  # cases, sum, least, most
+        self.contrast: dict[int, np.ndarray] = {}  # the number of cases, and then each channel's sum
+        self.faces = Counter[tuple[int, int]]()
+
+    def add_scan(self, figures: dict[str, Any]) -> None:
+        for key in ("spacing", "shape", "ranges", "pads", "moved", "filled_ml"):
+            self.columns[key].append(figures[key])
+        self.columns["labelled_ml"].append(figures["volumes"][figures["ids"] > 0].sum() / 1000)
+        self.columns["samples"].append(figures["samples"][:, : self.samples].copy())
+
+    def add_classes(self, figures: dict[str, Any]) -> None:
+        for id_, volume in zip(figures["ids"].tolist(), figures["volumes"].tolist(), strict=True):
+            cases, total, least, most = self.volumes[id_]
+            self.volumes[id_] = [cases + 1, total + volume, min(least, volume), max(most, volume)]
+        self.faces.update({(first, second): count for first, second, count in figures["faces"].T.tolist()})
+        for id_, means in zip(*class_contrast(figures["samples"], figures["sample_ids"]), strict=True):
+            self.contrast[int(id_)] = self.contrast.get(int(id_), 0) + np.append(1, means)
+
+
+def case_bytes(cases: list[Case]) -> float:
+    """About how much memory preparing one of these cases takes."""
+    try:
+        with silenced():
+            first = [open_volume(case.volumes[0]) for case in cases[:: len(cases) // 8 + 1]]
+    except InputError:
+        return math.inf
+    return (
+        BYTES_A_VOXEL * max((math.prod(v.shape) * v.channels for v in first), default=0) * max(len(cases[0].images), 1)
+    )
+
+
+def _measured(cases: list[Case], memory: Memory) -> Iterator[Measured]:
+    """In the order of the cases. Each rank measures a share of them, and gets all."""
+    own = processes.share(cases)
+    results = side_by_side(memory.measure, own, case_bytes(own) if own else 0)
+    results = iter(tqdm(results, "Checking", len(own), unit="case", leave=False, disable=processes.rank() > 0 or None))
+    if processes.world_size() == 1:
+        return results
+    numbered = processes.gather(list(zip(processes.share(range(len(cases))), results, strict=True)))
+    return (result for _, result in sorted(numbered, key=lambda each: each[0]))
+
+
+def survey(dataset_dir: object, settings: Settings) -> Survey:
+    """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
+    with silenced() if processes.rank() else nullcontext():
+        return _survey(dataset_dir, settings)
+
+
+def _survey(dataset_dir: object, settings: Settings) -> Survey:
+    path = user_path(dataset_dir, "dataset_dir")
+    layout = read_layout(path, labels=settings.labels, modalities=settings.modalities, fold=settings.fold)
+    faults, tissues = layout.faults, read_tissues(settings.tissues) if settings.tissues else {}
+    if tissues and layout.cases and layout.cases[0].images:
+        faults.append(f"{settings.tissues}: --tissues is for label maps without images, and {path} has images")
+    try:
+        training, validation = split_cases(layout, settings)
+    except InputError as error:
+        faults.append(str(error))
+        training, validation = layout.cases, []
+    cases, strict = [*training, *validation], settings.unknown_labels == "refuse"
+    tally = _Tally(_SAMPLES // max(len(training if settings.format_1 else cases), 1) + 1)
+    samples = tally.samples if settings.format_1 else max(2 ** (tally.samples - 2).bit_length() // 2, 2**13)
+    rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.format_1)
+    digest, checksums, channels = hashlib.sha256(), {}, layout.channels
+    for index, (case, result) in enumerate(zip(cases, _measured(cases, Memory(rules)), strict=True)):
+        for message in result.warnings:
+            warn(message)
+        faults += result.faults
+        if result.faults:
+            continue
+        found, channels = len(result.figures["ranges"]), channels or len(result.figures["ranges"])
+        if case.images and found != channels:
+            faults.append(
+                f"{', '.join(map(str, case.images))}: {found} channel{'s' * (found > 1)}, {channels} expected"
+            )
+            continue
+        checksums[case.name] = list(map(str, result.figures["checksums"]))
+        digest.update(repr((index < len(training), checksums[case.name])).encode())
+        tally.ids.update(result.figures["present"].tolist())
+        if index < len(training) or not settings.format_1:
+            tally.add_scan(result.figures)
+        if index < len(training):
+            tally.add_classes(result.figures)
+    if not faults and not any(tally.volumes):
+        faults.append(f"{path}: the training cases hold nothing but background")
+    raise_faults(f"{path} can't be used", faults)
+    table = _whole_table(layout, tally.ids)
+    digest.update((repr(table) + repr(sorted(tissues.items())) * bool(tissues)).encode())
+    if not validation:
+        warn("no case is held out for validation, so the last weights count as the best")
+    if not training[0].images:
+        warn(f"{path}: there are only label maps, so training paints a random image for each patch")
+    return Survey(
+        name=layout.name,
+        licence=layout.licence,
+        training=training,
+        validation=validation,
+        table=table,
+        tissues=tissues,
+        checksums=checksums,
+        digest=digest.hexdigest(),
+        **_scan_figures(tally, layout.modalities),
+        **_class_figures(tally, table, len(training)),
+    )
+
+
+def _whole_table(layout: Layout, ids: set[int]) -> LabelTable:
+    if layout.table is None:
+        return LabelTable.unnamed(ids, layout.root)
+    further = [Label(each, f"label {each}") for each in layout.table.unknown(ids)] * layout.table_is_partial
+    merged = LabelTable.of([*layout.table.labels, *further], layout.root)
+    return replace(layout.table, labels=merged.labels)
+
+
+def _scan_figures(tally: _Tally, modalities: list[str] | None) -> dict[str, Any]:
+    columns = {key: np.array(values) for key, values in tally.columns.items() if key != "samples"}
+    figures = {"spacings": columns["spacing"], "shapes": columns["shape"], "any_padding": bool(columns["pads"].all())}
+    if not columns["ranges"].size:
+        painted = {"modalities": ["any contrast"], "windows": [None], "resampled": [False]}
+        return figures | painted | {"lowest": [0.0], "masked_ml": None}
+    lowest, highest = np.moveaxis(columns["ranges"], 2, 0)
+    like_ct = ((lowest < _AIR) & (lowest >= -10_000) & (highest < 40_000)).all(0)
+    modalities = modalities or ["CT" if ct else f"channel {index}" for index, ct in enumerate(like_ct)]
+    samples = np.concatenate(tally.columns["samples"], axis=1)
+    windows = [Window.of(s) if name.upper() == "CT" else None for name, s in zip(modalities, samples, strict=True)]
+    boxes_ml = np.prod(columns["spacing"] * columns["shape"], 1).sum() / 1000
+    masked = columns["filled_ml"].sum() < 1.25 * columns["labelled_ml"].sum() < 0.9 * boxes_ml
+    return figures | {
+        "modalities": modalities,
+        "windows": windows,
+        "resampled": columns["moved"].any(0).tolist(),
+        "lowest": lowest.max(0).tolist(),
+        "masked_ml": round(float(columns["filled_ml"].max()), 3) if masked else None,
+    }
+
+
+def _class_figures(tally: _Tally, table: LabelTable, cases: int) -> dict[str, Any]:
+    seen, total, least, most = np.array([tally.volumes[each] for each in table.ids], dtype=float).T
+    if absent := [each for each, volume in zip(table.ids[1:], total[1:], strict=True) if not volume]:
+        warn(
+            f"{len(absent)} of the {len(table)} classes occur in no training case, and can't be learned: {some(absent)}"
+        )
+    pairs = table.classes(np.array(list(tally.faces), dtype=np.int64).reshape(-1, 2))
+    unseen = np.full(len(tally.columns["ranges"][0]) + 1, np.nan)
+    sums = np.array([tally.contrast.get(each, unseen) for each in table.ids])
+    return {
+        "volumes": total,
+        "volume_ranges": np.stack([np.where(seen == cases, least, 0), most], 1),
+        "contrast": sums[:, 1:] / sums[:, :1],
+        "adjacency": sparse.csr_array((list(tally.faces.values()), tuple(pairs.T)), shape=(len(table), len(table))),
+    }

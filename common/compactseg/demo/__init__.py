@@ -1,0 +1,1 @@
+"""`compactseg demo` and its phantoms."""

@@ -1,0 +1,106 @@
+"""NRRD, with the segments that 3D Slicer notes in a .seg.nrrd."""
+
+from __future__ import annotations
+
+import gzip
+import re
+from pathlib import Path
+from urllib.parse import unquote
+
+import numpy as np
+from scipy import ndimage
+
+from compactseg.errors import InputError, warn
+from compactseg.formats.itk import LPS, data_files, open_with
+from compactseg.formats.volume import Segment, Volume, damaged
+from compactseg.imaging.labels import LabelTable
+
+ENDING = re.compile(r"(\.seg)?\.(nrrd|nhdr)$", re.IGNORECASE)
+_MILLIMETRES = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
+
+
+def _header(path: Path) -> tuple[dict[str, str], list[Path]]:
+    """The fields and key-value pairs, and the files with the voxels."""
+    fields = {}
+    with open(path, "rb") as file:
+        if not file.readline(16).startswith(b"NRRD"):
+            raise damaged(path, "it has no NRRD header")
+        while line := file.readline().rstrip(b"\r\n").decode("utf-8", "replace"):
+            if match := re.fullmatch(r"([^#].*?):[= ](.*)", line):
+                fields[match[1]] = re.sub(r"\\([\\n])", lambda sign: "\\" if sign[1] == "\\" else " ", match[2])
+                if match[1] in ("data file", "datafile") and match[2].startswith("LIST"):
+                    return fields, data_files(path, match[2], file.read().decode("utf-8", "replace").split())
+    detached = fields.get("data file", fields.get("datafile"))
+    return fields, data_files(path, detached.strip(), ()) if detached else [path]
+
+
+def parts(path: Path) -> list[Path]:
+    return list(dict.fromkeys([path, *_header(path)[1]]))
+
+
+def open_volume(path: Path) -> Volume:
+    fields, data = _header(path)
+    unit = _MILLIMETRES.get(next(iter(re.findall(r'"(.*?)"', fields.get("space units", ""))), ""), 1.0)
+    compressed = {"raw": False, "gzip": True, "gz": True}.get(fields.get("encoding", "").strip())
+    volume = open_with(path, "NrrdImageIO", data, compressed=compressed, unit=unit, segments=_segments(fields, path))
+    if any(not 0 <= segment.layer < volume.channels for segment in volume.segments):
+        raise damaged(path, "a segment lies in a layer that it doesn't have")
+    if "space" not in fields:
+        warn(f"{path}: it names no anatomical space, so left and right are a guess")
+    return volume
+
+
+def segments_of(path: Path) -> tuple[Segment, ...]:
+    return _segments(_header(path)[0], path)
+
+
+def _segments(fields: dict[str, str], path: Path) -> tuple[Segment, ...]:
+    found: list[Segment] = []
+    while any(f"Segment{len(found)}_{key}" in fields for key in ("ID", "Name")):
+        own = {key: fields.get(f"Segment{len(found)}_{key}") for key in ("ID", "Name", "LabelValue", "Layer", "Color")}
+        try:
+            parts = [min(255, max(0, round(255 * float(part)))) for part in (own["Color"] or "").split()]
+            # Before Slicer 4.11 each segment had a layer of its own, and no value.
+            value, layer = int(own["LabelValue"] or 1), int(own["Layer"] or (0 if own["LabelValue"] else len(found)))
+        except (ValueError, OverflowError):
+            raise InputError(f"{path}: the value, layer or colour of its segment {len(found)} is no number") from None
+        name = " ".join(unquote(own["Name"] or own["ID"] or "").split()) or f"label {value}"
+        found.append(Segment(name, value, layer, (parts[0], parts[1], parts[2]) if len(parts) == 3 else None))
+    return tuple(found)
+
+
+def _text(name: str) -> str:
+    """A name on one line. A % that could be read as the start of an encoded character is itself encoded."""
+    return re.sub(r"%(?=[0-9a-fA-F]{2})", "%25", " ".join(name.split())).replace("\\", "\\\\")
+
+
+def segmentation_bytes(ids: np.ndarray, scan: Volume, table: LabelTable) -> bytes:
+    """The content of a .seg.nrrd file, with a segment for each structure that occurs.
+
+    ITK's writer sorts the segments' keys and takes a file name, so the short header is written here.
+    """
+    if ids.max() >= 2**31:
+        raise InputError(f"{scan.path}: 3D Slicer has no segment value for the id {ids.max()}; use --format nifti")
+    ids, affine = ids.astype(np.uint8 if ids.max() < 2**8 else "<i2" if ids.max() < 2**15 else "<i4"), LPS @ scan.affine
+    x, y, z, origin = ("(" + ",".join(repr(float(each)) for each in column) + ")" for column in affine[:3].T)
+    lines = ["NRRD0004", f"type: {ids.dtype.name}", "dimension: 3", "space: left-posterior-superior"]
+    lines += ["sizes: {} {} {}".format(*ids.shape), f"space directions: {x} {y} {z}", "kinds: domain domain domain"]
+    lines += ["endian: little", "encoding: gzip", f"space origin: {origin}"]
+    boxes = ndimage.find_objects(table.classes(ids), len(table) - 1)
+    present = [each for each in zip(table.labels[1:], table.colours[1:], boxes, strict=True) if each[2]]
+    for index, (label, colour, box) in enumerate(present):
+        own = {
+            "ID": f"Segment_{label.id}",
+            "Name": _text(label.name),
+            "NameAutoGenerated": 0,
+            "Color": " ".join(f"{part / 255:.6g}" for part in colour),
+            "ColorAutoGenerated": 0,
+            "LabelValue": label.id,
+            "Layer": 0,
+            "Extent": " ".join(f"{side.start} {side.stop - 1}" for side in box),
+        }
+        lines += [f"Segment{index}_{key}:={value}" for key, value in own.items()]
+    lines += [f"Segmentation_{key}Representation:=Binary labelmap" for key in ("Master", "Source")]
+    lines += ["Segmentation_ContainedRepresentationNames:=Binary labelmap|"]
+    lines += ["Segmentation_ReferenceImageExtentOffset:=0 0 0"]
+    return "\n".join([*lines, "", ""]).encode("utf-8", "replace") + gzip.compress(ids.tobytes("F"), 2, mtime=0)

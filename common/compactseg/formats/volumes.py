@@ -1,0 +1,85 @@
+"""The table of volume formats, and the one way in through it."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+from types import ModuleType
+
+from compactseg.errors import InputError, warn
+from compactseg.formats import dicom, metaimage, nifti, nrrd
+from compactseg.formats.volume import Volume
+
+# Each has an `ENDING`, `parts(path)` and `open_volume(path)`. DICOM is told by its content, and has its own names.
+FORMATS: tuple[ModuleType, ...] = (nifti, nrrd, metaimage)
+KNOWN = "NIfTI, Analyze, MGH, NRRD, MetaImage or DICOM"
+# Files that are surely volumes count as scans that fail. Those that may be something else are only warned of.
+_UNREADABLE = re.compile(
+    r"\.(mnc|gipl|mif|par|head|vti|(nii|nrrd|mha|mgh)\.(gz|bz2|xz|zst|zip))(\.gz)?$", re.IGNORECASE
+)
+_DOUBTFUL = re.compile(r"\.(tiff?|npy|npz|h5|hdf5|vtk|b2nd|zip|tar|tar\.gz|tgz)$", re.IGNORECASE)
+
+
+def _by_ending(path: Path) -> ModuleType | None:
+    return next((each for each in FORMATS if each.ENDING.search(path.name)), None)
+
+
+def _format(path: Path) -> ModuleType:
+    if not path.exists():
+        raise InputError(f"{path}: no such file")
+    if path.is_dir() or (_by_ending(path) is None and dicom.is_dicom(path)):
+        return dicom
+    if (found := _by_ending(path)) is None:
+        raise InputError(f"{path}: not a volume that compactseg reads; convert it to {KNOWN}")
+    return found
+
+
+def stem(path: Path) -> str | None:
+    """The file's name without its ending, or None if it isn't named like a volume."""
+    ending = found.ENDING if (found := _by_ending(path)) else _UNREADABLE
+    return ending.sub("", path.name) if ending.search(path.name) else None
+
+
+def name_of(path: Path) -> str:
+    """What a volume is called: its file without the ending, or its DICOM series."""
+    if path.is_dir() or (stem(path) is None and dicom.is_dicom(path)):
+        return dicom.name(path)
+    return stem(path) or path.name
+
+
+def parts(path: Path) -> list[Path]:
+    """All the files that make up a volume."""
+    return _format(path).parts(path)
+
+
+def open_volume(path: Path) -> Volume:
+    """Read and check a header, without touching the voxels."""
+    try:
+        return _format(path).open_volume(path)
+    except OSError as error:
+        raise InputError(f"{path}: can't be read: {error.strerror}") from None
+
+
+def volume_files(folder: Path) -> list[Path]:
+    """The volumes in a folder itself, each once. Whatever else looks like one is named in a warning."""
+    if not folder.is_dir():
+        raise InputError(f"{folder}: no such folder")
+    files = [path for path in sorted(folder.iterdir()) if not path.is_dir() and not path.name.startswith("._")]
+    found, others = [], []
+    for path in files:
+        (found if stem(path) and path.name[0] != "." else others).append(path)
+    for path in others:
+        if path.name[0] == "." and stem(path):
+            warn(f"{path}: this file is hidden, and is not used")
+        elif _DOUBTFUL.search(path.name):
+            warn(f"{path}: this file is not used; a volume must be {KNOWN}")
+    headers = {stem(path) for path in found if re.search(r"\.(hdr|mhd|nhdr)(\.gz)?$", path.name, re.IGNORECASE)}
+    found = [p for p in found if stem(p) not in headers or not re.search(r"\.img(\.gz)?$", p.name, re.IGNORECASE)]
+    return found + (dicom.series_in(folder) if any(map(dicom.is_dicom, others)) else [])
+
+
+def subfolders(folder: Path) -> list[Path]:
+    """Without hidden ones, and without links that lead back to a folder above."""
+    above = {each.resolve() for each in (folder, *folder.absolute().parents)}
+    found = [path for path in sorted(folder.iterdir()) if path.is_dir() and path.name[0] != "."]
+    return [path for path in found if path.resolve() not in above and path.name != "__MACOSX"]

@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: geometry, intensities, label ids, sides and islands."""

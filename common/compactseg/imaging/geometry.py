@@ -1,0 +1,125 @@
+"""Between a scan's own grid and the model's: turn to RAS, crop to the content, resample, and back."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from nibabel.affines import voxel_sizes
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
+
+from compactseg.errors import InputError
+from compactseg.imaging.padding import box_of
+
+MAX_VOXELS = 2**32
+
+
+@dataclass(frozen=True)
+class Crop:
+    """The box around a scan's content, in the voxel order nearest to RAS. Oblique scans are not rotated."""
+
+    affine: np.ndarray  # of the scan, in millimetres
+    scan_shape: tuple[int, ...]
+    start: tuple[int, ...]
+    stop: tuple[int, ...]
+
+    @classmethod
+    def around(cls, filled: np.ndarray, affine: np.ndarray) -> Crop:
+        """The crop of a mask of the scan's shape. An empty mask gives the whole scan."""
+        box = box_of(apply_orientation(filled, io_orientation(affine)))
+        return cls(affine, filled.shape, tuple(each.start for each in box), tuple(each.stop for each in box))
+
+    def grown(self, within: Crop, millimetres: Sequence[float]) -> Crop:
+        """This crop, widened evenly to at least so many millimetres, as far as the crop `within` has room."""
+        size = np.minimum(np.maximum(self.shape, np.ceil(millimetres / self.spacing).astype(int)), within.shape)
+        start = np.clip(self.start - (size - self.shape) // 2, within.start, within.stop - size)
+        return Crop(self.affine, self.scan_shape, tuple(start.tolist()), tuple((start + size).tolist()))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(stop - start for start, stop in zip(self.start, self.stop, strict=True))
+
+    @property
+    def spacing(self) -> np.ndarray:
+        return voxel_sizes(self.resampled_affine(self.shape)).round(5)  # headers hold 32-bit numbers
+
+    def resampled_shape(self, spacing: Sequence[float], source: object) -> tuple[int, ...]:
+        shape = tuple(max(1, round(size)) for size in self.spacing * self.shape / np.array(spacing))
+        if math.prod(shape) > MAX_VOXELS:
+            raise InputError(
+                f"{source}: its voxels of {self.spacing.tolist()} mm make {shape} voxels at the model's spacing, and "
+                f"the limit is {MAX_VOXELS:,}; check the header's voxel size and unit"
+            )
+        return shape
+
+    def resampled_affine(self, shape: Sequence[int]) -> np.ndarray:
+        """The affine of the crop after resampling it to `shape`."""
+        scale = np.divide(self.shape, shape)
+        to_ras_grid = np.diag([*scale, 1.0])
+        to_ras_grid[:3, 3] = self.start + (scale - 1) / 2
+        return self.affine @ inv_ornt_aff(io_orientation(self.affine), self.scan_shape) @ to_ras_grid
+
+    def cut(self, array: np.ndarray) -> np.ndarray:
+        """A view of the box in an array of the scan's shape."""
+        return apply_orientation(array, io_orientation(self.affine))[tuple(map(slice, self.start, self.stop))]
+
+    def paste(self, array: np.ndarray) -> np.ndarray:
+        """The inverse of `cut`, with zeros around the box."""
+        orientation = io_orientation(self.affine)
+        whole = np.zeros(np.take(self.scan_shape, orientation[:, 0].argsort()), array.dtype)
+        whole[tuple(map(slice, self.start, self.stop))] = array
+        return apply_orientation(whole, ornt_transform(io_orientation(np.eye(4)), orientation)).copy()
+
+
+def linear_taps(size: int, new_size: int, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For linear resampling of an axis: each new voxel's lower and upper neighbour, and the upper one's weight."""
+    position = np.clip((np.arange(new_size) + 0.5) * size / new_size - 0.5, 0, size - 1)
+    position = np.floor(position + 0.5) if nearest else position
+    lower = position.astype(int)
+    return lower, np.ceil(position).astype(int), position - lower
+
+
+def memory_order(array: np.ndarray) -> np.ndarray:
+    """The axes from the slowest to the fastest in memory. Work in that order is several times faster."""
+    return np.argsort(-np.abs(array.strides), kind="stable")
+
+
+def resample_image(image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Trilinear resampling of (channels, *space)."""
+    if image.shape[1:] == tuple(shape):
+        return image
+    order = memory_order(image[0])
+    given = torch.from_numpy(image).permute(0, *(order + 1))[None]
+    result = torch.nn.functional.interpolate(given, [shape[axis] for axis in order], mode="trilinear")[0]
+    return result.permute(0, *(order.argsort() + 1)).numpy()
+
+
+def resample_classes(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """The argmax of the trilinearly resampled one-hot map, found by a vote among each voxel's eight neighbours."""
+    if classes.shape == tuple(shape):
+        return classes
+    order = memory_order(classes)
+    return _vote(classes.transpose(order), [shape[axis] for axis in order]).transpose(order.argsort())
+
+
+def _vote(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    (below, above, share), *across = (linear_taps(*sizes) for sizes in zip(classes.shape, shape, strict=True))
+    sides = [((lower, 1 - weight), (upper, weight)) for lower, upper, weight in across]
+    result = np.empty(shape, classes.dtype)
+    for plane in range(shape[0]):
+        first, second = classes[below[plane]], classes[above[plane]]
+        result[plane] = first.take(across[0][0], 0).take(across[1][0], 1)
+        mixed = first != second  # first of the voxel's own pair, then of the cell that it is the lowest corner of
+        mixed[:-1] |= mixed[1:] | (first[:-1] != first[1:])
+        mixed[:, :-1] |= mixed[:, 1:] | (first[:, :-1] != first[:, 1:])
+        rows, columns = np.divmod(np.flatnonzero(mixed.take(across[0][0], 0).take(across[1][0], 1)), shape[2])
+        corners = list(itertools.product(((first, 1 - share[plane]), (second, share[plane])), *sides))
+        votes = np.stack([source[y[rows], z[columns]] for (source, _), (y, _), (z, _) in corners])
+        weights = np.stack([x * y[rows] * z[columns] for (_, x), (_, y), (_, z) in corners])
+        support = np.stack([((votes == vote) * weights).sum(0) for vote in votes])
+        result[plane, rows, columns] = votes[support.argmax(0), np.arange(len(rows))]
+    return result

@@ -1,0 +1,119 @@
+"""The label table: ids as files hold them, and classes as the network counts them."""
+
+from __future__ import annotations
+
+import colorsys
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from compactseg.errors import InputError
+
+MAX_CLASSES = 2**16
+MAX_ID = 2**32 - 1
+IGNORED = -1  # the class of voxels that carry the ignore label
+
+Colour = tuple[int, int, int]
+
+
+class Label(NamedTuple):
+    id: int
+    name: str
+    colour: Colour | None = None
+
+
+class Region(NamedTuple):
+    name: str
+    ids: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """The labels in order of id. A label's position is its class, and the first is the background, id 0."""
+
+    labels: tuple[Label, ...]
+    ignore: int | None = None
+    # Unions of ids that are scored too. They stay out of the repr, which is part of a training's identity.
+    regions: tuple[Region, ...] = field(default=(), repr=False)
+
+    @classmethod
+    def of(cls, labels: Iterable[Label], source: object) -> LabelTable:
+        """Check and sort the labels. A missing background is added, and one named `ignore` is set apart."""
+        by_id: dict[int, Label] = {}
+        for label in labels:
+            if not 0 <= label.id <= MAX_ID:
+                raise InputError(f"{source}: the id {label.id} of {label.name!r} is not between 0 and {MAX_ID}")
+            if by_id.setdefault(label.id, label) != label:
+                raise InputError(f"{source}: id {label.id} is both {by_id[label.id].name!r} and {label.name!r}")
+        by_id.setdefault(0, Label(0, "background"))
+        ignore = next((label.id for label in by_id.values() if label.name == "ignore" and label.id), None)
+        kept = tuple(by_id[key] for key in sorted(by_id) if key != ignore)
+        if len(kept) > MAX_CLASSES:
+            raise InputError(f"{source}: {len(kept):,} classes, and the limit is {MAX_CLASSES:,}")
+        if len(kept) < 2:
+            raise InputError(f"{source}: there is no label beside the background")
+        return cls(kept, ignore)
+
+    @classmethod
+    def unnamed(cls, ids: Iterable[int], source: object) -> LabelTable:
+        return cls.of((Label(int(each), f"label {each}") for each in ids if each), source)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @property
+    def ids(self) -> list[int]:
+        return [label.id for label in self.labels]
+
+    @property
+    def names(self) -> list[str]:
+        return [label.name for label in self.labels]
+
+    @property
+    def colours(self) -> list[Colour]:
+        """The table's own colours, or else well-spread ones that depend only on the id."""
+        return [label.colour or _colour_of(label.id) for label in self.labels]
+
+    def voxel_counts(self, ids: np.ndarray) -> np.ndarray:
+        """How many voxels of a label map each class has."""
+        flat = ids.ravel("K")
+        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+        return np.bincount(self.classes(flat[starts]) + 1, np.diff(starts, append=len(flat)), len(self) + 1)[1:].astype(
+            int
+        )
+
+    def unknown(self, ids: Iterable[int]) -> list[int]:
+        return sorted(set(map(int, ids)) - {*self.ids, self.ignore})
+
+    def classes(self, ids: np.ndarray) -> np.ndarray:
+        """The class of each id. The ignore label gives `IGNORED`, and an unknown id the background."""
+        dtype = np.int16 if len(self) < 2**15 else np.int32
+        if ids.size > 2**16 and (largest := int(ids.max())) < 2**16:
+            return self.classes(np.arange(largest + 1))[ids]
+        known = np.array(self.ids)
+        position: np.ndarray = np.minimum(np.searchsorted(known, ids), len(known) - 1).astype(dtype)
+        position[known[position] != ids] = 0
+        if self.ignore is not None:
+            position[ids == self.ignore] = IGNORED
+        return position
+
+
+def _colour_of(label_id: int) -> Colour:
+    if label_id == 0:
+        return 0, 0, 0
+    hue, saturation, value = (label_id * step % 1 for step in (0.6180339887, 0.7548776662, 0.5698402910))
+    red, green, blue = (round(255 * part) for part in colorsys.hsv_to_rgb(hue, 0.45 + saturation / 2, 0.65 + value / 3))
+    return red, green, blue
+
+
+def distinct_ids(ids: np.ndarray) -> np.ndarray:
+    """The sorted ids in a label map. Only the first voxel of each run is sorted."""
+    flat = ids.ravel(order="K")
+    return np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1]))
+
+
+def some(ids: list[int], most: int = 10) -> str:
+    """A list of ids, short enough for a message."""
+    return ", ".join(map(str, ids[:most])) + (f" and {len(ids) - most:,} more" if len(ids) > most else "")

@@ -1,0 +1,89 @@
+"""The check of a result: whether the scan and its labels are like those of the training."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from compactseg.imaging.intensity import class_contrast
+from compactseg.plan import Plan
+
+_SIZE = 6  # by this factor a scan may be smaller or larger than any in the training. Units differ by 10 or more
+_VOLUME = 2.5  # the same for a structure's volume
+_ODD_STRUCTURES = 0.25
+_LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
+
+
+def scan_doubts(image: np.ndarray, extent: float, plan: Plan) -> Iterator[str]:
+    """What is odd about a scan's own values, (channels, *space), and the length of its longest side in mm."""
+    if plan.expected is None:
+        return
+    least, most = plan.expected.extent
+    if not least / _SIZE <= extent <= most * _SIZE:
+        yield (
+            f"by its header the scan is {extent:.3g} mm wide, and those of the training were {least:.3g} to "
+            f"{most:.3g} mm; check the header's voxel size and unit"
+        )
+    for channel, window, lowest in zip(image, plan.windows, plan.expected.lowest, strict=True):
+        if window is None:
+            continue
+        low, high, reach = float(channel.min()), float(channel.max()), window.high - window.low
+        lacks_negatives = lowest < -200 and low > -20
+        stretched = high > 100 * max(abs(window.high), reach) > 0 and np.mean(channel > window.high + 10 * reach) > 0.05
+        if lacks_negatives or stretched or high - low < reach / 50 or high < window.low or low > window.high:
+            yield (
+                f"its values, from {low:.4g} to {high:.4g}, are not those of the training, whose structures had "
+                f"{window.low:.4g} to {window.high:.4g}; a CT must be in Hounsfield units"
+            )
+
+
+def result_doubts(
+    volumes: np.ndarray, samples: np.ndarray, classes: np.ndarray, sure: float | None, plan: Plan
+) -> Iterator[str]:
+    """What is odd about a result.
+
+    Args:
+        volumes: of each class, in mm^3.
+        samples: the intensities of some labelled voxels, (channels, voxels).
+        classes: their classes.
+        sure: the mean probability of the labelled voxels.
+        plan: holds what is expected.
+    """
+    if plan.expected is None:
+        return
+    least, most = np.array(plan.expected.volumes)[1:].T
+    usual = least > 0
+    odd = usual & ((volumes[1:] < least / _VOLUME) | (volumes[1:] > most * _VOLUME))
+    if usual.any() and not volumes[1:].any():
+        yield "no structure was found in it"
+    elif odd.sum() >= max(2, _ODD_STRUCTURES * usual.sum()):
+        names = ", ".join(np.array(plan.table.names[1:])[odd][np.argsort(-least[odd])[:3]])
+        yield (
+            f"{odd.sum()} of the {usual.sum()} structures that every training scan had are missing or have odd volumes "
+            f"({names}{', ...' * int(odd.sum() > 3)}); check its orientation, its field of view and its modality"
+        )
+    for name, likeness in zip(plan.modalities, _likeness(samples, classes, plan.expected.contrast), strict=False):
+        if likeness < _LEAST_LIKENESS:
+            yield f"its structures are not bright and dark as in the training's {name} scans; is it another modality?"
+    if (
+        sure is not None
+        and plan.expected.confidence is not None
+        and 1 - sure > 2 * (1 - plan.expected.confidence) + 0.1
+    ):
+        yield (
+            f"the model is unsure of it ({sure:.0%}, against {plan.expected.confidence:.0%} in validation); check its "
+            "orientation and its modality"
+        )
+
+
+def _likeness(samples: np.ndarray, classes: np.ndarray, expected: list[list[float] | None]) -> Iterator[float]:
+    """For each channel, the correlation of the classes' brightness with what is expected, by their volumes' roots."""
+    present, found = class_contrast(samples, classes)
+    counts = np.bincount(classes, minlength=len(expected))[present]
+    known = [at for at, each in enumerate(present) if expected[each] and counts[at] >= 8]
+    if len(known) < 3:
+        return
+    for own, usual in zip(found[known].T, np.array([expected[each] for each in present[known]]).T, strict=True):
+        spread = np.cov(own, usual, aweights=np.sqrt(counts[known]))
+        yield 1.0 if spread[1, 1] < 0.1**2 else float(spread[0, 1] / np.sqrt(spread[0, 0] * spread[1, 1] + 1e-12))

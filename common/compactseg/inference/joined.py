@@ -1,0 +1,148 @@
+"""Averages of several outputs, each again one `Segmenter`: a scan with its mirror image, and ensembles.
+
+Scores are linear in the features. So the features lie side by side, and the last layers' weights beside each other.
+Where that is wider than the class count, the scores themselves are blended.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from compactseg.encoding.codebooks import OneHotCodebook
+from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
+from compactseg.encoding.heads import Head, OneHotHead
+from compactseg.errors import InputError
+from compactseg.kernels.softmax import streamed_softmax
+from compactseg.network import Segmenter
+
+
+class Member(NamedTuple):
+    """One of the outputs. Its own class `classes[c]` is the class c of the whole."""
+
+    network: Any
+    flips: Sequence[Sequence[int]] = ((),)  # its features are the mean over the image flipped along each set of axes
+    classes: Sequence[int] | None = None
+
+
+def linear_segmenter(backbone: nn.Module, weight: Tensor, bias: Tensor, label_ids: Sequence[int]) -> Segmenter:
+    """A one-hot `Segmenter` with this last layer."""
+    with torch.device("meta"):  # which draws no random numbers
+        head = OneHotHead(weight.shape[1], OneHotCodebook(len(weight)))
+    head.weight, head.bias = nn.Parameter(weight), nn.Parameter(bias)
+    network = Segmenter(backbone, head, ArgmaxDecoder(head), label_ids=label_ids)
+    network.label_ids = network.label_ids.to(weight.device)
+    return network
+
+
+def _features(member: Member, image: Tensor) -> Tensor:
+    total = None
+    for axes in member.flips:
+        dims = [2 + axis for axis in axes]
+        output = member.network(image.flip(dims)).flip(dims) if dims else member.network(image)
+        total = output if total is None else total.float().add_(output)
+    assert total is not None
+    return total if len(member.flips) == 1 else total.div_(len(member.flips))
+
+
+class _SideBySide(nn.Module):
+    """The members' features, or with `layers` the sum of their scores."""
+
+    def __init__(self, members: Sequence[Member], layers: Sequence[Tensor] | None = None) -> None:
+        super().__init__()
+        self.networks = nn.ModuleList(member.network for member in members)
+        self.members, self.layers = members, layers
+
+    def forward(self, image: Tensor) -> Tensor:
+        if self.layers is None:
+            each = [_features(member, image) for member in self.members]
+            return each[0] if len(each) == 1 else torch.cat(each, 1)
+        total: Any = 0
+        for member, layer in zip(self.members, self.layers, strict=True):
+            features = _features(member, image).movedim(1, 4).float()
+            with torch.autocast(image.device.type, enabled=False):
+                total += features @ layer.T
+        return total.movedim(4, 1)
+
+
+def log_likelihood(head: Any, rows: Tensor, classes: Tensor) -> Tensor:
+    """The log-probability that a head gives each row's class."""
+    if hasattr(head, "class_scorer"):
+        weight, bias = head.class_scorer()
+        return streamed_softmax(rows[None], weight, bias, classes[None], torch.ones_like(rows[None, :, 0]))[0][0]
+    signs = 2 * head.codebook.codewords()[classes] - 1
+    return F.logsigmoid(head.bit_logits(rows, classes) * signs).sum(1)
+
+
+class _Vote(Decoder):
+    """For heads without class scores: of the classes that the members decode, the one that all find likeliest."""
+
+    def __init__(self, head: Head, members: Sequence[Member]) -> None:
+        super().__init__(head)
+        self.members = members
+        every, device = range(head.codebook.num_classes), members[0].network.label_ids.device
+        self.classes = [torch.tensor(member.classes or every, device=device) for member in members]
+
+    def forward(self, rows: Tensor) -> Tensor:
+        networks = [member.network for member in self.members]
+        parts = list(zip(networks, rows.split([n.head.out_channels for n in networks], 1), self.classes, strict=True))
+        named = torch.stack([own.argsort()[network.decoder(part)] for network, part, own in parts])
+        doubtful = (named != named[0]).any(0).nonzero()[:, 0]
+        if len(doubtful):
+            options = named[:, doubtful]
+            scores = [
+                sum(log_likelihood(n.head, part[doubtful], own[each]) for n, part, own in parts) for each in options
+            ]
+            named[0, doubtful] = options.gather(0, torch.stack(scores).argmax(0, keepdim=True))[0]
+        return named[0]
+
+
+class _Features(Head):
+    def forward(self, features: Tensor) -> Tensor:
+        return features
+
+
+def joined(members: Sequence[Member]) -> Segmenter:
+    """A network whose scores are the mean of the members' scores."""
+    ids, heads = members[0].network.label_ids, [member.network.head for member in members]
+    if not all(hasattr(head, "class_scorer") for head in heads):
+        if any(isinstance(head, torch.jit.ScriptModule) for head in heads):
+            raise InputError("a scripted network without class scores can't be averaged; use models/model.pt")
+        width = sum(head.out_channels for head in heads)
+        head = _Features(width, width, OneHotCodebook(len(ids)))
+        network = Segmenter(_SideBySide(members), head, _Vote(head, members))
+        network.label_ids = ids
+        return network.eval()
+    rows: list[Any] = [list(member.classes) if member.classes else slice(None) for member in members]
+    layers = [
+        [each[own].detach() / len(heads) for each in h.class_scorer()] for h, own in zip(heads, rows, strict=True)
+    ]
+    weights, bias = [weight for weight, _ in layers], torch.stack([bias for _, bias in layers]).sum(0)
+    if sum(weight.shape[1] for weight in weights) > len(ids):
+        scores, identity = _SideBySide(members, weights), torch.eye(len(ids), device=ids.device)
+        return linear_segmenter(scores, identity, bias, ids.tolist()).eval()
+    return linear_segmenter(_SideBySide(members), torch.cat(weights, 1), bias, ids.tolist()).eval()
+
+
+def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
+    """The mean of a network's scores and of those for the mirrored image, in which class c shows as `partners[c]`."""
+    if list(partners) == list(range(len(partners))):
+        return joined([Member(network, [(), (0,)])])
+    return joined([Member(network), Member(network, [(0,)], partners)])
+
+
+def confidence(network: Any, rows: Tensor) -> float | None:
+    """The mean probability of the decoded class, over the rows that aren't background."""
+    decode: Callable[[Tensor], Tensor] = network.decoder
+    if isinstance(decode, _Vote):
+        network = decode.members[0].network
+        return confidence(network, rows[:, : network.head.out_channels])
+    if not (hasattr(network.head, "class_scorer") or hasattr(network.head, "bit_logits")):
+        return None
+    classes = decode(rows)
+    inside = classes > 0
+    return float(log_likelihood(network.head, rows[inside], classes[inside]).exp().mean()) if inside.any() else None

@@ -1,0 +1,47 @@
+"""Two stages: one model finds the region, and the next one segments what lies in it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from monai.data import MetaTensor
+from nibabel.affines import voxel_sizes
+
+from compactseg.errors import warn
+from compactseg.imaging.masks import grown
+from compactseg.imaging.padding import solid_content
+from compactseg.inference.pipeline import Pipeline, fingerprint
+from compactseg.plan import FirstStage, Plan
+
+FOLDER = "first_stage"  # where a bundle keeps its first model, which is itself a bundle
+_AIR = -1024.0
+
+
+class Stage:
+    """The first model, which is loaded when it is first needed."""
+
+    def __init__(self, load: Callable[[], Pipeline], region: FirstStage) -> None:
+        self.pipeline = functools.cache(load)
+        self.region = region
+
+    def fingerprint(self) -> str:
+        return fingerprint(self.pipeline(), self.region)
+
+    def masked(self, image: np.ndarray, affine: np.ndarray, plan: Plan, source: object) -> np.ndarray:
+        """The image (channels, *space) with nothing outside the region. The first model sees its first channels."""
+        pipeline = self.pipeline()
+        own = torch.from_numpy(image[: len(pipeline.modalities)])
+        labels = pipeline({"image": MetaTensor(own, torch.from_numpy(affine), {"filename_or_obj": source})})["pred"]
+        found = np.isin(labels.numpy()[0], self.region.ids)
+        if not found.any():
+            warn(f"{source}: the first model finds no region in it, so the whole scan is segmented")
+            return image
+        region, result = grown(found, self.region.margin, voxel_sizes(affine)), np.empty_like(image)
+        for out, channel, window in zip(result, image, plan.windows, strict=True):
+            out[...] = (
+                np.where(region, channel, _AIR) if window else np.where(region & solid_content(channel), channel, 0)
+            )
+        return result

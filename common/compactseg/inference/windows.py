@@ -1,0 +1,104 @@
+"""Sliding windows whose blended output comes plane by plane, so that the buffer is one window deep."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from compactseg.imaging.geometry import linear_taps
+
+
+def window_starts(size: int, roi: int, overlap: float) -> list[int]:
+    """nnU-Net's placement: the fewest evenly spread windows that overlap at least so much."""
+    count = math.ceil((size - roi) / max(roi * (1 - overlap), 1)) + 1
+    return np.linspace(0, size - roi, count).round().astype(int).tolist()
+
+
+def gaussian(roi: Sequence[int]) -> Tensor:
+    """A window's weights, with a deviation of an eighth of its size."""
+    x, y, z = (torch.exp(-0.5 * ((torch.arange(n) - (n - 1) / 2) / (n / 8)) ** 2) for n in roi)
+    return x[:, None, None] * y[:, None] * z
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Where the windows start along each axis, and the weight of each of their voxels."""
+
+    starts: Sequence[Sequence[int]]
+    weight: Tensor
+
+
+def padded(image: Tensor, roi: Sequence[int], value: float | None) -> tuple[Tensor, list[slice]]:
+    """The image at least one window in size, and where the original lies in it. None pads with its darkest value."""
+    shape = [max(sizes) for sizes in zip(image.shape[1:], roi, strict=True)]
+    inner = [slice((new - old) // 2, (new + old) // 2) for old, new in zip(image.shape[1:], shape, strict=True)]
+    if shape == list(image.shape[1:]):
+        return image, inner
+    whole = (
+        image.amin((1, 2, 3), keepdim=True).repeat(1, *shape)
+        if value is None
+        else image.new_full((len(image), *shape), value)
+    )
+    whole[:, *inner] = image
+    return whole, inner
+
+
+def blended(
+    image: Tensor,
+    predict: Callable[[Tensor], Tensor],
+    windows: Windows,
+    axis: int,
+    inner: list[slice],
+    home: torch.device,
+) -> Iterator[Tensor]:
+    """The `inner` planes along `axis`, (height, width, channels), each as soon as no further window touches it.
+
+    The buffer lies on the device `home`.
+    """
+    order = [axis, *(other for other in range(3) if other != axis)]
+    walked, weight = image.movedim(1 + axis, 1), windows.weight.permute(order)[..., None].contiguous().to(home)
+    (slabs, *across), (depth, height, width, _) = (windows.starts[each] for each in order), weight.shape
+    ring, totals = None, weight.new_zeros(depth, *walked.shape[2:], 1)  # plane p lives at p modulo the depth
+    for x, finished in zip(slabs, [*slabs[1:], walked.shape[1]], strict=True):
+        turn = x % depth
+        for y, z in itertools.product(*across):
+            ys, zs = slice(y, y + height), slice(z, z + width)
+            output = predict(walked[:, x : x + depth, ys, zs].movedim(1, 1 + axis)[None])
+            output = output[0].movedim(1 + axis, 1).movedim(0, 3).to(home)
+            if ring is None:
+                ring = weight.new_zeros(*totals.shape[:3], output.shape[3])
+            for there, here in ((slice(turn, depth), slice(depth - turn)), (slice(turn), slice(depth - turn, depth))):
+                ring[there, ys, zs].addcmul_(output[here], weight[here])
+                totals[there, ys, zs].add_(weight[here])
+            del output
+        assert ring is not None
+        for plane in range(x, finished):
+            at = (plane % depth, inner[order[1]], inner[order[2]])
+            if inner[axis].start <= plane < inner[axis].stop:
+                yield ring[at] / totals[at]
+            ring[at[0]].zero_()
+            totals[at[0]].zero_()
+
+
+def resampled(planes: Iterator[Tensor], size: int, shape: Sequence[int], nearest: Sequence[bool]) -> Iterator[Tensor]:
+    """A stream of `size` planes, each (height, width, channels), resampled along each axis linearly or by `nearest`."""
+    held: dict[int, Tensor] = {}
+    numbered = enumerate(planes)
+    for lower, upper, weight in zip(*linear_taps(size, shape[0], nearest=nearest[0]), strict=True):
+        while upper not in held:
+            index, plane = next(numbered)
+            held = {key: value for key, value in held.items() if key >= lower} | {index: plane}
+        plane = held[lower] if lower == upper else torch.lerp(held[lower], held[upper], float(weight))
+        for axis in np.flatnonzero(nearest[1:]).tolist():
+            kept = linear_taps(plane.shape[axis], shape[1 + axis], nearest=True)[0]
+            plane = plane.index_select(axis, torch.from_numpy(kept).to(plane.device))
+        if plane.shape[:2] != tuple(shape[1:]):
+            plane = F.interpolate(plane[None].movedim(3, 1), tuple(shape[1:]), mode="bilinear")[0].movedim(0, 2)
+        yield plane

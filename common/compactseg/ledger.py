@@ -1,0 +1,137 @@
+"""Writing results without ever destroying a file that is someone else's, or that someone has changed.
+
+Each folder of results has a hidden ledger, with a record for each file that compactseg wrote there.
+"""
+
+from __future__ import annotations
+
+import gzip
+import hashlib
+import itertools
+import json
+import os
+import re
+import zlib
+from enum import Enum, auto
+from pathlib import Path
+from typing import Any
+
+from compactseg.errors import InputError, warn
+from compactseg.files import sha256, write_bytes, write_json
+
+LEDGER = ".compactseg"
+
+
+class Owner(Enum):
+    NOBODY = auto()  # there is no such file
+    US = auto()
+    CHANGED = auto()  # compactseg wrote it, and it has been changed since
+    OTHER = auto()
+
+
+def _record_path(path: Path) -> Path:
+    return path.parent / LEDGER / f"{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:32]}.json"
+
+
+def _record(path: Path) -> dict[str, Any]:
+    """The notes on each content that compactseg may have left at `path`, by its checksum."""
+    try:
+        record = json.loads(_record_path(path).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return record if isinstance(record, dict) else {}
+
+
+def look_up(path: Path) -> tuple[Owner, Any]:
+    """Whose file this is, and the notes that were written with it."""
+    if not os.path.lexists(path):
+        return Owner.NOBODY, None
+    record = _record(path)
+    if path.is_symlink() or not path.is_file() or not record:
+        return Owner.OTHER, None
+    checksum = sha256(path)
+    return (Owner.US, record[checksum]) if checksum in record else (Owner.CHANGED, list(record.values())[-1])
+
+
+def is_result(path: Path) -> bool:
+    """Whether compactseg wrote a file of this name here, corrected since or not."""
+    return _record_path(path).exists()
+
+
+def refusal(path: Path, owner: Owner) -> InputError:
+    cause = "it was changed after compactseg wrote it" if owner is Owner.CHANGED else "compactseg has no record of it"
+    return InputError(f"{path}: this file is kept, as {cause}; move it away, or choose another output folder")
+
+
+def set_aside(path: Path) -> None:
+    """Rename a file that is in the way, and say so."""
+    free = next(p for n in itertools.count(1) if not os.path.lexists(p := path.with_name(f"{path.name}.kept{n}")))
+    path.rename(free)
+    warn(f"{path}: the file that was here may hold changes of yours, and is kept as {free.name}")
+
+
+def _is_of_format_1(path: Path, content: bytes) -> bool:
+    """That release kept no ledger. Its reports, exports and checksums begin as today's do, but may hold edits."""
+    if path.is_symlink() or not path.is_file() or path.name.endswith((".gz", ".nrrd")):
+        return False
+    with open(path, "rb") as file:
+        start = file.read(66)
+    return start[:16] == content[:16] or all(re.match(rb"[0-9a-f]{64}  ", each) for each in (start, content))
+
+
+def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
+    """Write a file whole, with its record. A file there that isn't compactseg's own is kept, and refused by name."""
+    content = content.encode("utf-8", "replace") if isinstance(content, str) else content
+    checksum, (owner, earlier) = hashlib.sha256(content).hexdigest(), look_up(path)
+    present = sha256(path) if path.is_file() else None
+    if owner in (Owner.CHANGED, Owner.OTHER):
+        if present == checksum:
+            return
+        if owner is Owner.CHANGED or not _is_of_format_1(path, content):
+            raise refusal(path, owner)
+        set_aside(path)
+    # Until the file is replaced the record knows both contents, so a crash in between leaves no stranger.
+    write_json(_record_path(path), ({present: earlier} if owner is Owner.US else {}) | {checksum: notes})
+    if present != checksum:
+        write_bytes(path, content)
+        if owner is Owner.US:
+            write_json(_record_path(path), {checksum: notes})
+
+
+def write_if_ours(path: Path, content: bytes | str) -> None:
+    """`write_result` for a file that accompanies a result. Someone else's is kept with a warning."""
+    owner = look_up(path)[0]
+    try:
+        write_result(path, content)
+    except InputError as error:
+        if owner in (Owner.NOBODY, Owner.US):
+            raise
+        warn(str(error))
+
+
+def write_over(root: Path, name: str, content: bytes | str, ledger: Path, *, unrecorded_is_ours: bool = False) -> None:
+    """Write a file that must be written, with its record in the folder `ledger`. Someone else's is set aside."""
+    content = content.encode("utf-8", "replace") if isinstance(content, str) else content
+    path, record = root / name, ledger / name.replace("/", " ")
+    checksum, present = hashlib.sha256(content).hexdigest(), sha256(path) if path.is_file() else ""
+    known = record.read_text().split() if record.exists() else [present] * unrecorded_is_ours
+    if os.path.lexists(path) and present != checksum and (path.is_symlink() or present not in known):
+        set_aside(path)
+    write_bytes(record, f"{present if present in known else ''} {checksum}".encode())
+    if present != checksum:
+        write_bytes(path, content)
+
+
+def write_input(path: Path, content: bytes) -> None:
+    """Write a file that is no result, and so gets no record. One with other content is kept, and refused by name."""
+
+    def unpacked(packed: bytes) -> bytes:
+        try:
+            return gzip.decompress(packed)
+        except (OSError, EOFError, zlib.error):
+            return packed
+
+    if not os.path.lexists(path):
+        write_bytes(path, content)
+    elif unpacked(path.read_bytes()) != unpacked(content):
+        raise refusal(path, Owner.OTHER)

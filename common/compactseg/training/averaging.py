@@ -1,0 +1,44 @@
+"""A moving average of the weights."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import nn
+
+
+class WeightAverage:
+    """Follows a network over about its last `steps` steps, or its last tenth if that is shorter. 0 switches it off."""
+
+    def __init__(self, network: nn.Module, steps: int) -> None:
+        self.steps = steps
+        self.weights = list(network.parameters()) if steps else []
+        self.means = [each.detach().clone() for each in self.weights]
+
+    @torch.no_grad()
+    def update(self, step: int) -> None:
+        for mean, weight in zip(self.means, self.weights, strict=True):
+            mean.lerp_(weight, 1 / min(self.steps, max(step / 10, 1)))
+
+    @torch.no_grad()
+    def load(self, means: list[torch.Tensor]) -> None:
+        for mean, stored in zip(self.means, means, strict=True):
+            mean.copy_(stored)
+
+    @torch.no_grad()
+    def _swap(self) -> None:
+        for mean, weight in zip(self.means, self.weights, strict=True):
+            held = weight.clone()
+            weight.copy_(mean)
+            mean.copy_(held)
+
+    @contextmanager
+    def applied(self) -> Iterator[None]:
+        """Inside the block, the network has the averaged weights."""
+        self._swap()
+        try:
+            yield
+        finally:
+            self._swap()

@@ -1,0 +1,56 @@
+"""The shape of the network and of its patch, and the memory that they take."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from compactseg.plan import Plan
+
+_PROCESS = 0.6 * 2**30  # Python with torch, or a GPU's context
+
+
+def topology(patch: Sequence[int], spacing: Sequence[float], levels: int, *, exact: bool) -> tuple[list, list]:
+    """Each level's strides and kernel sizes.
+
+    An axis is halved while it has 8 voxels or more, and is less than twice as coarse as the finest such axis. A
+    coarser axis gets kernels of size 1. With `exact`, an odd size is not halved either.
+    """
+    size, step = np.array(patch), np.array(spacing, dtype=float)
+    strides, kernels = [[1, 1, 1]], [np.where(step < 2 * step.min(), 3, 1).tolist()]
+    while len(strides) < levels:
+        able = (size >= 8) & ((size % 2 == 0) | (not exact))
+        if not able.any() and len(strides) >= 3:  # DynUNet needs three levels
+            break
+        stride = np.where(able & (step < 2 * step[able].min(initial=np.inf)), 2, 1)
+        size, step = -(-size // stride), step * stride
+        strides.append(stride.tolist())
+        kernels.append(np.maximum(kernels[-1], np.where(step < 2 * step.min(), 3, 1)).tolist())
+    return strides, kernels
+
+
+def plan_patch(shape: np.ndarray, spacing: np.ndarray, budget: int, levels: int) -> list[int]:
+    """The median shape, cut down along its longest side in mm to `budget` voxels, in sizes that the strides divide."""
+    wanted = np.maximum(np.ceil(shape), 8).astype(int)
+    while True:
+        multiple = np.prod(topology(wanted.tolist(), spacing.tolist(), levels, exact=False)[0], axis=0)
+        patch = -(-wanted // multiple) * multiple
+        if patch.prod() <= budget:
+            return patch.tolist()
+        longest = np.argmax(np.where(wanted > 8, wanted * spacing, 0))
+        wanted[longest] -= max(1, wanted[longest] // 256)
+
+
+def expected_memory(plan: Plan, batch_size: int, bytes_a_value: int) -> float:
+    """About how many bytes a training takes. The class count hardly matters.
+
+    Each level keeps ten feature maps for the backward pass, and the finest has six more at a time in that pass. A
+    weight comes with its gradient, two moments and a copy.
+    """
+    voxels = math.prod(plan.patch_size) / np.cumprod(np.prod(plan.strides, 1))
+    widths = np.array(plan.filters)
+    values = 10 * voxels @ widths + 6 * voxels[0] * widths[0]
+    weights = 5.5 * np.prod(plan.kernels, 1) @ widths**2 + plan.num_classes * plan.features
+    return float(_PROCESS + batch_size * (bytes_a_value * values + 48 * voxels[0]) + 20 * weights)

@@ -1,0 +1,55 @@
+"""Work on many cases, shared between this process's cores."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TypeVar
+
+T, R = TypeVar("T"), TypeVar("R")
+
+
+def cores() -> int:
+    """This process's share of the cores that it may use. Only the ranks on the same node compete for them."""
+    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, allowed // _local_ranks())
+
+
+def _local_ranks() -> int:
+    return int(os.environ.get("LOCAL_WORLD_SIZE", "1"))
+
+
+def _free_memory() -> float:
+    """In bytes, within the limit of a job's control group. Infinite where the system doesn't tell."""
+    known = [float("inf")]
+    try:
+        known += [1024 * int(re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0])]
+        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2])
+        limits = [each / "memory.max" for each in (group, *group.parents)]
+        known += [float(each.read_text().replace("max", "inf")) for each in limits if each.is_file()]
+    except (OSError, IndexError, ValueError):
+        pass
+    return min(known) / _local_ranks()
+
+
+def side_by_side(work: Callable[[T], R], items: Iterable[T], bytes_each: float) -> Iterator[R]:
+    """`map(work, items)` in threads: one for each core, as far as half of the free memory goes.
+
+    Decompression, NumPy and torch release the interpreter's lock, so threads gain as much as processes would.
+    """
+    count = int(max(1, min(cores(), _free_memory() / 2 / max(bytes_each, 1))))
+    pending: deque[Future[R]] = deque()
+    pool = ThreadPoolExecutor(count)
+    try:
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > 2 * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
