@@ -1,40 +1,41 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PEER := .venv-nnunet
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := -m pip install --quiet --constraint constraints.txt
+SOURCES := setup.cfg setup.py constraints.txt $(wildcard common/compactseg/kernels/native/*)
+SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
 .PHONY: demo test bench
 
 demo: $(VENV)/demo.installed
 	$(BIN)/compactseg demo demo --brain bundles/brain_parcellation
 
-test: $(VENV)/test.installed
+test: .venv-nnunet/installed .venv-tools/installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 # ONLY picks some benchmarks, as in: make bench ONLY="loss tree"
-bench: $(PEER)/installed
-	$(BIN)/python -m tests.benchmarks --peer-python $(PEER)/bin/python $(ONLY)
+bench: .venv-nnunet/installed
+	$(BIN)/python -m tests.benchmarks --peer-python .venv-nnunet/bin/python $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-$(VENV)/demo.installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[demo]'
+$(VENV)/demo.installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable '.[demo]'
 	touch $@
 
-$(VENV)/test.installed: setup.cfg constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[demo,dgl,onnx,test]'
+$(VENV)/test.installed: $(SOURCES) | $(BIN)/python
+	$(BIN)/python $(INSTALL) --editable '.[demo,dgl,onnx,test]'
 	touch $@
 
-# nnU-Net's packages stay in an environment of their own. It borrows ours, so that both sides run the same torch.
-$(PEER)/installed: $(VENV)/test.installed tests/benchmarks/peer-requirements.txt
-	$(BIN)/python -m venv $(PEER)
-	$(BIN)/python -c "import sysconfig; print(sysconfig.get_path('purelib')); print('$(CURDIR)/common')" \
-		> "$$($(PEER)/bin/python -c "import sysconfig; print(sysconfig.get_path('purelib'))")/borrowed.pth"
-	$(PEER)/bin/python -m pip install --quiet --constraint constraints.txt -r tests/benchmarks/peer-requirements.txt
-	$(PEER)/bin/python -m pip install --quiet --no-deps nnunetv2==2.8.1 'dynamic-network-architectures<0.5'
+# Outside tools stay in environments of their own, which borrow ours. NAME.txt is installed with its dependencies, and
+# NAME-alone.txt without, as those would bring a second torch.
+.venv-%/installed: tests/environments/%.txt tests/environments/%-alone.txt $(VENV)/test.installed
+	$(BIN)/python -m venv $(@D)
+	($(BIN)/python $(SITE); echo '$(CURDIR)/common') > "$$($(@D)/bin/python $(SITE))/borrowed.pth"
+	$(@D)/bin/python $(INSTALL) --requirement $<
+	$(@D)/bin/python -m pip install --quiet --no-deps --requirement $(word 2,$^)
 	touch $@

@@ -11,7 +11,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from tests.helpers import LEARNS, command, make_dataset, shell
+from tests.helpers import LEARNS, command, make_ct_dataset, make_dataset, run, shell
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -50,3 +50,11 @@ def dataset(once):
 def trained(once, dataset):
     """A bundle trained on the blocks by the command line, and then moved. Not to be changed."""
     return lambda name: once(name, lambda folder: shell(command(name, "train", dataset, folder, **LEARNS)))
+
+
+@pytest.fixture(scope="session")
+def ct_model(once):
+    """A bundle trained on CT phantoms. Not to be changed."""
+    data = once("ct", make_ct_dataset)
+    options = LEARNS | {"epochs": 1, "iterations_per_epoch": 150, "mirror": True, "amp": False}
+    return once("ct model", lambda folder: run("onehot", "train", data, folder, **options))

@@ -1,6 +1,7 @@
 """Small data sets, and ways to run a bundle."""
 
 import json
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -16,6 +17,7 @@ from compactseg.errors import short_message
 ROOT = Path(__file__).parents[1]
 BUNDLES = ROOT / "bundles"
 SHARED = ROOT.parent / "shared" / "data"
+HEAD = Path("/usr/share/mricron/templates/ch2.nii.gz")  # a T1 with its skull, from Debian's package mricron-data
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data in ../shared/data is absent")
 
 IDS = [0, 2, 41, 255, 256, 1000, 2035, 614454277]
@@ -106,12 +108,8 @@ def shell(words, status=0, **keywords):
 
 
 def torchrun():
-    import socket
-
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    return ["-m", "torch.distributed.run", "--nproc_per_node=2", "--master_addr=127.0.0.1", f"--master_port={port}"]
+    address = ["--master_addr=127.0.0.1", f"--master_port={free_port()}"]
+    return ["-m", "torch.distributed.run", "--nproc_per_node=2", *address]
 
 
 def contents(folder):
@@ -121,3 +119,44 @@ def contents(folder):
 def dice(first, second):
     ids = np.setdiff1d(np.union1d(first, second), [0])
     return np.mean([2 * ((first == i) & (second == i)).sum() / ((first == i).sum() + (second == i).sum()) for i in ids])
+
+
+def tool(environment, program="python"):
+    """A program in one of the environments that `make test` sets up for outside tools. Without it, the test skips."""
+    if not (ROOT / f".venv-{environment}" / "installed").exists():
+        pytest.skip(f"`make test` installs {environment}")
+    return ROOT / f".venv-{environment}" / "bin" / program
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def ct_phantom(seed):
+    """Hounsfield units and label ids, 16^3 at 4 mm: a body in air, with two kidneys and a bone."""
+    rng = np.random.default_rng(seed)
+    at, ids = np.moveaxis(np.indices((16, 16, 16)), 0, 3) - 7.5, np.zeros((16, 16, 16), np.int16)
+    for id_, centre, radius in (
+        (1, (0, 0, 0), 7),
+        (17, (-3, 1, 0), 2.2),
+        (53, (3, 1, 0), 2.2),
+        (2035, (0, -4, 1), 1.8),
+    ):
+        ids[np.linalg.norm(at - centre - rng.uniform(-0.4, 0.4, 3), axis=3) < radius] = id_
+    return (np.select([ids == 0, ids == 1, ids == 2035], [-1000, 40, 600], 160) + rng.normal(0, 8, ids.shape)).astype(
+        np.int16
+    ), ids
+
+
+CT_AFFINE = np.diag([4.0, 4, 4, 1])
+CT_LABELS = {"background": 0, "body": 1, "kidney_left": 17, "kidney_right": 53, "bone": 2035}
+
+
+def make_ct_dataset(folder, cases=4, **description):
+    for seed in range(cases):
+        for kind, array in zip(("images", "labels"), ct_phantom(seed), strict=True):
+            save(folder / kind / f"c{seed}.nii.gz", array, CT_AFFINE)
+    (folder / "dataset.json").write_text(json.dumps({"labels": CT_LABELS} | description))
+    return folder

@@ -1,70 +1,131 @@
-"""The manual's examples run, and it names the whole public surface."""
+"""Every example in the manual runs, and the manual names the whole public surface."""
 
 import doctest
 import inspect
+import os
 import re
-import shlex
 import shutil
+import sys
+from pathlib import Path
 
-import fire
-import monai.bundle
 import pytest
 
 import compactseg
-from compactseg import cli
+from compactseg.bundle.configs import MODEL_OPTIONS, RESULT_OPTIONS
+from compactseg.demo.run import template
 from compactseg.encoding import codebooks
 from compactseg.settings import Settings
-from tests.helpers import BUNDLES, ROOT
+from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
+from tests.foreign.zoo_bundle import make_zoo_bundle
+from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BRIEF = "--epochs 1 --iterations_per_epoch 1 --patch_size 16".split()
+CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
+BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
+# A line runs as it is written, in bash. These only shorten it, as the last word on a repeated option counts.
+SHORTENED = {
+    r"configs/train\.json(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
+    r"--finetune_from": BRIEF,
+    r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
+    r"compactseg crossvalidate": BRIEF + " --filters 4,4,4 --val_fraction 0.5",
+    r"nnUNetv2_train": " -tr BriefStreamed -device cpu",
+    r"^make ": " --dry-run --directory " + str(ROOT),  # this test is `make test`, and test_install.py runs the demo
+    r"^pip install": " --no-deps --no-build-isolation --target installed",
+}
+# One node's part of SLURM.
+PRELUDE = f"""set -euo pipefail
+srun() {{ "$@"; }}
+scontrol() {{ echo 127.0.0.1; }}
+export SLURM_JOB_NODELIST=here SLURM_NNODES=1 SLURM_GPUS_ON_NODE=1 SLURM_JOB_ID=1 PET_LOCAL_ADDR=127.0.0.1
+export PET_MASTER_ADDR=127.0.0.1 PATH={Path(sys.executable).parent}:$PATH
+"""
 
 
-def run_line(words):
-    if words[:3] == ["python", "-m", "monai.bundle"]:
-        fire.Fire(monai.bundle, words[3:] + BRIEF * any(word.endswith("train.json") for word in words))
-    elif words[:2] == ["compactseg", "compare"]:  # it has a test of its own, and takes minutes
-        options = [word[2:].split("=")[0] for word in cli.parse(words[1:]).overrides]
-        assert set(options) <= set(inspect.signature(Settings).parameters)
-    elif words[0] == "compactseg":
-        cli.main(words[1:])
-    else:
-        assert words[0] in ("make", "source", "torchrun")
+def script(code):
+    lines = [line.split("  # ")[0] for line in code.replace("\\\n", " ").splitlines()]
+    lines = [line + "".join(more for pattern, more in SHORTENED.items() if re.search(pattern, line)) for line in lines]
+    if "nnUNetv2_train" in code:  # the brief trainer is ours, with fewer steps
+        lines.insert(-1, f"nnUNet_extTrainer+=:{ROOT / 'tests' / 'foreign' / 'brief'}")
+    return PRELUDE + "\n".join(lines)
+
+
+@pytest.fixture
+def desk(dataset, trained, tmp_path, monkeypatch):
+    """A folder with all that the manual's examples name."""
+    monkeypatch.chdir(tmp_path)
+    data = shutil.copytree(dataset, tmp_path / "DATA")
+    (data / "scored_labels.csv").write_text("id,name\n2,a\n41,b")
+    for name in ("common", "bundles", "weights"):
+        shutil.copytree(
+            ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("*.egg-info", "__pycache__", "*.so")
+        )
+    for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    for name, target in {"SCANS": data / "imagesTs", "T1.nii.gz": HEAD if HEAD.exists() else template()}.items():
+        (tmp_path / name).symlink_to(target)
+    for name, encoding in {"TRAINED": "onehot", "OTHER_FOLD": "learned_code"}.items():
+        shutil.copytree(trained(encoding), tmp_path / name)
+    make_zoo_bundle(tmp_path / "ZOO_BUNDLE", width=8, roi=16)
+    return tmp_path
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_examples_run(page, dataset, trained, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    for name, target in {"bundles": BUNDLES, "DATA": dataset, "SCANS": dataset / "imagesTs"}.items():
-        (tmp_path / name).symlink_to(target)
-    (tmp_path / "T1.nii.gz").symlink_to(dataset / "imagesTs" / "new_0000.nii.gz")
-    if page.name != "README.md":  # which trains its own
-        shutil.copytree(trained("onehot"), tmp_path / "TRAINED")
-    names = {}
-    blocks = re.findall(r"```(sh|python)\n(.*?)```", page.read_text(), re.DOTALL)
+def test_the_examples_run(page, desk, request):
+    text, names, env = (
+        page.read_text(),
+        {},
+        os.environ | {"MASTER_PORT": str(free_port()), "PET_MASTER_PORT": str(free_port())},
+    )
+    if page.name == "README.md":  # which trains its own
+        shutil.rmtree(desk / "TRAINED")
+    if "nnUNet" in text:
+        folder = shutil.copytree(request.getfixturevalue("stock_model"), desk / "nnunet")
+        (desk / "NNUNET_RESULTS").symlink_to(folder / STOCK)
+        env |= variables(folder) | {"PATH": f"{tool('nnunet').parent}:{env['PATH']}"}
+        env["BASH_FUNC_compactseg%%"] = f'() {{ {tool("nnunet")} -m compactseg "$@"; }}'
+    for table in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
+        (desk / "tissues.csv").write_text(table)
+    blocks = re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL)
     assert blocks
     for language, code in blocks:
-        if language == "python":
-            exec(code, names)
-            continue
-        for line in code.replace("\\\n", " ").splitlines():
-            run_line(shlex.split(line.split("  # ")[0]))
+        exec(code, names) if language == "python" else shell(["bash", "-c", script(code)], env=env)
 
 
-@pytest.mark.parametrize(
-    "page", [*PAGES, BUNDLES / "brain_parcellation" / "docs" / "README.md"], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("kind", ["untrained", "trained"])
+def test_the_commands_in_a_bundles_own_page_run(kind, desk):
+    bundle = desk / ("TRAINED" if kind == "trained" else "bundles/onehot")
+    for name in ("DATA", "SCANS"):
+        (bundle / name).symlink_to(desk / name)
+    (code,) = re.findall(r"```sh\n(.*?)```", (bundle / "docs" / "README.md").read_text(), re.DOTALL)
+    shell(["bash", "-c", script(code)], cwd=bundle)
+
+
+@pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parents[1].name)
+def test_the_commands_in_a_model_card_run(card, desk):
+    (desk / "HEAD_LABELS").symlink_to(make_dataset(desk / "heads", 2, ids=[0, 2, 24, 507]) / "labelsTr")
+    for code in re.findall(r"```sh\n(.*?)```", card.read_text(), re.DOTALL):
+        shell(["bash", "-c", script(code)])
+
+
+@pytest.mark.parametrize("page", [*PAGES, *CARDS], ids=lambda page: page.parents[1].name + "/" + page.name)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
         linked = page.parent / target if target else page
         assert linked.exists()
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in linked.read_text().lower()
+        headings = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
 
 
 def test_every_public_name_and_option_is_documented():
-    api, options = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "configuration"))
+    api, training, using = (
+        (ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "configuration", "segmenting")
+    )
     assert [name for name in compactseg.__all__ if f"`{name}" not in api] == ["__version__"]
-    assert [name for name in inspect.signature(Settings).parameters if f"`--{name}" not in options] == []
+    assert [name for name in inspect.signature(Settings).parameters if f"`--{name}" not in training] == [
+        "bit_code",
+        "format_1",
+    ]
+    assert [name for name in MODEL_OPTIONS | RESULT_OPTIONS if f"`--{name}" not in using] == []
 
 
 def test_docstring_examples_hold():

@@ -1,5 +1,6 @@
 """3D segmentation with very many classes, in memory that doesn't grow with their number."""
 
+from compactseg.api import Model, segment, train
 from compactseg.encoding.adjacency import class_adjacency
 from compactseg.encoding.assignments import (
     BisectionAssignment,
@@ -26,6 +27,7 @@ from compactseg.encoding.losses import (
 )
 from compactseg.encoding.tree import TreeHead
 from compactseg.errors import InputError
+from compactseg.foreign.cutting import streamed
 from compactseg.formats.codebook_files import load_codebook, save_codebook
 from compactseg.inference.inferer import StreamedInferer
 from compactseg.network import FeatureUNet, Segmenter
@@ -45,6 +47,7 @@ __all__ = [
     "HardDecoder",
     "InputError",
     "LearnedCodebook",
+    "Model",
     "NearestCodewordDecoder",
     "OneHotCodebook",
     "OneHotHead",
@@ -62,4 +65,7 @@ __all__ = [
     "class_weights",
     "load_codebook",
     "save_codebook",
+    "segment",
+    "streamed",
+    "train",
 ]

@@ -1,22 +1,29 @@
-"""The command `compactseg`. Training, inference and evaluation run through `python -m monai.bundle run`."""
+"""The command `compactseg`. Training and evaluation run through `python -m monai.bundle run`."""
 
 from __future__ import annotations
 
 import argparse
+import ast
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
+from compactseg import processes
+from compactseg.bundle.configs import RESULT_OPTIONS
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.bundle.export import export_onnx, export_torchscript
 from compactseg.bundle.pack import pack
 from compactseg.bundle.untrained import write_bundles
 from compactseg.datasets.survey import survey
 from compactseg.demo.run import demo
-from compactseg.devices import default_device, precision
+from compactseg.devices import checked_device, default_device, precision
 from compactseg.errors import print_any_name, short_message
 from compactseg.evaluation.compare import compare
 from compactseg.evaluation.folders import score_folder
+from compactseg.evaluation.folds import crossvalidate
+from compactseg.inference.folders import segment_files
+from compactseg.models import open_model
 from compactseg.settings import Settings
 from compactseg.training.planning import plan_for
 from compactseg.training.summary import describe
@@ -40,11 +47,48 @@ _CHECK_OPTIONS: dict[str, Callable[[str], object]] = {
 }
 
 
+_TRAINING = "Further options, such as --epochs 20, go to the training."
+_SEGMENT_OPTIONS = {
+    "format": "nifti (the default), seg.nrrd, or masks for one file a structure",
+    "volumes": "true: also write each scan's volumes",
+    "overlay": "true: also draw each result over its scan",
+    "report": "false: write no table and no page for a folder",
+    "overwrite": "true: also segment the scans that have a current result",
+    "overlap": "of neighbouring windows, from 0 to below 1",
+    "mirror_average": "true or false: average with the mirrored scan",
+    "remove_islands": "true or false: remove stray islands",
+    "device": "the default is a GPU if there is one",
+    "amp": "false: compute in fp32",
+    "kernels": "reference: use torch's own operations",
+}
+
+
 def _check(args: argparse.Namespace) -> None:
     settings = Settings(**{name: value for name in _CHECK_OPTIONS if (value := getattr(args, name)) is not None})
     found = survey(args.data, settings)
     plan = plan_for(found, settings, precision(default_device(), settings.amp))
     print(f"{args.data} has no faults. Its plan:\n{describe(found, plan, settings, default_device())}")
+
+
+def _value(text: str) -> Any:
+    """A number, a list or a mapping where the text spells one, as MONAI's command line takes it."""
+    try:
+        return ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+    except (ValueError, SyntaxError):
+        return text
+
+
+def _segment(args: argparse.Namespace) -> None:
+    options = {name: _value(value or "true") for name, _, value in (word[2:].partition("=") for word in args.overrides)}
+    options |= {name: _value(value) for name in _SEGMENT_OPTIONS if (value := getattr(args, name)) is not None}
+    saving = {name: options.pop(name) for name in (*RESULT_OPTIONS, "kernels") if name in options}
+    processes.join(checked_device(options.get("device", default_device())))
+    segment_files(args.scans, open_model(args.model, **options), args.output_dir, **saving)
+    processes.leave()
+
+
+def _crossvalidate(args: argparse.Namespace) -> None:
+    crossvalidate(args.data, args.output_dir, args.bundle, scored=args.scored_labels, overrides=args.overrides)
 
 
 def _bundles(args: argparse.Namespace) -> None:
@@ -76,15 +120,37 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    def command(name: str, run: Callable[[argparse.Namespace], None], text: str, trains: bool = False) -> Callable:
-        further = "Further options, such as --epochs 20, go to the training." if trains else None
+    def command(
+        name: str, run: Callable[[argparse.Namespace], None], text: str, further: str | None = None
+    ) -> Callable:
         sub = commands.add_parser(name, help=text, description=text, epilog=further, allow_abbrev=False)
-        sub.set_defaults(run=run, trains=trains)
+        sub.set_defaults(run=run, passes_on=further is not None)
         return sub.add_argument
+
+    add = command(
+        "segment", _segment, "segment a scan, or a folder of scans", "Further options go to the bundle's config."
+    )
+    add("scans", type=Path)
+    add("--model", help="a bundle, several as A,B,C, or nnU-Net's results folder; default: the brain model")
+    add("--output_dir", type=Path, default=Path(), help="default: the working folder")
+    for name, text in _SEGMENT_OPTIONS.items():
+        add(f"--{name}", nargs="?", const="true", help=text)
+
+    add = command("crossvalidate", _crossvalidate, "train every fold, and score each case once", _TRAINING)
+    add("data", type=Path)
+    add("--bundle", default="onehot", help="an encoding's name or a bundle's folder; default: onehot")
+    add("--output_dir", type=Path, default=Path("folds"), help="default: folds")
+    add("--scored_labels", help="the structures to score: a label table, or ids such as 4,11,23")
+
+    command(
+        "trainers",
+        lambda _: print(Path(__file__).parent / "foreign" / "trainers"),
+        "print the folder for nnUNet_extTrainer",
+    )
 
     add = command("bundles", _bundles, "write the untrained bundles")
     add("folder", type=Path)
-    add("--force", action="store_true", help="overwrite files that differ")
+    add("--force", action="store_true", help="replace files that differ, and keep them as .kept1")
 
     add = command("check", _check, "list all the faults of a data set, and print its plan")
     add("data", type=Path)
@@ -99,7 +165,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--ignore", type=int, help="an id in the references whose voxels don't count")
     add("--hausdorff", action="store_true", help="add the 95%% Hausdorff distance")
 
-    add = command("compare", _compare, "train and score several bundles on one split, seed and budget", trains=True)
+    add = command("compare", _compare, "train and score several bundles on one split, seed and budget", _TRAINING)
     add("data", type=Path)
     add("--output_dir", type=Path, default=Path("comparison"), help="default: comparison")
     add("--bundles", nargs="+", default=list(ENCODINGS), metavar="NAME", help="default: all")
@@ -116,7 +182,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--name", help="default: the name of the bundle's folder")
 
     add = command(
-        "demo", lambda args: demo(args.folder, args.brain, args.overrides), "train and segment phantoms", trains=True
+        "demo", lambda args: demo(args.folder, args.brain, args.overrides), "train and segment phantoms", _TRAINING
     )
     add("folder", type=Path, nargs="?", default=Path("demo"), help="default: demo")
     add("--brain", type=Path, metavar="BUNDLE", help="end by parcellating the MNI152 template with this trained bundle")
@@ -124,11 +190,11 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
-    """The arguments. Options that are the training's go to `overrides`, each as one word: --name=value."""
+    """The arguments. Options that are a config's go to `overrides`, each as one word: --name=value."""
     parser, own, overrides = _parser(), [], list[str]()
     first, unknown = parser.parse_known_args(argv)
     for word in argv:
-        if first.trains and word.startswith("--") and word in unknown:
+        if first.passes_on and word.startswith("--") and word in unknown:
             overrides.append(word)
         elif overrides and "=" not in overrides[-1]:  # argparse would take this value for a positional argument
             overrides[-1] += f"={word}"

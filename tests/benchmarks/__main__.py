@@ -10,6 +10,8 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from compactseg.kernels.native_library import libraries
+from tests.benchmarks.against_format_1 import fast_step, preparation
 from tests.benchmarks.files import tiled
 from tests.benchmarks.meter import fresh
 from tests.benchmarks.robustness import robustness
@@ -39,14 +41,25 @@ def agree(first, second):
 
 
 def loss(args):
+    rate = fresh("steps.matmul_rate")
     for classes, size in ((108, 96), (1000, 64)):
-        results = {"compactseg": fresh("steps.loss", "compactseg", classes, size, True, 3)}
+        results = {"compactseg": fresh("steps.loss", "compactseg", classes, size, True, 6)}
+        ours, others = results["compactseg"], {}
+        for kernels in sorted({"reference", *{"avx2"} & set(libraries())} - {ours["kernels"]}):
+            others[f"compactseg, {kernels}"] = fresh("steps.loss", "compactseg", classes, size, True, 3, kernels)
         for peer in PEERS:
             for last in (False, True):
                 result = fresh("steps.loss", peer, classes, size, last, 2, python=args.peer_python)
-                agree(result, results["compactseg"])
                 results[f"{peer}, channels {'last' if last else 'first'}"] = result
-        show(f"Head and Dice+CE, {classes} classes, {size}^3", results, against_peers(results))
+        for result in (results | others).values():
+            agree(result, ours)
+        own = 4 * 2 * 32 * classes * size**3 / 1e9 / ours["seconds"]  # scores twice, and two gradients
+        notes = [f"{name}: {against_peers(results | {'compactseg': result})}" for name, result in others.items()]
+        share = (
+            f"Its four products run at {own:.0f} GFLOP/s, {own / rate:.0%} of torch's {rate:.0f} for a large matmul."
+        )
+        title = f"Head and Dice+CE, {classes} classes, {size}^3, kernels {ours['kernels']}"
+        show(title, results | others, against_peers(results), share, *notes)
 
 
 def step(args):
@@ -55,14 +68,35 @@ def step(args):
     show("A training step", results)
 
 
-def tree(args):
-    results = {f"{classes} classes": fresh("steps.tree", classes) for classes in (100, 1000, 10000)}
-    growth = results["10000 classes"]["seconds"] / results["100 classes"]["seconds"]
-    show(
-        "Tree head and loss, 96^3",
-        results,
-        f"Time grows {growth:.1f}x.",
-    )
+def encodings(args):
+    counts = (108, 1000, 10000)
+    print(f"\n### Each encoding's head and loss, 96^3, in seconds\n\n| bundle | {' | '.join(map(str, counts))} |")
+    print("|---" * (1 + len(counts)) + "|")
+    for name, times in fresh("steps.encodings", counts).items():
+        print(f"| {name} | {' | '.join(f'{each:.2f}' for each in times)} |", flush=True)
+
+
+def nnunet_trainer(args):
+    for classes, patch in ((145, 96), (1045, 64)):
+        results = {
+            side: fresh("foreign.train_step", side, classes, patch, str(args.scratch), python=args.peer_python)
+            for side in ("compactseg", "nnU-Net")
+        }
+        agree(*results.values())
+        show(f"A step of nnU-Net's trainer, {classes} classes, 2 patches of {patch}^3", results, against_peers(results))
+
+
+def nnunet_model(args):
+    for spacing in (1.0, 1.25):
+        folder = str(args.scratch / str(spacing))
+        model = fresh("foreign.results_folder", folder, spacing, python=args.peer_python)
+        results = {
+            side: fresh("foreign.predict", side, model, SCAN, folder, python=args.peer_python)
+            for side in ("compactseg", "nnU-Net")
+        }
+        same = np.mean(voxels(f"{folder}/theirs.nii.gz") == voxels(f"{folder}/oasis1000_seg.nii.gz"))
+        title = f"One 1 mm brain through an nnU-Net model of 145 classes at {spacing} mm"
+        show(title, results, against_peers(results), f"{same:.2%} of the voxels get the same label.")
 
 
 def assignment(args):
@@ -104,7 +138,7 @@ def data_wait(args):
 
 
 def body(args):
-    show("287 x 287 x 397, 105 classes", {"compactseg": fresh("files.whole_body", args.bundle, str(args.scratch))})
+    show("A Zoo bundle of 105 classes, 287 x 287 x 397", {"compactseg": fresh("foreign.whole_body", str(args.scratch))})
 
 
 def process(args):
@@ -146,17 +180,37 @@ def curve(args):
 if __name__ == "__main__":
     benchmarks = {
         each.__name__: each
-        for each in (loss, step, tree, assignment, brain, scaling, data_wait, body, process, curve, robustness)
+        for each in (
+            loss,
+            encodings,
+            fast_step,
+            step,
+            assignment,
+            brain,
+            scaling,
+            data_wait,
+            process,
+            curve,
+            preparation,
+            nnunet_trainer,
+            nnunet_model,
+            body,
+            robustness,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
+    parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(benchmarks):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     for name in arguments.only or benchmarks:
-        if name in ("assignment", "brain", "scaling", "data_wait", "robustness") and not DATA.is_dir():
+        if (
+            name in ("assignment", "brain", "scaling", "data_wait", "robustness", "fast_step", "nnunet_model")
+            and not DATA.is_dir()
+        ):
             print(f"\nSkipping {name}: it needs the MICCAI 2012 scans in {DATA}")
             continue
         with tempfile.TemporaryDirectory() as scratch:

@@ -16,17 +16,18 @@ import compactseg as cs
 from compactseg import wiring
 from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_plan
-from compactseg.devices import autocast, place
-from compactseg.imaging.labels import LabelTable
+from compactseg.devices import autocast
 from tests.benchmarks.meter import DEVICE, measure
-from tests.benchmarks.steps import nnunet_backbone
 from tests.helpers import run, save, voxels
+
+# Only what the peers can do too.
+PLAIN = {"schemes": ["nonzero"], "first_stage": None, "expected": None}
 
 
 def _model(bundle, spacing):
     """A trained network, applied at a spacing with windows of 96 mm."""
     network = wiring.trained_network(build_network(Path(bundle)), bundle, DEVICE)
-    return network, replace(read_plan(Path(bundle)), spacing=[spacing] * 3, patch_size=[96 // spacing] * 3)
+    return network, replace(read_plan(Path(bundle)), spacing=[spacing] * 3, patch_size=[96 // spacing] * 3, **PLAIN)
 
 
 def _segment(network, plan, scans, folder, overlap=0.5):
@@ -38,7 +39,7 @@ def _segment(network, plan, scans, folder, overlap=0.5):
         network=network,
         inferer=cs.StreamedInferer(plan.patch_size, overlap=overlap, amp=True),
         postprocessing=wiring.RestoreLabelsd("pred"),
-        val_handlers=[wiring.ResultSaver(folder, plan)],
+        val_handlers=[wiring.ResultSaver(folder, plan, overwrite=True)],
     )
     evaluator.run()
 
@@ -119,16 +120,6 @@ def nnunet(bundle, spacing, scans, folder):
         predictor.predict_single_npy_array(image, properties, None, str(Path(folder) / "result_seg"))
 
     return measure(work)
-
-
-def whole_body(bundle, folder):
-    """287 x 287 x 397 voxels of noise, 105 classes, the nnunet network with random weights, the Zoo's overlap."""
-    noise = np.random.default_rng(0).integers(1, 1000, (287, 287, 397), np.int16)
-    scan, head = str(save(Path(folder) / "body.nii", noise)), cs.OneHotHead(32, cs.OneHotCodebook(105))
-    del noise
-    plan = replace(_model(bundle, 1)[1], table=LabelTable.unnamed(range(105), "the benchmark"), masked_ml=None)
-    network = place(cs.Segmenter(nnunet_backbone(1), head, cs.ArgmaxDecoder(head)), DEVICE)
-    return measure(lambda: _segment(network, plan, [scan], folder, overlap=0.25))
 
 
 def tiled(scan, copies, folder):

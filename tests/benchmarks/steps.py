@@ -8,6 +8,7 @@ from torch.nn import functional as F
 import compactseg as cs
 from compactseg.devices import autocast, place
 from compactseg.formats.tables import read_label_table
+from compactseg.kernels.choice import back_end_for, forced
 from tests.benchmarks.meter import DEVICE, measure
 from tests.helpers import SHARED, grid_graph, voxels
 
@@ -35,7 +36,7 @@ def _dice_ce(side, head):
     return lambda features, target: dense(F.conv3d(features, head.weight[..., None, None, None], head.bias), target)
 
 
-def _forward_and_backward(head, loss, classes, size, channels_last, repeats):
+def _forward_and_backward(loss, weight, classes, size, channels_last, repeats):
     def make(size):
         features = torch.randn(1, 32, size, size, size).to(DEVICE)
         features = features.contiguous(memory_format=torch.channels_last_3d) if channels_last else features
@@ -43,7 +44,7 @@ def _forward_and_backward(head, loss, classes, size, channels_last, repeats):
 
         def work():
             value = loss(features.requires_grad_(), target)
-            return [value.item(), torch.autograd.grad(value, [features, head.weight])[1].norm().item()]
+            return [value.item(), torch.autograd.grad(value, [features, weight])[1].norm().item()]
 
         return work
 
@@ -51,20 +52,36 @@ def _forward_and_backward(head, loss, classes, size, channels_last, repeats):
     return measure(make(size), repeats)
 
 
-def loss(side, classes, size, channels_last, repeats):
+def matmul_rate():
+    """GFLOP/s of torch's own product of two large fp32 matrices."""
+    square = torch.randn(2048, 2048, device=DEVICE)
+    return 2 * 2048**3 / 1e9 / measure(lambda: (square @ square)[0, 0].item(), 12)["seconds"]
+
+
+def loss(side, classes, size, channels_last, repeats, kernels="auto"):
     """Head and Dice+CE on 32 features, in fp32."""
     torch.manual_seed(0)
     head = cs.OneHotHead(32, cs.OneHotCodebook(classes)).to(DEVICE)
     function = _dice_ce(side, head)
     torch.manual_seed(1)
-    return _forward_and_backward(head, function, classes, size, channels_last, repeats)
+    with forced(kernels):
+        result = _forward_and_backward(function, head.weight, classes, size, channels_last, repeats)
+        return result | {"kernels": back_end_for(head.weight).name}
 
 
-def tree(classes):
+def encoding(name, classes):
+    """The head and loss of a bundle, on 32 features of 96^3 voxels."""
     torch.manual_seed(0)
-    head = cs.TreeHead(32, cs.BinaryCodebook(classes), prune=True).to(DEVICE)
-    cs.RandomAssignment()(head.codebook)
-    return _forward_and_backward(head, cs.PathLikelihoodLoss(head), classes, 96, True, 3)
+    if name == "adjacency_tree":
+        head = cs.TreeHead(32, cs.BinaryCodebook(classes), prune=True).to(DEVICE)
+        cs.RandomAssignment()(head.codebook)
+        return _forward_and_backward(cs.PathLikelihoodLoss(head), head.weight, classes, 96, True, 4)
+    books = {"onehot": cs.OneHotCodebook, "learned_code": cs.LearnedCodebook, "binary": cs.BinaryCodebook}
+    codebook = books.get(name, cs.HammingCodebook)(classes)
+    head = (cs.OneHotHead if name == "onehot" else cs.CodeHead)(32, codebook).to(DEVICE)
+    function = (cs.BinaryDiceCELoss if name in ("binary", "hamming") else cs.StreamedDiceCELoss)(head)
+    repeats = 1 if classes > 1000 and name in ("onehot", "learned_code") else 4
+    return _forward_and_backward(lambda x, y: function(head(x), y), next(head.parameters()), classes, 96, True, repeats)
 
 
 def nnunet_backbone(channels):
@@ -114,3 +131,8 @@ def assignment(solver, classes):
         kept = np.sort(np.argsort(-graph.sum(1), kind="stable")[:classes])
         graph = graph[kept][:, kept]
     return measure(lambda: cs.GraphMatchingAssignment(solver=solver)(cs.BinaryCodebook(classes), graph))
+
+
+def encodings(counts):
+    names = ("onehot", "learned_code", "adjacency_tree", "binary", "hamming")
+    return {name: [encoding(name, count)["seconds"] for count in counts] for name in names}

@@ -86,7 +86,7 @@ def test_its_exports_match_eager_results(name, trained, tmp_path):
     )
 
 
-@pytest.mark.parametrize("way", ["label", "deploy", "loader"])
+@pytest.mark.parametrize("way", ["path", "scripted", "loader"])
 def test_composing_the_four_parts_gives_the_labels_of_run(name, way, trained, dataset, tmp_path):
     scan, parser = dataset / "imagesTs" / "new_0000.nii.gz", ConfigParser()
     expected = voxels(run(trained(name), "inference", scan, tmp_path, amp=False) / "new_seg.nii.gz")
@@ -97,10 +97,10 @@ def test_composing_the_four_parts_gives_the_labels_of_run(name, way, trained, da
         parser.get_parsed_content, ("preprocessing", "inferer", "network_def", "postprocessing")
     )
     network.eval().load_state_dict(torch.load(trained(name) / "models" / "model.pt"))
-    data = pre({"image": MetaTensor(voxels(scan), torch.eye(4)) if way == "deploy" else str(scan)})
+    data = pre({"image": MetaTensor(voxels(scan), torch.eye(4)) if way == "scripted" else str(scan)})
     if way == "loader":
         batch = list_data_collate([data])
         (data,) = decollate_batch(batch | {"pred": inferer(batch["image"], network)})
     else:
-        data["pred"] = inferer(data["image"][None], torch.jit.script(network) if way == "deploy" else network)[0]
+        data["pred"] = inferer(data["image"][None], torch.jit.script(network) if way == "scripted" else network)[0]
     assert np.array_equal(post(data)["pred"][0], expected)

@@ -3,6 +3,7 @@ import hashlib
 import http.server
 import json
 import shutil
+import sys
 import threading
 import zipfile
 
@@ -79,7 +80,7 @@ def test_weights_that_do_not_match_are_refused(copy, trained, dataset, tmp_path)
 
 def test_a_format_from_the_future_is_refused(copy, dataset, tmp_path):
     metadata = json.loads((copy / "configs" / "metadata.json").read_text())
-    metadata["compactseg"]["format_version"] = 2
+    metadata["compactseg"]["format_version"] = 3
     (copy / "configs" / "metadata.json").write_text(json.dumps(metadata))
     assert "newer compactseg" in refusal(copy, "inference", dataset / "imagesTs", tmp_path / "out")
 
@@ -106,3 +107,36 @@ def test_writing_bundles_keeps_a_users_edits(tmp_path):
     with pytest.raises(SystemExit, match="--force"):
         main(["bundles", str(tmp_path)])
     assert contents(tmp_path) == {"binary/LICENSE": b"mine"}
+
+
+def test_forcing_bundles_sets_a_users_edits_aside(tmp_path, capsys):
+    (edited := tmp_path / "binary" / "LICENSE").parent.mkdir()
+    edited.write_text("mine")
+    main(["bundles", str(tmp_path), "--force"])
+    assert (tmp_path / "binary" / "LICENSE.kept1").read_text() == "mine"
+    assert "LICENSE.kept1" in capsys.readouterr().err
+
+
+def test_packing_brings_the_configs_of_format_1_up_to_date_and_warns_of_large_ids(tmp_path, capsys):
+    before = contents(FORMAT_1)
+    main(["pack", str(FORMAT_1 / "bundle"), "--output_dir", str(tmp_path)])
+    assert "above 255 wrap" in capsys.readouterr().err
+    zipfile.ZipFile(tmp_path / "bundle_v0.1.0.zip").extractall(tmp_path)
+    assert contents(FORMAT_1) == before
+    assert "@_meta_::" not in (tmp_path / "bundle" / "configs" / "inference.json").read_text()
+    old, new = (
+        run(each / "bundle", "inference", FORMAT_1 / "scan.nii.gz", tmp_path / name, **options)
+        for each, name, options in ((FORMAT_1, "old", {}), (tmp_path, "new", {"overwrite": True, "format": "nifti"}))
+    )
+    assert np.array_equal(voxels(old / "scan_seg.nii.gz"), voxels(new / "scan_seg.nii.gz"))
+
+
+@pytest.mark.parametrize("kind", ["train", "inference"])
+def test_loading_has_no_side_effects(kind, monkeypatch):
+    for name, value in {"WORLD_SIZE": "2", "RANK": "1"}.items():
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr(torch.distributed, "init_process_group", lambda *_, **__: pytest.fail("it joined a group"))
+    state, hook = torch.get_rng_state(), sys.excepthook
+    monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
+    assert torch.equal(torch.get_rng_state(), state)
+    assert sys.excepthook is hook

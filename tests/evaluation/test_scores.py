@@ -4,10 +4,12 @@ import json
 import numpy as np
 import pytest
 
-from compactseg.cli import main
+from compactseg.cli import _value, main
+from compactseg.evaluation import folds
 from compactseg.evaluation.compare import trained_as
 from compactseg.evaluation.metrics import score_case
-from tests.helpers import IDS, dice, run, save, voxels
+from compactseg.imaging.labels import Region
+from tests.helpers import IDS, dice, make_dataset, run, save, voxels
 
 
 def line(*ids):
@@ -36,10 +38,15 @@ def test_hausdorff_distance_is_in_millimetres():
 
 
 def test_score_averages_structures_first_and_names_what_it_cannot_score(tmp_path):
-    pairs = {"a": (line(1, 2, 2), line(1, 2, 0)), "=b": (line(1, 1, 0), line(0, 0, 1)), "c": (line(1), line(1, 1))}
+    pairs = {"a": (line(1, 2, 2), line(1, 2, 0)), "=b": (line(1, 1, 0), line(0, 0, 1)), "c": (line(1), line(0, 0, 1))}
     for name, (reference, prediction) in pairs.items():
         save(tmp_path / "true" / f"{name}.nii.gz", reference)
         save(tmp_path / "made" / f"{name}_seg.nii.gz", prediction)
+    save(
+        tmp_path / "made" / "c_seg.nii.gz",
+        line(1, 1),
+        np.array([[1, 0, 0, 9], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]),
+    )
     save(tmp_path / "true" / "forgotten.nii", line(1))
     with pytest.raises(SystemExit, match="(?s)c.nii.gz and .*different grids.*forgotten.nii"):
         main(["score", str(tmp_path / "made"), str(tmp_path / "true"), "--output_dir", str(tmp_path)])
@@ -73,9 +80,38 @@ def test_compare_shares_a_training_and_resumes(dataset, tmp_path, capfd):
     assert rows[0]["mean_dice"] != rows[1]["mean_dice"]
     assert rows[0]["seconds"] == rows[1]["seconds"] > 0
     assert [path.name for path in (tmp_path / "trained").iterdir()] == ["hamming_weighted"]
-    assert (tmp_path / "comparison.html").read_text().count("<img") == 3
+    assert (tmp_path / "comparison.html").read_text().count("<img") == 4
     capfd.readouterr()
     main(words)
-    assert "Segmenting" not in "".join(capfd.readouterr())
+    assert capfd.readouterr().out.count("were not segmented again") == 2
     assert json.loads((tmp_path / "comparison.json").read_text()) == rows
     assert [trained_as(name) for name in ("hamming", "hamming_graph")] == ["hamming", "hamming_graph"]
+
+
+def test_a_region_is_scored_as_the_union_of_its_ids():
+    score = score_case(
+        "a", line(1, 2, 3, 0, 9), line(2, 1, 0, 0, 1), np.eye(4), ignore=9, regions=[Region("all", (1, 2, 3))]
+    )
+    assert (score.regions, score.dice) == ((("all", 0.8),), 0)
+
+
+def test_crossvalidation_scores_each_case_once_and_its_folds_form_an_ensemble(tmp_path, monkeypatch, capsys):
+    def in_process(bundle, config, data, output, overrides):  # `compare`'s test starts real processes
+        words = " ".join(map(str, overrides)).replace("=", " ").split()
+        run(bundle, config, data, output, **{k[2:]: _value(v) for k, v in zip(words[::2], words[1::2], strict=True)})
+
+    monkeypatch.setattr(folds, "run_bundle", in_process)
+    data, out = make_dataset(tmp_path / "data", 5), tmp_path / "folds"
+    brief = "--preset fast --epochs 1 --iterations_per_epoch 12 --patch_size 16 --filters 8,8,8".split()
+    main(["crossvalidate", str(data), "--output_dir", str(out), *brief])
+    summary = json.loads((out / "crossvalidation.json").read_text())
+    assert [case["name"] for case in summary["cases"]] == [f"case{index}" for index in range(5)]
+    assert sorted(case["fold"] for case in summary["cases"]) == list(range(5))
+    assert summary["mean_dice"] == pytest.approx(np.mean([case["dice"] for case in summary["cases"]]))
+    for case in summary["cases"]:
+        assert json.loads((out / f"fold_{case['fold']}/training/split.json").read_text())["val"] == [case["name"]]
+    models = capsys.readouterr().out.split("--model ")[-1].strip()
+    main(["segment", str(data / "imagesTs"), "--model", models, "--output_dir", str(tmp_path)])
+    assert (
+        dice(voxels(tmp_path / "new_seg.nii.gz"), voxels(data / "labelsTs" / "new.nii.gz")) > summary["mean_dice"] - 0.1
+    )

@@ -6,7 +6,9 @@ import torch
 from torch.nn import functional as F
 
 import compactseg as cs
-from compactseg.inference.inferer import window_starts
+from compactseg.inference import inferer
+from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
+from compactseg.inference.windows import window_starts
 
 
 def dense_inference(image, predict, roi, overlap, shape):
@@ -65,3 +67,60 @@ def test_windows_are_spread_evenly_and_overlap_enough():
     assert window_starts(110, 64, 0.5) == [0, 23, 46]
     assert window_starts(64, 64, 0.5) == [0]
     assert window_starts(128, 64, 0.5) == [0, 32, 64]
+
+
+def one_hot(count, width=6):
+    head = cs.OneHotHead(width, cs.OneHotCodebook(count))
+    torch.nn.init.normal_(head.bias)
+    return cs.Segmenter(torch.nn.Conv3d(2, width, 3, padding=1), head, cs.ArgmaxDecoder(head)).eval()
+
+
+def scores_of(network, image):
+    weight, bias = network.head.class_scorer()
+    return F.conv3d(network(image), weight[..., None, None, None], bias)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("count", [4, 30])
+@pytest.mark.parametrize("swaps", [False, True])
+def test_mirroring_and_ensembles_average_the_scores_in_a_buffer_no_wider_than_the_classes(count, swaps):
+    networks, image = [one_hot(count), one_hot(count, 3)], torch.randn(1, 2, 7, 6, 5)
+    partners = [0, 2, 1, *range(3, count)] if swaps else list(range(count))
+    both = [(scores_of(n, image) + scores_of(n, image.flip(2)).flip(2)[:, partners]) / 2 for n in networks]
+    whole = mirrored(joined([Member(each) for each in networks]), partners)
+    torch.testing.assert_close(scores_of(whole, image), sum(both) / 2)
+    assert whole(image).shape[1] == min(count, 9 * (1 + swaps))
+    labels = cs.StreamedInferer((7, 6, 5), mirror=partners)(image, networks[0])
+    assert torch.equal(labels.long(), both[0].argmax(1, keepdim=True))
+
+
+@torch.no_grad()
+def test_a_mirrored_tree_takes_the_likelier_of_its_two_answers():
+    head, image, partners = (
+        cs.TreeHead(6, cs.BinaryCodebook(8)),
+        torch.randn(1, 2, 5, 4, 3),
+        torch.tensor([0, 2, 1, 3, 4, 5, 7, 6]),
+    )
+    network = cs.Segmenter(torch.nn.Conv3d(2, 6, 3, padding=1), head, cs.TreeDecoder(head)).eval()
+    plain, other = (each[0].flatten(1).T for each in (network(image), network(image.flip(2)).flip(2)))
+    first, second = network.decoder(plain), partners[network.decoder(other)]
+    scores = [
+        log_likelihood(head, plain, each) + log_likelihood(head, other, partners[each]) for each in (first, second)
+    ]
+    labels = cs.StreamedInferer((5, 4, 3), mirror=partners.tolist())(image, network)
+    assert labels.ravel().tolist() == torch.where(scores[0] >= scores[1], first, second).tolist() != first.tolist()
+
+
+def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch, capsys):
+    network, image, blended, calls = one_hot(5), torch.randn(1, 2, 9, 9, 9), inferer.blended, []
+    expected = cs.StreamedInferer(6)(image, network)
+
+    def full_at_first(*arguments):
+        calls.append(arguments)
+        if len(calls) == 1:
+            raise torch.OutOfMemoryError
+        return blended(*arguments)
+
+    monkeypatch.setattr(inferer, "blended", full_at_first)
+    assert torch.equal(cs.StreamedInferer(6)(image, network), expected)
+    assert "the host holds its buffer" in capsys.readouterr().err

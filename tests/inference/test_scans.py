@@ -133,11 +133,13 @@ def test_results_beside_their_scans_are_not_segmented_again(trained, tmp_path):
     assert [path.name for path in tmp_path.glob("*.nii.gz")] == ["a_seg.nii.gz"]
 
 
-def test_tables_volumes_and_an_overlay_lie_beside_the_result(segment, tmp_path):
+def test_tables_volumes_and_an_overlay_lie_beside_the_result(segment, tmp_path, capsys):
     out = segment(save(tmp_path / "a#1.nii", IMAGE, np.diag([1, 1, 1.25, 1])), volumes=True, overlay="true")
     snap, slicer = (read_label_table(out / f"a#1_seg.{ending}") for ending in ("label", "ctbl"))
-    assert (snap.ids, snap.names) == (IDS, NAMES)
-    assert (slicer.ids, slicer.names[1], slicer.colours) == (IDS, "left_eye", snap.colours)
+    assert (snap.ids, snap.names) == (IDS[:-1], NAMES[:-1])  # both viewers reject a file with the last id
+    assert (slicer.ids, slicer.names[1], slicer.colours) == (IDS[:-1], "left_eye", snap.colours)
+    assert (out / "a#1_seg.label").read_text().splitlines()[1] == "# ITK-SnAP Label Description File"
+    assert capsys.readouterr().err.count("leave out 614454277") == 2
     rows = {int(row["id"]): row for row in csv.DictReader((out / "a#1_volumes.csv").read_text().splitlines())}
     assert float(rows[41]["volume_ml"]) == pytest.approx((voxels(out / "a#1_seg.nii.gz") == 41).sum() * 1.25 / 1000)
     assert (rows[2035]["name"], rows[256]["name"]) == ("'=1+1", "'@x")
@@ -170,7 +172,7 @@ def test_modalities_come_as_separate_files_or_as_one(two_channels, tmp_path):
 def test_a_missing_or_misplaced_modality_is_refused_naming_both_files(two_channels, tmp_path):
     for name in ("alone_0000", "second_0001", "moved_0000"):
         save(tmp_path / "in" / f"{name}.nii", IMAGE)
-    save(tmp_path / "in" / "moved_0001.nii", IMAGE, np.diag([1, 1, 2, 1]))
+    save(tmp_path / "in" / "moved_0001.nii", IMAGE, np.diag([-1, -1, 2, 1]))
     message = refusal(two_channels, "inference", tmp_path / "in", tmp_path / "out")
     assert all(f"{name}_000{i}.nii" in message for name in ("alone", "second", "moved") for i in (0, 1))
 

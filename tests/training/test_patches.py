@@ -1,9 +1,12 @@
+import shutil
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 
+from compactseg import InputError
 from compactseg.datasets.survey import survey
 from compactseg.presets import Augmentation
 from compactseg.settings import Settings
@@ -13,7 +16,7 @@ from compactseg.training.optimizers import make_scheduler, orthogonalise
 from compactseg.training.patches import PatchDataset
 from compactseg.training.planning import make_plan
 from compactseg.training.warps import cut_patch, draw_warp, warp_patch
-from tests.helpers import make_dataset, save
+from tests.helpers import make_dataset, save, voxels
 
 SIZE = np.array([24, 24, 24])
 
@@ -30,7 +33,7 @@ def patches(data, folder, augmentation=None, **options):
 
 def ball(radius):
     classes = (np.linalg.norm(np.indices(SIZE) - 11.5, axis=0) < radius).astype(np.int16)
-    return CachedCase(3 * classes[None].astype(np.float32) - 3, classes, np.float32([-3]), None)
+    return CachedCase(3 * classes[None].astype(np.float32) - 3, classes + 1, np.float32([-3]), None)
 
 
 def test_a_mirrored_patch_has_left_and_right_swapped(dataset, tmp_path):
@@ -48,7 +51,7 @@ def test_every_third_patch_holds_a_structure_however_small(tmp_path):
     data, labels = make_dataset(tmp_path / "data", 1, ids=[0, 2]), np.zeros((60, 60, 60), np.uint8)
     labels[40, 9, 33] = 2
     save(data / "labelsTr" / "case0.nii.gz", labels)
-    save(data / "imagesTr" / "case0_0000.nii.gz", labels + 1)
+    save(data / "imagesTr" / "case0_0000.nii.gz", labels + np.random.default_rng(0).uniform(1, 2, labels.shape))
     stream = patches(data, tmp_path, preset="fast", patch_size=8)
     assert [bool(stream[index]["label"][0, 4, 4, 4]) for index in range(9)] == [True, False, False] * 3
 
@@ -76,7 +79,7 @@ def test_warps_move_image_and_classes_together_and_ventricles_grow():
         image, classes = warp_patch(case, knots, SIZE)
         assert ((image > -1.5) != classes).sum() < 0.15 * classes.sum()
         volumes.append(int(classes.sum()))
-    assert np.mean(volumes) > 1.5 * case.classes.sum()
+    assert np.mean(volumes) > 1.5 * (case.classes > 1).sum()
 
 
 def test_a_grown_mask_changes_only_the_background_near_the_tissue():
@@ -84,7 +87,7 @@ def test_a_grown_mask_changes_only_the_background_near_the_tissue():
     image, classes = cut_patch(case, SIZE * 0, SIZE)
     changed = (grow_mask(image, classes, case.darkest, [2, 2, 2], np.random.default_rng(0)) != image)[0].numpy()
     assert changed[(ball(5.5).classes - case.classes) > 0].all()
-    assert not changed[(case.classes > 0) | (ball(10).classes == 0)].any()
+    assert not changed[(case.classes > 1) | (ball(10).classes == 1)].any()
 
 
 def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():
@@ -104,3 +107,40 @@ def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_the_values(sha
     middle = left.T @ orthogonalise(matrix) @ right.T
     torch.testing.assert_close(middle, middle.diag().diag(), atol=1e-3, rtol=0)
     assert 0.6 < middle.diag().min() <= middle.diag().max() < 1.25
+
+
+def test_with_an_ignore_label_every_patch_holds_annotated_voxels(tmp_path):
+    data = make_dataset(tmp_path / "data", 2, ids=[0, 1], labels={"background": 0, "a": 1, "ignore": 2})
+    labels = np.full((60, 60, 60), 2, np.uint8)
+    for case in (0, 1):
+        save(data / "imagesTr" / f"case{case}_0000.nii.gz", np.random.default_rng(0).uniform(1, 2, labels.shape))
+        save(data / "labelsTr" / f"case{case}.nii.gz", labels)
+        labels[40:42, 20, 33], labels[9, 9, 9] = 1, 0
+    stream = patches(data, tmp_path / "cache", patch_size=8)
+    assert all((stream[index]["label"] >= 0).any() for index in range(60))
+
+
+def test_the_nnunet_preset_centres_one_patch_of_two_on_a_class(dataset, tmp_path):
+    stream = patches(dataset, tmp_path, patch_size=16)
+    assert [stream._is_on_class(index) for index in range(4)] == [False, True, False, True]
+
+
+def test_folds_and_encodings_share_a_cache_of_three_bytes_a_voxel(dataset, tmp_path):
+    first = patches(dataset, tmp_path, preset="fast")
+    stamps = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    settings = Settings(preset="fast", fold=2)
+    found = survey(dataset, settings)
+    fold = PatchDataset(found, make_plan(found, settings), settings)
+    fold.cache = tmp_path
+    fold.fill_cache()
+    assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
+    case = first.stored.load(0)
+    assert (case.image.itemsize, case.classes.itemsize) == (2, 1)
+    assert np.array_equal(case.classes - 1, found.table.classes(voxels(dataset / "labelsTr" / "case0.nii.gz")))
+
+
+def test_a_disk_that_is_too_small_is_refused_before_any_work(dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(InputError, match="MiB free.*--cache_dir"):
+        patches(dataset, tmp_path)
+    assert not list(tmp_path.iterdir())

@@ -1,6 +1,7 @@
 """Long runs: crashes, restarts and second thoughts."""
 
 import errno
+import json
 import os
 import shutil
 import subprocess
@@ -10,9 +11,10 @@ import pytest
 import torch
 from filelock import FileLock
 
+from compactseg.bundle.metadata import read_plan
 from compactseg.training.folder import RunFolder
 from compactseg.training.patches import PatchDataset
-from tests.helpers import BUNDLES, TINY, blocks, command, contents, make_dataset, refusal, run, save, shell
+from tests.helpers import BUNDLES, ROOT, TINY, blocks, command, contents, make_dataset, refusal, run, save, shell
 
 LONG = TINY | {"epochs": 3, "iterations_per_epoch": 4}
 
@@ -41,7 +43,7 @@ def stopped(dataset, tmp_path, monkeypatch):
     return tmp_path / "out"
 
 
-@pytest.mark.parametrize("preset", ["fast", "nnunet"])
+@pytest.mark.parametrize("preset", ["brain", "nnunet"])
 def test_a_killed_run_ends_with_the_weights_of_one_that_never_stopped(dataset, tmp_path, preset):
     options = TINY | {"preset": preset, "epochs": 3, "iterations_per_epoch": 25}
     words = command("learned_code", "train", dataset, tmp_path / "killed", **options)
@@ -106,3 +108,30 @@ def test_training_never_overwrites_a_bundle(dataset, tmp_path):
     bundle = shutil.copytree(BUNDLES / "onehot", tmp_path / "bundle")
     assert "would overwrite" in refusal(bundle, "train", dataset, bundle, **TINY)
     assert contents(bundle) == contents(BUNDLES / "onehot")
+
+
+def test_a_card_that_was_edited_during_a_run_is_kept(stopped, dataset, capsys):
+    (stopped / "docs" / "README.md").write_text("mine")
+    run("onehot", "train", dataset, stopped, **LONG)
+    assert (stopped / "docs" / "README.md.kept1").read_text() == "mine"
+    assert len(list(stopped.rglob("*.kept*"))) == capsys.readouterr().err.count("is kept as") == 1
+
+
+def test_a_users_own_training_folder_is_not_touched(dataset, tmp_path):
+    save(tmp_path / "training" / "cache" / "mine.nii", blocks(0)[0])
+    assert "training/cache" in refusal("onehot", "train", dataset, tmp_path, **TINY)
+
+
+@pytest.mark.parametrize("name", ["onehot", "hamming_weighted", "adjacency_tree"])
+def test_a_run_that_format_1_began_ends_as_it_would_have(name, tmp_path, capsys):
+    """Each fixture is a run of 3 epochs that cbefa63 left after 2, beside the weights that it then ended with."""
+    fixture = ROOT / "tests" / "fixtures" / "format_1_runs"
+    folder, options = (
+        shutil.copytree(fixture / name, tmp_path / "run"),
+        json.loads((fixture / "options.json").read_text()),
+    )
+    run(name, "train", fixture / "data", folder, **options["all"], **options[name])
+    assert "Resuming after epoch 2 of 3" in capsys.readouterr().out
+    ended, expected = (torch.load(path) for path in (folder / "models" / "model_final.pt", fixture / f"{name}.pt"))
+    torch.testing.assert_close(ended, expected, atol=2e-3, rtol=0)
+    assert read_plan(folder).schemes == ["ct" if name == "onehot" else "nonzero"]

@@ -9,6 +9,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from compactseg.bundle.metadata import read_plan
+from compactseg.kernels.native_library import Library, libraries
+from compactseg.training.averaging import WeightAverage
 from tests.helpers import (
     BUNDLES,
     IDS,
@@ -65,6 +67,27 @@ def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(datas
     assert state["network"]["coarse_heads.0.bias"].any()
     losses = [float(line.split("loss ")[1][:6]) for line in said.splitlines() if line.startswith("Epoch")]
     assert losses[1] < losses[0]
+
+
+def test_training_prints_its_kernels_and_an_option_forces_the_reference(dataset, tmp_path, capsys, monkeypatch):
+    run("onehot", "train", dataset, tmp_path / "fused", **TINY)
+    assert f"kernels              {next(iter(libraries()))}" in capsys.readouterr().out
+    monkeypatch.setattr(Library, "call", lambda *_: pytest.fail("a C kernel ran"))
+    run("onehot", "train", dataset, tmp_path / "plain", kernels="reference", **TINY)
+    assert "kernels              reference" in capsys.readouterr().out
+    assert json.loads((tmp_path / "plain" / "configs" / "train.json").read_text())["kernels"] is None
+
+
+def test_the_bundle_holds_the_average_of_the_last_weights(dataset, tmp_path, monkeypatch):
+    seen, update = [], WeightAverage.update
+    monkeypatch.setattr(
+        WeightAverage, "update", lambda self, step: (seen.append(self.weights[0].detach().clone()), update(self, step))
+    )
+    run("onehot", "train", dataset, tmp_path, averaging=2, **TINY | {"iterations_per_epoch": 30})
+    expected = sum(each / 2 ** (1 + age) for age, each in enumerate(seen[:-11:-1])) + seen[-11] / 2**10
+    stored = weights(tmp_path)["backbone.input_block.conv1.conv.weight"]
+    torch.testing.assert_close(stored, expected, atol=1e-4, rtol=0)
+    assert not torch.equal(stored, seen[-1])
 
 
 def test_an_unknown_id_is_refused_or_taken_for_background(tmp_path):

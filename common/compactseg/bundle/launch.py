@@ -1,4 +1,4 @@
-"""Running a bundle the way a user does, in a process of its own."""
+"""Running a bundle the way a user does."""
 
 from __future__ import annotations
 
@@ -8,8 +8,13 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
-from compactseg.errors import InputError
+import torch
+from monai.bundle import ConfigParser
+
+from compactseg.bundle.metadata import read_metadata
+from compactseg.errors import InputError, unwrapped
 from compactseg.ledger import LEDGER
 
 
@@ -35,3 +40,20 @@ def shared_cache(output: Path, overrides: Sequence[str]) -> Iterator[list[str]]:
     folder = output.absolute() / LEDGER / "cache"
     yield [f"--cache_dir={folder}"]
     shutil.rmtree(folder, ignore_errors=True)
+
+
+def run_in_process(bundle: Path, config: str, overrides: dict[str, Any]) -> None:
+    """The same inside this process, whose random state stays as it is. A path is never taken for code."""
+    parser, values = ConfigParser(), {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in overrides.items()}
+    with (
+        unwrapped(),
+        torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []),
+    ):
+        metadata = read_metadata(bundle)
+        parser.read_config(bundle / "configs" / f"{config}.json")
+        parser.update(
+            {"_meta_": {"compactseg": metadata["compactseg"]}, "bundle_root": str(bundle.absolute()), **values}
+        )
+        for section in ("initialize", "run", "finalize"):
+            for step in range(len(parser[section])):
+                parser.get_parsed_content(f"{section}::{step}")

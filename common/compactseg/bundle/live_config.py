@@ -46,7 +46,7 @@ def without_tracking(config: dict[str, Any]) -> dict[str, Any]:
 
 def references(content: Any) -> set[str]:
     """The top-level ids that some part of a config refers to."""
-    return set(re.findall(r"@(\w+)", json.dumps(content)))
+    return set(re.findall(r"@(\w+)", json.dumps(content, default=str)))
 
 
 def definition(config: dict[str, Any], ids: Iterable[str]) -> dict[str, Any]:
@@ -65,7 +65,7 @@ def refuse_unused(config: dict[str, Any]) -> None:
     sections = {"": config} | {f"{key}#": config[key] for key in ("train", "validate") if key in config}
     for prefix, section in sections.items():
         for key, value in section.items():
-            is_code = re.search(r'"(\$|@|_target_")', json.dumps(value))
+            is_code = re.search(r'"(\$|@|_target_")', json.dumps(value, default=str))
             if not is_code and not (prefix and isinstance(value, list)) and (prefix or key not in used):
                 close = difflib.get_close_matches(key, sorted(used), 1)
                 hint = f"; did you mean --{close[0]}?" if close else ""

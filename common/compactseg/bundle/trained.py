@@ -11,6 +11,7 @@ from compactseg.bundle.live_config import LOCAL_OPTIONS, definition, without_tra
 from compactseg.bundle.metadata import inert, read_metadata, with_plan
 from compactseg.bundle.pack import shared_files
 from compactseg.bundle.readme import readme
+from compactseg.bundle.upgrade import upgraded
 from compactseg.bundle.weights import weights_bytes
 from compactseg.datasets.survey import Survey
 from compactseg.formats.codebook_files import codebook_text, has_codewords
@@ -63,6 +64,7 @@ class TrainedBundle:
         self.configs["train"] = config | portable | dict.fromkeys(config.keys() & LOCAL_OPTIONS)
         self.first_stage = _stage_files(stage_folder(source, settings)) if plan.first_stage else {}
         for name in ("inference", "evaluate"):  # they must build the very network that is trained
+            self.configs[name] = upgraded(self.configs[name], f"{name}.json", self.metadata["compactseg"]["encoding"])
             self.configs[name] |= definition(self.configs["train"], ["network_def"])
 
     def write(self, network: Segmenter, plan: Plan, *, dice: float | None, epoch: int, codebook_origin: str) -> None:

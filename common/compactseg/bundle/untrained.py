@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 
+import torch
 from monai.bundle import ConfigParser
 
 from compactseg.bundle.configs import as_text, make_configs
@@ -40,9 +41,9 @@ def bundle_files(name: str) -> dict[str, str]:
         raise InputError(f"there is no bundle {name!r}; the bundles are {', '.join(ENCODINGS)}")
     configs = make_configs(ENCODINGS[name])
     parser = ConfigParser(configs["inference.json"] | {"plan": _EXAMPLE})
-    metadata = with_plan(
-        new_metadata(name, ENCODINGS[name].method), _EXAMPLE, parser.get_parsed_content("head").out_channels
-    )
+    with torch.random.fork_rng(devices=[]):  # a new head draws its weights
+        channels = parser.get_parsed_content("head").out_channels
+    metadata = with_plan(new_metadata(name, ENCODINGS[name].method), _EXAMPLE, channels)
     return {
         "LICENSE": resources.files(__package__).joinpath("LICENSE").read_text("utf-8"),
         "docs/README.md": readme(metadata, configs["train.json"]),

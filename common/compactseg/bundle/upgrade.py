@@ -67,7 +67,9 @@ def upgraded(config: Config, name: str, encoding: str) -> Config:
     if "stage" in config or encoding not in ENCODINGS:
         return config
     today = make_configs(ENCODINGS[encoding])[name]
-    merged = {key: config.get(key, value) for key, value in today.items() if key not in ENCODINGS[encoding].options}
+    merged: Config = {
+        key: config.get(key, value) for key, value in today.items() if key not in ENCODINGS[encoding].options
+    }
     merged |= config | {"plan": today["plan"]}
     for key in ("inferer", "evaluator"):
         if config[key].get("_target_") == today[key]["_target_"]:

@@ -41,8 +41,6 @@ def read_datalist(layout: Layout) -> bool:
         layout.validation = {case.name for case, held in zip(layout.cases, chosen, strict=True) if held}
         if not layout.validation:
             layout.faults.append(f"{layout.file}: no case is in fold {layout.fold}")
-        elif held_out and layout.fold:
-            layout.faults.append(f"{layout.file}: there is no fold {layout.fold}, as it lists its validation cases")
     return True
 
 

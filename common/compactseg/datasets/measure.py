@@ -114,7 +114,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
 def _is_noisy(ids: np.ndarray) -> bool:
     """Whether most labelled voxels differ from their neighbour, as those of a scan do."""
     flat = ids.ravel("K")
-    return len(distinct_ids(ids)) > 30 and np.count_nonzero(flat[1:] != flat[:-1]) > 0.7 * np.count_nonzero(flat)
+    return bool(np.count_nonzero(flat[1:] != flat[:-1]) > 0.7 * np.count_nonzero(flat)) and len(distinct_ids(ids)) > 30
 
 
 def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:

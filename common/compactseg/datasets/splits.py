@@ -28,6 +28,8 @@ def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Ca
         fold *= not settings.format_1  # it had no folds of its own
         if layout.validation is None and fold >= len(folds):
             raise InputError(f"{layout.root}: there is no fold {fold}; its cases make {len(folds)}, counted from 0")
+        if fold and layout.content.get("validation"):
+            raise InputError(f"{layout.file}: there is no fold {fold}, as it lists its validation cases")
         validation = {names[index] for index in folds[fold]} if layout.validation is None else layout.validation
         training = set(names) - validation
     if names and not training:

@@ -87,14 +87,22 @@ class HeadLoss(nn.Module):
     def voxel_weights(self, classes: Tensor, mask: Tensor) -> Tensor:
         return mask if self.weight is None else mask * self.weight.to(mask)[classes]
 
+    def signed_logits(self, rows: Tensor, classes: Tensor) -> tuple[Tensor, Tensor]:
+        """For a bit code: the logit that each bit is right, and the true bits, both (batch, voxels, bits)."""
+        logits = precise(self._bit_logits(rows, classes))
+        bits = F.embedding(classes, self.head.codebook.codewords().to(logits))
+        return logits * (2 * bits - 1), bits
+
+    def _bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
+        if len(rows) == 1:  # stacking would copy
+            return self.head.bit_logits(rows.squeeze(0), classes[0]).unsqueeze(0)
+        return torch.stack([self.head.bit_logits(*sample) for sample in zip(rows, classes, strict=True)])
+
     def bit_sums(self, rows: Tensor, classes: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For a bit code, sums over each class's voxels: of the probability that each bit is right and of its
         logarithm, both (batch, classes, bits), and of the voxels themselves, (batch, classes).
         """
-        samples = zip([rows.squeeze(0)] if len(rows) == 1 else rows.unbind(), classes, strict=True)
-        each = [self.head.bit_logits(*sample) for sample in samples]
-        logits = each[0].unsqueeze(0) if len(each) == 1 else torch.stack(each)  # stacking copies
-        signs = 2 * self.head.codebook.codewords().to(mask) - 1
+        logits, signs = self._bit_logits(rows, classes), 2 * self.head.codebook.codewords().to(mask) - 1
         return *bit_sums(logits, signs, classes, mask), sum_by_class(mask, classes, self.num_classes)
 
 

@@ -74,9 +74,12 @@ class Validator:
         self.confidences: list[float] = []
 
     def attach(self, engine: ScanEvaluator) -> None:
-        engine.add_event_handler(Events.STARTED, lambda: (self.scores.clear(), self.confidences.clear()))
+        engine.add_event_handler(Events.STARTED, self._start)
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
         engine.add_event_handler(Events.EPOCH_COMPLETED, self._all_done)  # where later handlers look for metrics
+
+    def _start(self) -> None:
+        self.scores, self.confidences = [], []
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         if engine.state.output is not None:

@@ -181,6 +181,8 @@ def label_image(ids: np.ndarray, scan: Volume) -> Any:
     else:
         # nibabel always takes the sform, and ITK takes the qform if the sform's code is not "scanner".
         elsewhere = scan.itk_world() if isinstance(scan.header, nib.AnalyzeHeader) else None
+        if elsewhere is not None and np.allclose(elsewhere[:3, 3], scan.affine[:3, 3], atol=1e-4):
+            elsewhere[0, 3] += 3e-4  # or ITK would take two forms that differ only by a flip for the same
         header.set_qform(scan.affine if elsewhere is None else elsewhere, "scanner")
         header.set_sform(scan.affine, "scanner" if elsewhere is None else "aligned")
         own = isinstance(scan.header, nib.Nifti1Header)

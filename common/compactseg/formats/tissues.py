@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,11 +30,15 @@ def read_tissues(path: Path) -> dict[int, Tissue]:
         id_ = whole_number(cells.get("id", ""), where)
         trained_as = whole_number(cells["class"], where) if cells.get("class") else id_
         radius = (cells.get("closemm") or "0").replace(",", ".")
-        if not radius.replace(".", "", 1).isdecimal():
+        if not re.fullmatch(r"\d*\.?\d+([eE][+-]?0\d?)?", radius):
             raise InputError(f"{where}: close_mm must be a number of millimetres, got {cells['closemm']!r}")
         if not (0 <= id_ <= MAX_ID and 0 <= trained_as <= MAX_ID):
             raise InputError(f"{where}: ids and classes lie between 0 and {MAX_ID}")
-        tissue = Tissue(" ".join(cells.get("tissue", "").casefold().split()), trained_as, float(radius))
+        tissue = Tissue(
+            " ".join(unicodedata.normalize("NFC", cells.get("tissue", "")).casefold().split()),
+            trained_as,
+            float(radius),
+        )
         if found.setdefault(id_, tissue) != tissue:
             raise InputError(f"{where}: the id {id_} is listed twice")
     return found

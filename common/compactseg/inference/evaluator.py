@@ -41,17 +41,21 @@ class ScanEvaluator(Evaluator):
     ) -> None:
         # A rank without scans still takes one empty step, so that it joins the others when results are gathered.
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
+        self.earlier: Callable[[Item], Item | None] = lambda entry: None  # before the handlers attach
         super().__init__(checked_device(device), numbers, val_handlers=val_handlers, decollate=False)
         self.dataset, self.network, self.inferer, self.postprocessing = dataset, network, inferer, postprocessing
         self.progress = progress
         self.kernels = kernels or "auto"
-        self.earlier: Callable[[Item], Item | None] = lambda entry: None
-        self.faults: list[tuple[int, str]] = []  # each with its entry's number
+        self.failed: dict[int, str] = {}  # the fault of each entry that has one, by the entry's number
         self.number = 0
         self.logger.disabled = True
 
+    @property
+    def faults(self) -> list[str]:
+        return list(self.failed.values())
+
     def run(self, global_epoch: int = 1) -> None:
-        self.faults = []
+        self.failed = {}
         hidden = not self.progress or processes.rank() > 0
         with (
             forced(self.kernels),
@@ -59,7 +63,7 @@ class ScanEvaluator(Evaluator):
             self.add_event_handler(Events.ITERATION_COMPLETED, lambda: bar.update()),
         ):
             super().run(global_epoch)
-        faults = [message for _, message in sorted(processes.gather(self.faults))]
+        faults = [message for _, message in sorted(processes.gather(list(self.failed.items())))]
         raise_faults(f"{len(self.dataset) - len(faults)} of {len(self.dataset)} scans were done", faults)
 
     def fingerprint(self) -> str:
@@ -73,7 +77,7 @@ class ScanEvaluator(Evaluator):
         except Exception as error:
             if (message := short_message(error)) is None:
                 raise
-            self.faults.append((self.number, message))
+            self.failed.setdefault(self.number, message)
             return None
 
     def _iteration(self, engine: Any, batchdata: Any) -> Any:

@@ -60,6 +60,9 @@ class StreamedInferer(Inferer):
         starts = [window_starts(size, roi, self.overlap) for size, roi in zip(shape, self.roi_size, strict=True)]
         return Windows(starts, gaussian(self.roi_size))
 
+    def pad(self, image: Tensor) -> tuple[Tensor, list[slice]]:
+        return padded(image, self.roi_size, self.padding)
+
     def nearest_axes(self, meta: dict[str, Any]) -> Sequence[bool]:
         """The axes that are not resampled linearly."""
         return [False] * 3
@@ -113,7 +116,7 @@ class StreamedInferer(Inferer):
             with autocast(device, self.amp):
                 return model(window.to(device, non_blocking=True).contiguous(memory_format=memory_format(device)))
 
-        whole, inner = padded(image.to(home), self.roi_size, self.padding)
+        whole, inner = self.pad(image.to(home))
         planes = blended(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
         target, nearest = labels.movedim(axis, 0), list(self.nearest_axes(meta))
         decoded = target if target.device == home else torch.empty_like(target, device=home)

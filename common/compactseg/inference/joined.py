@@ -95,7 +95,8 @@ class _Vote(Decoder):
         if len(doubtful):
             options = named[:, doubtful]
             scores = [
-                sum(log_likelihood(n.head, part[doubtful], own[each]) for n, part, own in parts) for each in options
+                torch.stack([log_likelihood(net.head, part[doubtful], own[each]) for net, part, own in parts]).sum(0)
+                for each in options
             ]
             named[0, doubtful] = options.gather(0, torch.stack(scores).argmax(0, keepdim=True))[0]
         return named[0]
@@ -109,6 +110,10 @@ class _Features(Head):
 def joined(members: Sequence[Member]) -> Segmenter:
     """A network whose scores are the mean of the members' scores."""
     ids, heads = members[0].network.label_ids, [member.network.head for member in members]
+    if len(members) == 1 and members[0].classes is None and isinstance(members[0].network, Segmenter):
+        network = Segmenter(_SideBySide(members), heads[0], members[0].network.decoder)
+        network.label_ids = ids
+        return network.eval()
     if not all(hasattr(head, "class_scorer") for head in heads):
         if any(isinstance(head, torch.jit.ScriptModule) for head in heads):
             raise InputError("a scripted network without class scores can't be averaged; use models/model.pt")
@@ -130,9 +135,12 @@ def joined(members: Sequence[Member]) -> Segmenter:
 
 def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
     """The mean of a network's scores and of those for the mirrored image, in which class c shows as `partners[c]`."""
+    networks = (
+        [each.network for each in network.backbone.members] if isinstance(network.backbone, _SideBySide) else [network]
+    )
     if list(partners) == list(range(len(partners))):
-        return joined([Member(network, [(), (0,)])])
-    return joined([Member(network), Member(network, [(0,)], partners)])
+        return joined([Member(each, [(), (0,)]) for each in networks])
+    return joined([member for each in networks for member in (Member(each), Member(each, [(0,)], partners))])
 
 
 def confidence(network: Any, rows: Tensor) -> float | None:

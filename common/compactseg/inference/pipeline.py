@@ -61,6 +61,8 @@ def _pieces(value: Any, seen: dict[int, object]) -> Iterator[bytes]:
             yield from _pieces(each, seen)
     elif hasattr(value, "fingerprint"):
         yield value.fingerprint().encode()
+    elif inspect.ismethod(value):
+        yield from _pieces(value.__self__, seen)
     elif inspect.isroutine(value) or inspect.isclass(value):
         yield getattr(value, "__qualname__", "").encode()
     elif id(value) not in seen:

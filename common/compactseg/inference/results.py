@@ -4,24 +4,30 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from compactseg.datasets.reading import read_labels
+from compactseg.errors import silenced
 from compactseg.formats.nifti import label_map_bytes
 from compactseg.formats.nrrd import segmentation_bytes
-from compactseg.formats.viewer_tables import bids_table
+from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
 from compactseg.formats.volume import Volume
+from compactseg.formats.volumes import name_of
 from compactseg.imaging.labels import LabelTable
+from compactseg.ledger import Owner, is_result, look_up, refusal, write_if_ours, write_result
 
 Contents = Iterator[bytes]
 
 
 class ResultFormat(NamedTuple):
-    endings: Callable[
-        [LabelTable], list[str]
-    ]  # what follows `<case>_seg` in each file's path. The last one is written last
+    """What follows `<case>_seg` in each file's path, and each file's content."""
+
+    endings: Callable[[LabelTable], list[str]]
     contents: Callable[[np.ndarray, Volume, LabelTable], Contents]
 
 
@@ -53,3 +59,62 @@ FORMATS = {
 
 def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool = False) -> Path:
     return folder / f"{case}{'_dseg' if bids else '_seg'}{ending}"
+
+
+@dataclass(frozen=True)
+class Results:
+    """One case's files in a folder. The ledger's notes on the last of them say what they were made from."""
+
+    folder: Path
+    case: str
+    table: LabelTable
+    format: str
+    bids: bool
+
+    @cached_property
+    def files(self) -> list[Path]:
+        return [self._path(ending) for ending in FORMATS[self.format].endings(self.table)]
+
+    def _path(self, ending: str) -> Path:
+        return result_path(self.folder, self.case, ending, bids=self.bids)
+
+    def extra(self, name: str, wanted: bool) -> Path | None:
+        """A further file's path, if it is wanted, or if an earlier one would go stale."""
+        path = self.folder / f"{self.case}_{name}"
+        return path if wanted or (is_result(path) and path.exists()) else None
+
+    def found(self) -> tuple[list[Path], Any]:
+        """The files that were corrected since, and the notes, or None for those unless all the files are there.
+
+        A file that compactseg didn't write is refused, unless it may be a result of format 1, which kept no ledger.
+        """
+        owners, notes = zip(*map(look_up, self.files), strict=True)
+        by_format_1 = self.format == "nifti" and self._path(".ctbl").is_file() and not is_result(self._path(".ctbl"))
+        if Owner.OTHER in owners and not by_format_1:
+            raise refusal(self.files[owners.index(Owner.OTHER)], Owner.OTHER)
+        corrected = [path for path, owner in zip(self.files, owners, strict=True) if owner is Owner.CHANGED]
+        return corrected, None if Owner.NOBODY in owners else notes[-1]
+
+    def read(self, scan: Volume) -> np.ndarray:
+        if self.format != "masks":
+            return read_labels(self.files[0], scan, self.table, strict=False)
+        masks = tuple(self.files[:-1])  # they go by their files' names
+        labels = (each._replace(name=name_of(path)) for each, path in zip(self.table.labels[1:], masks, strict=True))
+        return read_labels(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
+
+    def write(self, ids: np.ndarray, scan: Volume, notes: Any, extras: dict[Path, bytes | str]) -> None:
+        """A result of format 1 stays in place if it has these labels, and is refused if it has others."""
+        unrecorded = look_up(self.files[0])[0] is Owner.OTHER
+        with silenced():
+            if unrecorded and not np.array_equal(self.read(scan), ids):
+                raise refusal(self.files[0], Owner.OTHER)
+        if self.format == "nifti" and not self.bids and not unrecorded:
+            extras = extras | {
+                self._path(".ctbl"): slicer_table(self.table),
+                self._path(".label"): snap_table(self.table),
+            }
+        for path, content in extras.items():
+            write_if_ours(path, content)
+        if not unrecorded:
+            for path, content in zip(self.files, FORMATS[self.format].contents(ids, scan, self.table), strict=True):
+                write_result(path, content, notes if path == self.files[-1] else None)

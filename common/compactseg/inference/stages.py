@@ -12,12 +12,13 @@ from nibabel.affines import voxel_sizes
 
 from compactseg.errors import warn
 from compactseg.imaging.masks import grown
-from compactseg.imaging.padding import solid_content
+from compactseg.imaging.padding import filled_voxels, solid_content
 from compactseg.inference.pipeline import Pipeline, fingerprint
 from compactseg.plan import FirstStage, Plan
 
 FOLDER = "first_stage"  # where a bundle keeps its first model, which is itself a bundle
 _AIR = -1024.0
+_MASKED = 0.85  # a scan with this share of its content in the region has been masked to it already
 
 
 class Stage:
@@ -40,6 +41,9 @@ class Stage:
             warn(f"{source}: the first model finds no region in it, so the whole scan is segmented")
             return image
         region, result = grown(found, self.region.margin, voxel_sizes(affine)), np.empty_like(image)
+        filled = filled_voxels(image)
+        if np.count_nonzero(filled & region) >= _MASKED * np.count_nonzero(filled):
+            return image
         for out, channel, window in zip(result, image, plan.windows, strict=True):
             out[...] = (
                 np.where(region, channel, _AIR) if window else np.where(region & solid_content(channel), channel, 0)

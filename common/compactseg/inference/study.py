@@ -30,7 +30,8 @@ class Summary(NamedTuple):
 def write_study(folder: Path, summaries: Sequence[Summary], table: LabelTable) -> None:
     repeats = Counter(table.names)
     titles = [label.name if repeats[label.name] == 1 else f"{label.name} ({label.id})" for label in table.labels[1:]]
-    rows = [[each.name, *(each.ml or [None] * len(titles)), "; ".join(each.warnings)] for each in summaries]
+    blank = [""] * len(titles)
+    rows = [[each.name, *(each.ml or blank), "; ".join(each.warnings)] for each in summaries]
     write_if_ours(folder / TABLE, csv_text([["scan", *titles, "warnings"], *rows]))
     ranked = sorted(summaries, key=lambda each: (each.ml is not None, -len(each.warnings), each.confidence or 1))
     failed, doubtful = sum(each.ml is None for each in ranked), sum(bool(each.warnings and each.ml) for each in ranked)

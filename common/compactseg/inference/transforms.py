@@ -148,8 +148,8 @@ class ReviewLabelsd(MapTransform):
     def __call__(self, data: Mapping[Hashable, Any]) -> dict[Hashable, Any]:
         result = dict(data)
         for key in self.key_iterator(result):
-            labels = MetaTensor(result[key]).cpu()
-            ids = labels.as_tensor().numpy().reshape(labels.shape[-3:])
+            labels = MetaTensor(result[key])
+            ids = labels.as_tensor().cpu().numpy().reshape(labels.shape[-3:])
             result[CONFIDENCE] = float(labels.meta[CONFIDENCE]) if CONFIDENCE in labels.meta else None
             if self.plan.expected and isinstance(result.get(self.image_key), MetaTensor):
                 self._check(ids, result[self.image_key], result[CONFIDENCE])
@@ -166,7 +166,7 @@ class ReviewLabelsd(MapTransform):
         classes = table.classes(
             ids[np.ix_(*(((each + 0.5) * step).astype(int) for each, step in zip(at, scale, strict=True)))]
         )
-        samples = values[:, *np.ix_(*at)][:, classes > 0]
+        samples = np.stack([channel[np.ix_(*at)][classes > 0] for channel in values])
         for doubt in result_doubts(table.voxel_counts(ids) * voxel, samples, classes[classes > 0], sure, self.plan):
             warn(f"{image.meta.get('filename_or_obj', self.image_key)}: {doubt}")
 

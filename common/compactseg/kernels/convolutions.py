@@ -69,6 +69,7 @@ class ConvTranspose3d(nn.ConvTranspose3d):
 
 def speed_up_convolutions(network: nn.Module) -> None:
     """Turn the network's plain 3D convolutions into those of this module. Weights, hooks and names stay."""
+    layer: Any
     for layer in network.modules():
         if type(layer) not in (nn.Conv3d, nn.ConvTranspose3d):
             continue

@@ -73,3 +73,18 @@ class _Norm(torch.autograd.Function):
         terms[4], terms[5] = -terms[1] * inverse**2 * product, -terms[1] * mean
         by_weight, by_bias = (voxels * product * inverse).float(), (voxels * mean).float()
         return _mapped(ctx.library, rows, grad, terms), by_weight, by_bias, None, None
+
+
+def speed_up_norms(network: nn.Module) -> None:
+    """Replace the network's plain instance norms by `LeakyInstanceNorm`s with the same weights and no activation."""
+    for parent in list(network.modules()):
+        for name, layer in list(parent._modules.items()):  # `named_children` would skip a layer's second name
+            if (
+                type(layer) is nn.InstanceNorm3d
+                and layer.affine
+                and not layer.track_running_stats
+                and layer.eps == 1e-5
+            ):
+                fused = LeakyInstanceNorm(layer.num_features, 1.0)
+                fused.weight, fused.bias = layer.weight, layer.bias
+                setattr(parent, name, fused)

@@ -22,11 +22,11 @@ def _problem(like: Tensor, voxels: int, classes: int) -> list[Tensor]:
 
 
 def _timed(back_end: Reference, problem: list[Tensor]) -> tuple[float, list[Tensor]]:
-    (rows, weight, bias), times = problem[:3], []
+    (rows, weight, bias, own, mask, *grads), times = problem, []
     for _ in range(3):  # the first run compiles
         start = time.perf_counter()
-        *results, notes = back_end.softmax(*problem[:5])
-        results += back_end.softmax_gradient(*problem[:5], notes, *problem[5:])
+        *results, notes = back_end.softmax(rows, weight, bias, own, mask)
+        results += back_end.softmax_gradient(rows, weight, bias, own, mask, notes, *grads)
         best = back_end.best_row(rows[0], weight, bias)
         results.append((rows[0].float() * weight[best]).sum(1) + bias[best])  # near ties may fall either way
         results[-1][0].item()  # waits for the device

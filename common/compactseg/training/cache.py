@@ -52,7 +52,8 @@ def packed(image: np.ndarray, classes: np.ndarray, *, exact: bool = False) -> Ca
         for each in drawn
     )
     image = torch.from_numpy(image).half().numpy() if fits else image
-    return CachedCase(image, stored, np.float32([each.min() for each in torch.from_numpy(image)]), centres, annotated)
+    darkest = np.array([float(channel.min()) for channel in torch.from_numpy(image)], np.float32)
+    return CachedCase(image, stored, darkest, centres, annotated)
 
 
 def _drawn_voxels(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

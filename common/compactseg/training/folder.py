@@ -29,9 +29,15 @@ class RunFolder:
         self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
 
     def format_1_identity(self) -> dict[str, Any] | None:
-        """The identity of the run here, if format 1 began it and it has a checkpoint to go on from."""
-        record = read_structured(self.record) if self.record.is_file() and self.checkpoints() else None
-        return record["identity"] if isinstance(record, dict) and record.get("format_version") == 1 else None
+        """The identity of the run here, if format 1 began it and it has finished or has a checkpoint."""
+        record = read_structured(self.record) if self.record.is_file() else None
+        if (
+            isinstance(record, dict)
+            and record.get("format_version") == 1
+            and (record["finished"] or self.checkpoints())
+        ):
+            return record["identity"]
+        return None
 
     def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
         """Lock the folder for the run with this identity, and say whether that run has finished."""

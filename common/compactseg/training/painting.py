@@ -95,7 +95,7 @@ def _seen(classes: Tensor, rng: np.random.Generator) -> Tensor:
         mask = largest if rng.random() < 0.7 and largest.sum() > inside.sum() / 2 else inside
         loose = F.avg_pool3d(F.pad(mask.float(), (1,) * 6), 3, 1) > rng.uniform(0, 0.5)
         return mask | (loose & bool(rng.random() < 0.6))
-    for axis in np.flatnonzero(rng.random(3) < (0.15, 0.2, 0.5)) + 1:
+    for axis in (np.flatnonzero(rng.random(3) < (0.15, 0.2, 0.5)) + 1).tolist():
         span = inside.movedim(axis, 0).flatten(1).any(1).nonzero()[:, 0]
         first, length = int(span[0]), int(span[-1] - span[0]) + 1
         low, high = (round(length * rng.uniform(-0.2, 0.12)) for _ in range(2))
@@ -107,7 +107,7 @@ def _seen(classes: Tensor, rng: np.random.Generator) -> Tensor:
 def as_scanned(image: Tensor, classes: Tensor, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """A painted patch as inference would hand it over: perhaps cut or masked, and normalised."""
     seen = _seen(classes, rng)
-    image = torch.from_numpy(normalise((image * seen).numpy(), ["robust"], [None]).copy())
+    image = torch.from_numpy(normalise(list((image * seen).numpy()), ["robust"], [None]).copy())
     return image, classes * seen
 
 

@@ -34,28 +34,29 @@ from compactseg.workers import cores
 class PatchDataset(Dataset):
     """All the patches of a run. A share of them is centred on a voxel of a uniformly drawn class."""
 
-    cache: Cache
+    stored: Cache
 
     def __init__(self, survey: Survey | None, plan: Plan, settings: Settings, stage: Stage | None = None) -> None:
         self.survey, self.plan, self.settings, self.stage = survey, plan, settings, stage
+        self.cache = Path()  # the run sets it, once it holds its folder
         self.ventricles = ventricle_classes(plan.table.names)
         partners = mirrored_classes(plan.table.names) if settings.mirror else None
         self.partners = None if partners is None else torch.tensor([*partners, IGNORED], dtype=torch.int32)
         self.fine = painting.fineness(survey, plan) if survey and survey.painted else np.ones(3, int)
         self.sparse = plan.table.ignore is not None and not settings.format_1
 
-    def fill_cache(self, folder: Path) -> None:
+    def fill_cache(self) -> None:
         survey, plan, exact = self.survey, self.plan, self.settings.format_1
         assert survey is not None
         prepare = functools.partial(preprocess, plan=plan, stage=self.stage, exact=exact)
         if survey.painted:
             prepare = functools.partial(painting.prepare_map, survey=survey, plan=plan)
         recipe = [plan.table, plan.spacing, plan.schemes, plan.windows, plan.any_padding, exact, survey.tissues]
-        self.cache = Cache(
-            folder, survey, prepare, [*recipe, self.fine.tolist(), self.stage and self.stage.fingerprint()]
+        self.stored = Cache(
+            self.cache, survey, prepare, [*recipe, self.fine.tolist(), self.stage and self.stage.fingerprint()]
         )
         voxels = np.prod(survey.spacings * survey.shapes / plan.spacing * self.fine, 1).mean()
-        self.cache.fill(voxels * ((2 + 2 * exact) * plan.in_channels + 1 + (plan.num_classes > 255)) + 2**21)
+        self.stored.fill(voxels * ((2 + 2 * exact) * plan.in_channels + 1 + (plan.num_classes > 255)) + 2**21)
 
     def __len__(self) -> int:
         return self.settings.steps * self.settings.batch_size * world_size()
@@ -68,14 +69,14 @@ class PatchDataset(Dataset):
         )
 
     def _draw_case(self, rng: np.random.Generator) -> CachedCase:
-        count = len(self.cache.cases)
+        count = len(self.stored.cases)
         first = int(rng.integers(count))
-        cases = (self.cache.load((first + step) % count) for step in range(count))
+        cases = (self.stored.load((first + step) % count) for step in range(count))
         return next(case for case in cases if len(case.annotated) or not self.sparse)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         rng = np.random.default_rng([self.settings.seed, index])
-        case, size = self._draw_case(rng), self.plan.patch_size * self.fine
+        case, size = self._draw_case(rng), self.fine * self.plan.patch_size
         start = _draw_start(case, size, rng, on_class=self._is_on_class(index), annotated=self.sparse)
         image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
         if self.partners is not None and rng.random() < 0.5:

@@ -162,7 +162,8 @@ class TrainingRun:
         loader: Any = self.trainer.data_loader
         loader.batch_sampler.first_step = self.trainer.state.iteration
         if self.trainer.state.epoch < self.settings.epochs:  # else the run was stopped just short of its last act
-            loader.dataset.fill_cache(self.settings.cache_dir or self.folder.cache)
+            loader.dataset.cache = self.settings.cache_dir or self.folder.cache
+            loader.dataset.fill_cache()
             if survey.painted:
                 self.evaluator.dataset.data = processes.on_first_rank(lambda: self._paint_validation(survey))
             log_dir = self.folder.private / "tensorboard"

@@ -8,6 +8,11 @@ from compactseg.formats.tables import read_label_table
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.sides import mirrored_classes
 
+FSL = (
+    '<?xml version="1.0" encoding="ISO-8859-1"?><atlas><header><type>{}</type></header>'
+    '<data><label index="{}">Côte</label><label index="{}">no</label></data></atlas>'
+)
+
 
 def read(tmp_path, name, text, encoding="utf-8"):
     (tmp_path / name).write_bytes(text.encode(encoding))
@@ -31,12 +36,16 @@ def read(tmp_path, name, text, encoding="utf-8"):
         ("lut.txt", "#No. Label Name: R G B A\n\n2   Côte  255 0 128 0\n2035\tno 1 2 3 0\n"),
         ("snap.label", '# ITK-SnAP\n    2   255  0  128   1  1  1    "Côte"\n 2035 1 2 3 0.5 1 0 "no"\n'),
         ("plain.txt", "2 Côte\n2035 no\n"),
+        ("mricron.nii.txt", "2 Côte 2001\r\n2035 no 2002\r\n\r\n"),
+        ("fsl.xml", FSL.format("Label", 2, 2035)),
+        ("maps.xml", FSL.format("Probabilistic", 1, 2034)),
+        ("niivue.json", '{"R": [255, 1], "G": [0, 2], "B": [128, 3], "I": [2, 2035], "labels": ["Côte", "no"]}'),
     ],
 )
 def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
     table = read(tmp_path, name, text, encoding)
     assert (table.ids, table.names) == ([0, 2, 2035], ["background", "Côte", "no"])
-    assert (table.colours[1] == (255, 0, 128)) == (name in ("dseg.tsv", "lut.txt", "snap.label"))
+    assert (table.colours[1] == (255, 0, 128)) == (name in ("dseg.tsv", "lut.txt", "snap.label", "niivue.json"))
 
 
 @pytest.mark.parametrize(
@@ -54,7 +63,8 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
         ("a.txt", "1 a 1 2 3 0\n2 b 1 2", "line 2"),
         ("a.json", '{"a": 1, "a": 2}', "twice"),
         ("a.yaml", "a: 1\na: 2", "twice"),
-        ("a.json", '{"labels": {"whole tumour": [1, 2], "core": 2}}', "'whole tumour'.*regions"),
+        ("a.xml", "<atlas><data>", "not valid XML"),
+        ("a.json", '{"R": [0], "G": [0], "B": [0], "labels": ["a", "b"]}', "equally long"),
         ("a.json", '{"background": 0}', "no label beside"),
         ("a.json", '["liver", "spleen"]', "must start with 'background'"),
     ],
@@ -62,6 +72,16 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
 def test_an_ambiguous_table_is_refused(tmp_path, name, text, cause):
     with pytest.raises(InputError, match=f"{name}.*{cause}"):
         read(tmp_path, name, text, "cp1252")
+
+
+def test_an_fsl_atlas_may_be_in_the_encoding_that_it_declares(tmp_path):
+    assert read(tmp_path, "a.xml", FSL.format("Label", 2, 3), "latin-1").names[1] == "Côte"
+
+
+def test_regions_are_kept_and_the_ids_beneath_them_become_labels(tmp_path):
+    table = read(tmp_path, "a.json", '{"labels": {"background": 0, "whole": [1, 2, 3], "core": [2, 3], "rim": 3}}')
+    assert table.names == ["background", "whole (1)", "core (2)", "rim"]
+    assert table.regions == (("whole", (1, 2, 3)), ("core", (2, 3)))
 
 
 def test_the_class_limit_is_65536(tmp_path):
@@ -85,6 +105,10 @@ def test_ids_map_to_classes(repeats):
         (["bg", "kidney_left", "kidney_right", "lung_middle_lobe_right"], None),
         (["bg", "label 1", "cleft"], None),
         (["bg", "left a", "left a", "right a"], None),
+        (["bg", "Parotid_L", "Lt_Eye", "Rt_Eye", "Parotid_R", "LLens", "RLens"], [0, 4, 3, 2, 1, 6, 5]),
+        (["bg", "myocardium", "left ventricle", "right ventricle"], None),
+        (["bg", "heart_atrium_left", "heart_atrium_right"], None),
+        (["bg", "Left Lateral Ventricle", "Right Lateral Ventricle"], [0, 2, 1]),
     ],
 )
 def test_sides_pair_up_or_nothing_is_mirrored(names, partners):

@@ -6,9 +6,13 @@ import yaml
 
 from compactseg import InputError
 from compactseg.cli import main
+from compactseg.datasets import memory
+from compactseg.datasets.splits import seeded_folds
 from compactseg.datasets.survey import survey
 from compactseg.settings import Settings
 from tests.helpers import IDS, NAMES, blocks, make_dataset, save, voxels
+
+FAR = np.array([[1, 0, 0, 500], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 
 
 def names(cases):
@@ -50,12 +54,14 @@ def test_a_datalist_keeps_its_split(tmp_path, file, dump, by_fold):
     if by_fold:
         content = {"training": [entry | {"fold": i % 2} for i, entry in enumerate(entries(range(4), "_0000"))]}
     (tmp_path / file).write_text(dump(content))
-    found = survey(tmp_path / file, Settings(fold=1))
+    found = survey(tmp_path / file, Settings(fold=int(by_fold)))
     assert (names(found.training), names(found.validation), found.table.ids) == (
         ["case0", "case2"],
         ["case1", "case3"],
         IDS,
     )
+    with pytest.raises(InputError, match="fold 2"):
+        survey(tmp_path / file, Settings(fold=2))
 
 
 def test_nnunets_splits_are_kept(tmp_path):
@@ -87,7 +93,7 @@ def test_ct_is_normalised_by_its_foreground(tmp_path):
 def test_check_lists_all_faults_in_one_pass(tmp_path):
     data = make_dataset(tmp_path, 6, ("T1", "T2"))
     (data / "imagesTr" / "case0_0001.nii.gz").unlink()
-    save(data / "imagesTr" / "case1_0001.nii.gz", blocks(1)[0][1:])
+    save(data / "imagesTr" / "case1_0001.nii.gz", blocks(1)[0], FAR)
     save(data / "labelsTr" / "case2.nii.gz", voxels(data / "labelsTr" / "case2.nii.gz"), np.diag([-1, 1, 1, 1]))
     save(data / "labelsTr" / "case3.nii.gz", np.full((20, 18, 16), 2.5))
     (data / "labelsTr" / "case4.nii.gz").rename(data / "labelsTr" / "other.nii.gz")
@@ -113,3 +119,30 @@ def test_check_prints_the_plan(dataset, capsys):
     said = capsys.readouterr().out
     assert "1 x 2 x 2 mm" in said
     assert "8, with ids from 0 to 614454277" in said
+
+
+@pytest.mark.parametrize("size", [2, 4, 5, 7, 13, 101])
+def test_the_folds_hold_out_each_case_once_and_the_first_is_format_1s_split(size):
+    folds = seeded_folds(size, 0.2, 3)
+    assert (len(folds), sorted(np.concatenate(folds))) == (min(size, 5), list(range(size)))
+    assert max(map(len, folds)) - min(map(len, folds)) <= 1
+    assert folds[0].tolist() == np.random.default_rng(3).permutation(size)[: max(round(size / 5), 1)].tolist()
+
+
+def test_a_fold_that_does_not_exist_is_refused(dataset):
+    with pytest.raises(InputError, match="no fold 4; its cases make 4"):
+        survey(dataset, Settings(fold=4))
+
+
+def test_only_changed_cases_are_read_again_and_their_warnings_repeat(tmp_path, monkeypatch, capsys):
+    data, read, measure = make_dataset(tmp_path), [], memory.measure
+    save(data / "labelsTr" / "case1.nii.gz", np.zeros((20, 18, 16), np.uint8))
+    first = survey(data, Settings())
+    monkeypatch.setattr(memory, "measure", lambda case, rules: read.append(case.name) or measure(case, rules))
+    again = survey(data, Settings())
+    assert (read, again.digest, again.volumes.tolist()) == ([], first.digest, first.volumes.tolist())
+    assert capsys.readouterr().err.count("case1 is all background") == 2
+    save(data / "imagesTr" / "case2_0000.nii.gz", blocks(7)[0])
+    assert survey(data, Settings(fold=0)).digest != first.digest
+    survey(data, Settings(fold=1))
+    assert read == ["case2"]

@@ -5,13 +5,11 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-import torch
+import SimpleITK as sitk
 
 from compactseg import InputError
 from compactseg.datasets.scans import find_scans
 from compactseg.formats.volumes import open_volume
-from compactseg.imaging.geometry import Crop, resample_classes
-from compactseg.imaging.intensity import Window, normalise
 from tests.helpers import make_dataset, save, shell
 
 
@@ -44,11 +42,14 @@ def test_huge_claims_are_refused_under_a_2_gib_cap(tmp_path):
     assert "74,088 classes, and the limit is 65,536" in said
 
 
-@pytest.mark.parametrize("ending", ["nii", "nii.gz", "mgz"])
+@pytest.mark.parametrize("ending", ["nii", "nii.gz", "mgz", "nrrd", "mha", "packed.nrrd", "packed.mha"])
 @pytest.mark.parametrize("kept", [0, 10, 200, -400])
 def test_a_file_cut_anywhere_is_refused(tmp_path, ending, kept):
     path, noise = tmp_path / f"a.{ending}", np.random.default_rng(0).random((9, 9, 9), np.float32)
-    nib.save(nib.Nifti1Image(noise, np.eye(4)), path)
+    if ending.endswith(("nrrd", "mha")):
+        sitk.WriteImage(sitk.GetImageFromArray(noise), path, "packed" in ending)
+    else:
+        nib.save(nib.Nifti1Image(noise, np.eye(4)), path)
     path.write_bytes(path.read_bytes()[:kept])
     with pytest.raises(InputError, match=f"a.{ending}.*truncated"):
         open_volume(path).read_image()
@@ -65,7 +66,7 @@ def test_a_flipped_bit_in_a_compressed_file_is_noticed(tmp_path):
 
 def test_a_pair_is_one_scan_and_needs_both_files(tmp_path):
     nib.save(nib.AnalyzeImage(np.arange(8, dtype=np.int16).reshape(2, 2, 2), np.eye(4)), tmp_path / "a.img")
-    (case,) = find_scans(tmp_path, 1)
+    (case,) = find_scans(tmp_path, ["T1"])
     assert open_volume(case.images[0]).read_image().ravel().tolist() == list(range(8))
     (tmp_path / "a.img").unlink()
     with pytest.raises(InputError, match="its .img file is missing"):
@@ -77,28 +78,3 @@ def test_microns_become_millimetres(tmp_path):
     image.header.set_xyzt_units("micron")
     nib.save(image, tmp_path / "a.nii")
     assert np.allclose(open_volume(tmp_path / "a.nii").world, np.diag([0.025, 0.025, 0.05, 1]))
-
-
-@pytest.mark.parametrize("shape", [(4, 5, 3), (13, 7, 20)])
-def test_resampled_classes_are_the_argmax_of_the_resampled_one_hot_map(shape):
-    classes = np.random.default_rng(0).integers(4, size=(9, 10, 11))
-    one_hot = torch.nn.functional.one_hot(torch.from_numpy(classes)).movedim(3, 0).double()
-    shares = torch.nn.functional.interpolate(one_hot[None], shape, mode="trilinear")[0].numpy()
-    assert np.allclose(np.take_along_axis(shares, resample_classes(classes, shape)[None], 0)[0], shares.max(0))
-
-
-def test_a_crop_keeps_its_place_in_the_world():
-    image, affine = np.zeros((1, 6, 7, 8)), np.array([[0, 0, -2, 5], [3, 0, 0, 1], [0, -1, 0, 0], [0, 0, 0, 1.0]])
-    image[0, 1:3, 2:6, 4:7] = 1
-    crop = Crop.around(image, affine)
-    assert (crop.shape, crop.spacing.tolist()) == ((3, 2, 4), [2, 3, 1])
-    assert np.allclose(crop.resampled_affine((1, 1, 1)) @ [0, 0, 0, 1], affine @ [1.5, 3.5, 5, 1])
-    assert np.array_equal(crop.paste(crop.cut(image[0])), image[0])
-
-
-def test_mr_gets_a_z_score_of_its_nonzero_voxels_and_ct_a_window():
-    channel = np.array([0, 2, 6, 0], np.float32).reshape(4, 1, 1)
-    assert normalise([channel, channel], [None, Window(1, 5, 3, 2)])[..., 0, 0].tolist() == [
-        [-2, -1, 1, -2],
-        [-1, -0.5, 1, -1],
-    ]

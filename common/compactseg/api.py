@@ -1,0 +1,116 @@
+"""Segmenting and training from Python. Both run the very parts that the bundles' configs do."""
+
+from __future__ import annotations
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import torch
+from monai.data import MetaTensor
+
+from compactseg.bundle.encodings import ENCODINGS
+from compactseg.bundle.launch import run_in_process
+from compactseg.bundle.untrained import write_bundles
+from compactseg.datasets.scans import find_scans
+from compactseg.errors import InputError, unwrapped
+from compactseg.formats.nifti import label_image, volume_in_memory
+from compactseg.formats.volume import Volume
+from compactseg.formats.volumes import open_volume
+from compactseg.kernels.choice import forced
+from compactseg.models import Source, open_model
+
+AnyPath = str | os.PathLike[str]
+
+
+class Model:
+    """A model that is loaded once, for many scans.
+
+    Args:
+        model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, or a list of our own
+            bundles to average. The default is the brain model.
+        options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
+
+    Attributes:
+        labels: each label's name, by its id.
+    """
+
+    def __init__(self, model: Source = None, **options: Any) -> None:
+        self._kernels = options.pop("kernels", None) or "auto"
+        with unwrapped(), forced(self._kernels):
+            self._pipeline = open_model(model, **options)
+        self.labels: dict[int, str] = {label.id: label.name for label in self._pipeline.table.labels}
+
+    def segment(self, image: Any, *, affine: Any = None) -> nib.Nifti1Image:
+        """The label ids on the scan's own grid.
+
+        Args:
+            image: a path, a nibabel image, or an array (x, y, z) or (x, y, z, modalities). For several modalities
+                it may also be a list of those.
+            affine: from an array's indices to RAS millimetres, 4 x 4. Only an array takes one, and it must.
+        """
+        with unwrapped(), forced(self._kernels):
+            volumes = self._volumes(image, affine)
+            return label_image(self._pipeline({"image": volumes})["pred"].numpy()[0], volumes[0])
+
+    def _volumes(self, image: Any, affine: Any) -> list[Volume]:
+        if isinstance(image, str | os.PathLike) and affine is None:
+            first, *others = find_scans(Path(image).expanduser(), self._pipeline.modalities)
+            if others:
+                raise InputError(f"{image}: it holds {1 + len(others)} scans; name one, or use `compactseg segment`")
+            image = list(first.images)
+        if isinstance(image, list | tuple) and not image:
+            raise InputError("the list of images is empty")
+        return [_volume(each, affine) for each in (image if isinstance(image, list | tuple) else [image])]
+
+
+def _volume(image: Any, affine: Any) -> Volume:
+    if isinstance(image, np.ndarray | torch.Tensor):
+        if affine is None:
+            own = ", which a MetaTensor has as its `.affine`" * isinstance(image, MetaTensor)
+            raise InputError(f"an array has no voxel size and no sides; pass its `affine`{own}")
+        if np.shape(affine) != (4, 4) or not np.isfinite(np.asarray(affine, float)).all():
+            raise InputError(f"the affine must be 4 x 4 finite numbers, got the shape {np.shape(affine)}")
+        array = image.detach().cpu().float().numpy() if isinstance(image, torch.Tensor) else image
+        array = array.astype(np.float32) if array.dtype in (bool, np.float16) else array
+        try:
+            image = nib.Nifti1Image(array, np.asarray(affine, float), dtype=array.dtype)
+        except (nib.spatialimages.HeaderDataError, ValueError) as error:
+            raise InputError(f"the array and its affine make no image: {str(error).splitlines()[0]}") from None
+    elif affine is not None:
+        raise InputError("`affine` is for an array; a file or a nibabel image has its own")
+    if isinstance(image, str | os.PathLike):
+        return open_volume(Path(image).expanduser())
+    if not isinstance(image, nib.spatialimages.SpatialImage):
+        raise InputError(f"an image is a path, a nibabel image or an array with its affine; got {type(image).__name__}")
+    return volume_in_memory(image, "the image")
+
+
+def segment(image: Any, model: Model | Source = None, *, affine: Any = None, **options: Any) -> nib.Nifti1Image:
+    """`Model(model, **options).segment(image, affine=affine)`."""
+    if isinstance(model, Model) and options:
+        raise InputError(f"{', '.join(options)}: a Model takes its options when it is made")
+    return (model if isinstance(model, Model) else Model(model, **options)).segment(image, affine=affine)
+
+
+def train(dataset_dir: AnyPath, output_dir: AnyPath, *, bundle: AnyPath = "onehot", **options: Any) -> Path:
+    """Train in this process, or resume, and return the folder of the trained bundle.
+
+    Args:
+        dataset_dir: the data set.
+        output_dir: becomes the trained bundle.
+        bundle: the name of an encoding, or the folder of a bundle.
+        options: training's, such as `preset="fast"`.
+    """
+    paths = {"dataset_dir": Path(dataset_dir).expanduser(), "output_dir": Path(output_dir).expanduser()}
+    with tempfile.TemporaryDirectory() as scratch:
+        if bundle in ENCODINGS:
+            write_bundles(Path(scratch), [str(bundle)])
+            bundle = Path(scratch, bundle)
+        elif not Path(bundle).is_dir():
+            raise InputError(f"{bundle}: no such folder, and none of the encodings {', '.join(ENCODINGS)}")
+        run_in_process(Path(bundle), "train", paths | options)
+    return paths["output_dir"]

@@ -1,0 +1,1 @@
+"""Other tools' models. Nothing outside this folder imports those tools."""

@@ -1,0 +1,63 @@
+"""Other tools' weights. Their files are pickles, and are read without running anything in them."""
+
+from __future__ import annotations
+
+import pickle
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from compactseg.devices import place
+from compactseg.errors import InputError
+from compactseg.foreign.cutting import streamed
+from compactseg.kernels.convolutions import speed_up_convolutions
+from compactseg.kernels.norms import speed_up_norms
+from compactseg.network import Segmenter
+
+# Training logs hold NumPy's numbers, whose module has had two names.
+NUMPY_NUMBERS: dict[str, Any] = {"numpy.dtype": np.dtype, "numpy.ndarray": np.ndarray} | {
+    f"numpy.{core}.multiarray.{name}": made
+    for core in ("core", "_core")
+    for name, made in (("scalar", np.float32(0).__reduce__()[0]), ("_reconstruct", np.zeros(0).__reduce__()[0]))
+}
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise InputError(f"{path}: the model's weights are missing")
+    allowed: list[Any] = [
+        *((made, name) for name, made in NUMPY_NUMBERS.items()),
+        *{type(np.dtype(kind)) for kind in "?bBhHiIlLefd"},
+    ]
+    try:
+        with torch.serialization.safe_globals(allowed):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except pickle.UnpicklingError as error:
+        named = re.search(r"GLOBAL (\S+)", str(error))
+        cause = f"loading it would run {named[1]}" if named else "it is damaged, or holds more than tensors and numbers"
+        raise InputError(f"{path}: it is not loaded, as {cause}") from None
+    except (RuntimeError, EOFError, ValueError, KeyError, OSError):
+        content = None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: can't be read; it is truncated, damaged or no file of tensors")
+    return content
+
+
+def ready(network: nn.Module, weights: dict[str, Any], source: Path, device: object, **cut: Any) -> Segmenter:
+    """The network with all of these weights, streamed, on the device and on the fast kernels."""
+    try:
+        network.load_state_dict({re.sub(r"^(module\.|_orig_mod\.)+", "", key): each for key, each in weights.items()})
+        segmenter = streamed(network.eval(), **cut)
+    except RuntimeError as error:
+        cause = " ".join(str(error).split()[6:])[:200]
+        raise InputError(f"{source}: the weights don't match the network: {cause}") from None
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
+    speed_up_convolutions(segmenter.backbone)
+    speed_up_norms(segmenter.backbone)
+    place(segmenter, device)
+    return segmenter.eval()

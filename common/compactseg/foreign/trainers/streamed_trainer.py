@@ -1,0 +1,145 @@
+"""nnU-Net's own training and validation, with the streamed loss."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from nnunetv2.configuration import default_num_processes
+from nnunetv2.evaluation.evaluate_predictions import compute_metrics_on_folder
+from nnunetv2.training.loss.deep_supervision import DeepSupervisionWrapper
+from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
+from torch import Tensor, nn
+
+from compactseg import processes
+from compactseg.encoding.decoders import ArgmaxDecoder
+from compactseg.encoding.losses import StreamedDiceCELoss
+from compactseg.foreign.cutting import ConvolutionHead
+from compactseg.foreign.nnunet import NnunetInferer, averaged, require_covered, uncropped, with_way_back
+from compactseg.network import Segmenter
+
+
+class _Deferred(nn.Conv3d):
+    """A last layer that keeps its weights and its place in the checkpoint, and leaves its work to the loss."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return input
+
+
+class _LevelLoss(nn.Module):
+    """nnU-Net's `DC_and_CE_loss`, whose Dice term is 1 less than ours, on the features of any one level."""
+
+    def __init__(self, layers: list[nn.Conv3d], **options: Any) -> None:
+        super().__init__()
+        self.losses = [StreamedDiceCELoss(ConvolutionHead(layer), **options) for layer in layers]
+
+    def forward(self, level: tuple[int, Tensor] | Tensor, target: Tensor) -> Tensor:
+        number, features = (0, level) if isinstance(level, Tensor) else level
+        return self.losses[number](features, target) - 1
+
+
+class _AllLevels(nn.Module):
+    """Tells nnU-Net's weighted sum which level each output is."""
+
+    def __init__(self, weighted: DeepSupervisionWrapper) -> None:
+        super().__init__()
+        self.weighted = weighted
+
+    def forward(self, outputs: list[Tensor], targets: list[Tensor]) -> Tensor:
+        return self.weighted(list(enumerate(outputs)), targets)
+
+
+class nnUNetTrainerStreamed(nnUNetTrainer):
+    """Its checkpoints hold the weights of nnU-Net's stock network."""
+
+    def _unwrapped(self) -> Any:
+        return getattr(self.network, "module", self.network)
+
+    def _last_layers(self) -> list[Any]:
+        """Finest first."""
+        return list(self._unwrapped().decoder.seg_layers)[::-1]
+
+    def _defer(self, kind: type[nn.Conv3d]) -> None:
+        for layer in self._last_layers():
+            layer.__class__ = kind
+
+    def _build_loss(self) -> nn.Module:
+        require_covered(self.configuration_name, self.configuration_manager, self.label_manager)
+        self._defer(_Deferred)
+        ignore = self.label_manager.ignore_label
+        options = {"batch": self.configuration_manager.batch_dice, "ignore_index": -1 if ignore is None else ignore}
+        loss, stock = _LevelLoss(self._last_layers(), **options), super()._build_loss()
+        return _AllLevels(DeepSupervisionWrapper(loss, stock.weight_factors)) if self.enable_deep_supervision else loss
+
+    def _segmenter(self) -> Segmenter:
+        head = ConvolutionHead(self._last_layers()[0])
+        return Segmenter(self._unwrapped(), head, ArgmaxDecoder(head)).to(self.device)
+
+    def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        deep, count = self.enable_deep_supervision, self.label_manager.num_segmentation_heads
+        targets = [each.to(self.device, non_blocking=True) for each in (batch["target"] if deep else [batch["target"]])]
+        with torch.autocast(self.device.type, enabled=self.device.type == "cuda"):
+            outputs = self.network(batch["data"].to(self.device, non_blocking=True))
+            loss = self.loss(outputs, targets if deep else targets[0])
+        known = targets[0] < count  # the ignore label follows the classes
+        true, predicted = targets[0][known].long(), self._segmenter().decode(outputs[0] if deep else outputs)[known]
+        hits, in_true, in_predicted = (
+            torch.bincount(each, minlength=count)[1:].float().cpu().numpy()
+            for each in (true[true == predicted], true, predicted)
+        )
+        return {
+            "loss": loss.detach().cpu().numpy(),
+            "tp_hard": hits,
+            "fp_hard": in_predicted - hits,
+            "fn_hard": in_true - hits,
+        }
+
+    @contextmanager
+    def _dense(self) -> Iterator[None]:
+        self._defer(nn.Conv3d)
+        try:
+            yield
+        finally:
+            self._defer(_Deferred)
+
+    def perform_actual_validation(self, save_probabilities: bool = False) -> None:
+        """Whole scans, streamed. Only where all the scores are asked for, for a file or a cascade, is it nnU-Net's."""
+        if save_probabilities or self.configuration_manager.next_stage_names:
+            with self._dense():
+                return super().perform_actual_validation(save_probabilities)
+        plans, configuration, ending = self.plans_manager, self.configuration_manager, self.dataset_json["file_ending"]
+        folder, writer = os.path.join(self.output_folder, "validation"), plans.image_reader_writer_class()
+        os.makedirs(folder, exist_ok=True)
+        self.set_deep_supervision_enabled(False)
+        network = averaged([self._segmenter()], self.inference_allowed_mirroring_axes)
+        inferer = NnunetInferer(configuration.patch_size, amp=self.device.type == "cuda")
+        cases = self.dataset_class(self.preprocessed_dataset_folder, processes.share(self.do_split()[1]))
+        for name in cases.identifiers:
+            self.print_to_log_file(f"predicting {name}")
+            data, _, _, properties = cases.load_case(name)
+            labels = inferer(with_way_back(data[:], properties, plans, configuration)[None], network)[0]
+            writer.write_seg(uncropped(labels, properties, plans), os.path.join(folder, name + ending), properties)
+        self.set_deep_supervision_enabled(True)
+        processes.gather([])  # waits for the other ranks
+        if processes.rank() == 0:
+            self._score(folder, writer, ending)
+        return None
+
+    def _score(self, folder: str, writer: Any, ending: str) -> None:
+        references, labels = os.path.join(self.preprocessed_dataset_folder_base, "gt_segmentations"), self.label_manager
+        summary = os.path.join(folder, "summary.json")
+        scores = compute_metrics_on_folder(
+            references,
+            folder,
+            summary,
+            writer,
+            ending,
+            labels.foreground_labels,
+            labels.ignore_label,
+            default_num_processes,
+        )
+        self.logger.log_summary("final_val/foreground_dice", scores["foreground_mean"]["Dice"])
+        self.print_to_log_file("Mean Validation Dice: ", scores["foreground_mean"]["Dice"], also_print_to_console=True)

@@ -1,0 +1,35 @@
+"""Several of our own bundles as one model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+from compactseg.errors import InputError
+from compactseg.inference.joined import Member, joined
+from compactseg.inference.pipeline import Pipeline
+from compactseg.plan import Plan
+
+# What must be the same, so that all see one input and name the same classes. The folds of one data set agree in these.
+_SHARED = {
+    "label ids": lambda plan: plan.label_ids,
+    "label names": lambda plan: plan.table.names,
+    "number of modalities": lambda plan: plan.in_channels,
+    "spacing": lambda plan: plan.spacing,
+    "patch size": lambda plan: plan.patch_size,
+    "normalisation": lambda plan: (plan.schemes, plan.windows, plan.any_padding),
+    "first stage": lambda plan: plan.first_stage,
+}
+
+
+def require_alike(plans: Mapping[Path, Plan]) -> None:
+    (first, plan), *others = plans.items()
+    for folder, other in others:
+        if differing := [name for name, of in _SHARED.items() if of(plan) != of(other)]:
+            raise InputError(f"{first} and {folder} can't be averaged, as they differ in their {', '.join(differing)}")
+
+
+def ensemble(pipelines: list[Pipeline]) -> Pipeline:
+    """The mean of the models' scores, with the first one's steps before and after."""
+    return replace(pipelines[0], network=joined([Member(each.network) for each in pipelines]))

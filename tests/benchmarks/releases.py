@@ -1,0 +1,41 @@
+"""A real training's stages, timed. It is a script of its own, so that it also runs on an earlier release's code."""
+
+import json
+import statistics
+import sys
+import time
+
+STARTED = time.perf_counter()
+
+
+class Enough(BaseException):
+    pass
+
+
+def main(bundle, data, output, steps, *options):
+    import monai.bundle
+
+    import compactseg.devices
+    from compactseg import wiring
+
+    getattr(compactseg.devices, "keep_freed_memory", lambda: None)()  # as the command line does
+    ready, moments, step = time.perf_counter(), [], wiring.Trainer._iteration
+
+    def timed(*arguments):
+        moments.append(time.perf_counter())
+        if len(moments) > int(steps):
+            raise Enough
+        return step(*arguments)
+
+    wiring.Trainer._iteration = timed
+    paths = {"bundle_root": bundle, "dataset_dir": data, "output_dir": output}
+    try:
+        monai.bundle.run(config_file=f"{bundle}/configs/train.json", **paths, **json.loads(options[0]))
+    except Enough:
+        gaps = [later - earlier for earlier, later in zip(moments[2:], moments[3:], strict=False)]
+        times = {"imports": ready - STARTED, "first_step": moments[0] - ready, "step": gaps and statistics.median(gaps)}
+        print("\n" + json.dumps(times))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

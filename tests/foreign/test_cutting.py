@@ -1,0 +1,85 @@
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from monai.losses import DiceCELoss
+from monai.networks import nets
+from torch import nn
+
+import compactseg as cs
+from tests.helpers import SHARED, needs_shared
+
+DYNAMIC = {"kernel_size": [3] * 4, "strides": [1, 2, 2, 2], "upsample_kernel_size": [2] * 3, "filters": [4, 6, 8, 8]}
+NETWORKS = {
+    "SegResNet": lambda: nets.SegResNet(in_channels=2, out_channels=7),
+    "DynUNet": lambda: nets.DynUNet(3, 2, 7, **DYNAMIC),
+    "BasicUNet": lambda: nets.BasicUNet(3, 2, 7, (4, 4, 4, 4, 4, 6)),
+    "UNETR": lambda: nets.UNETR(2, 7, (32, 32, 48), feature_size=4, hidden_size=12, mlp_dim=8, num_heads=2),
+    "SwinUNETR": lambda: nets.SwinUNETR(2, 7, feature_size=12, depths=(1, 1, 1, 1), window_size=2),
+}
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_a_cut_network_trains_and_segments_as_the_whole_one_and_shares_its_weights(name):
+    network, image = NETWORKS[name](), torch.randn(1, 2, 32, 32, 64 if name == "SwinUNETR" else 48)
+    target, state = torch.randint(7, (1, 1, *image.shape[2:])), torch.get_rng_state()
+    cut = cs.streamed(network)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert set(cut.parameters()) == set(network.parameters())
+    assert all(layer.training for layer in (*network.modules(), cut))
+    scores, features = network(image), cut(image)
+    losses = (
+        DiceCELoss(include_background=False, softmax=True, to_onehot_y=True)(scores, target),
+        cs.StreamedDiceCELoss(cut.head)(features, target),
+    )
+    sides = [(loss, torch.autograd.grad(loss, list(network.parameters()), materialize_grads=True)) for loss in losses]
+    torch.testing.assert_close(*sides, atol=1e-4, rtol=1e-3)
+    assert (cut.decode(features) == scores.argmax(1, keepdim=True)).float().mean() > 0.9999
+
+
+def test_deep_supervision_becomes_coarse_heads():
+    network, image = (
+        nets.DynUNet(3, 1, 7, deep_supervision=True, deep_supr_num=2, **DYNAMIC),
+        torch.randn(1, 1, 16, 16, 16),
+    )
+    network(image)
+    cut = cs.streamed(network)
+    assert [each.shape[1:3] for each in cut(image)] == [(4, 16), (6, 8), (8, 4)]
+    cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(cut.head), cut.coarse_heads)(
+        cut(image), torch.randint(7, (1, 1, 16, 16, 16))
+    ).backward()
+    assert all(parameter.grad is not None for parameter in network.parameters())
+    assert network(image).shape[1:3] == (3, 7)
+
+
+@pytest.mark.parametrize(
+    ("last", "cause"),
+    [
+        ([nn.Conv3d(4, 5, 3, padding=1)], "no 1x1x1 convolution"),
+        ([nn.Conv3d(4, 4, 1), nn.Conv3d(4, 5, 3, padding=1)], "doesn't come from"),
+        ([nn.Conv3d(4, 5, 1), nn.Softmax(1)], "such as a softmax"),
+        ([nn.Conv3d(4, 5, 1), nn.ReLU(inplace=True)], "such as a softmax"),
+        ([nn.Conv3d(4, 5, 1), nn.InstanceNorm3d(5)], "such as a softmax"),
+        ([nn.Conv3d(4, 5, 1), nn.Flatten()], "not a tensor of"),
+        ([nn.Conv3d(4, 1, 1)], "one output channel"),
+    ],
+)
+def test_a_cut_that_would_change_the_scores_is_refused_with_the_reason(last, cause):
+    with pytest.raises(cs.InputError, match=f"Sequential can't be streamed: .*{cause}"):
+        cs.streamed(nn.Sequential(nn.Conv3d(1, 4, 3, padding=1), *last))
+
+
+@needs_shared
+def test_a_network_that_was_trained_elsewhere_gives_the_same_labels_on_a_real_head():
+    network = pytest.importorskip("highresnet.modules.highresnet").HighRes3DNet(1, 160, add_dropout_layer=True).eval()
+    network.load_state_dict(torch.load(next((SHARED / "highresnet").glob("*.pth")), map_location="cpu"))
+    head = nib.as_closest_canonical(nib.load(SHARED / "raw_heads" / "images" / "ms01_T1.nii.gz")).get_fdata(
+        dtype=np.float32
+    )
+    image = torch.from_numpy((head - head[head > 20].mean()) / head[head > 20].std())[
+        None, None, 108:148, 108:148, 12:36
+    ]
+    with torch.no_grad():
+        dense = network(image).argmax(1, keepdim=True)
+    assert len(dense.unique()) > 5
+    assert (cs.StreamedInferer(image.shape[2:])(image, cs.streamed(network)) == dense).float().mean() > 0.9999

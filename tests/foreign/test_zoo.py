@@ -1,0 +1,85 @@
+"""Model Zoo bundles, against their own `run`."""
+
+import os
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from monai.transforms import NormalizeIntensity
+from scipy import ndimage
+
+import compactseg as cs
+from compactseg.cli import main
+from tests.files import save_itk
+from tests.foreign.zoo_bundle import make_zoo_bundle, step
+from tests.helpers import run, save, voxels
+
+IMAGE = (1000 * ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 47, 10)), 3)).astype(np.float32)
+AFFINE = nib.affines.from_matvec([[0, -1.2, 0], [1.1, 0, 0], [0, 0, 2]], [4, 5, 6])
+SMALL = {"width": 8, "roi": 16}
+
+
+@pytest.fixture
+def own_labels(monkeypatch, tmp_path):
+    """A bundle's own `run`. MONAI 1.6.2's `Invertd` would also undo the z-score, on the labels, so that is held off."""
+
+    def segment(bundle, scan):
+        with monkeypatch.context() as patch:
+            patch.setattr(NormalizeIntensity, "inverse", lambda self, data: self.pop_transform(data) and data)
+            return voxels(run(bundle, "inference", scan, tmp_path / "own") / "a_seg.nii.gz")
+
+    return segment
+
+
+def test_it_gives_the_bundles_own_labels_from_any_format(own_labels, tmp_path):
+    bundle, scan = make_zoo_bundle(tmp_path / "zoo", **SMALL), save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
+    own = own_labels(bundle, scan)
+    main(
+        [
+            "segment",
+            str(save_itk(tmp_path / "a.nrrd", IMAGE, AFFINE)),
+            "--model",
+            str(bundle),
+            "--output_dir",
+            str(tmp_path),
+        ]
+    )
+    assert len(np.unique(own)) > 5
+    assert np.mean(voxels(tmp_path / "a_seg.nii.gz") == own) >= 0.999
+    assert " spleen " in (tmp_path / "a_seg.ctbl").read_text()
+
+
+def test_a_bundle_that_resamples_its_scores_is_warned_of(own_labels, tmp_path, capsys):
+    bundle = make_zoo_bundle(tmp_path / "zoo", order=("softmax", "invert", "argmax"), **SMALL)
+    scan = save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
+    own = own_labels(bundle, scan)
+    inner = ndimage.minimum_filter(own, 3) == ndimage.maximum_filter(own, 3)
+    assert np.mean((np.asarray(cs.segment(scan, bundle).dataobj) == own)[inner]) > 0.95
+    assert "labels can differ at boundaries" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"order": ("softmax",)}, "takes no argmax"),
+        ({"order": ("smooth", "argmax")}, "GaussianSmoothd works on all the scores"),
+        ({"inferer": step("SimpleInferer")}, "only a sliding window"),
+        ({"network_def": step("SegResNet")}, "weights don't match"),
+        ({"network_def": step("NoSuchNet")}, "can't be built"),
+    ],
+)
+def test_what_is_not_covered_is_refused_by_name(changes, cause, tmp_path):
+    with pytest.raises(cs.InputError, match=cause):
+        cs.Model(make_zoo_bundle(tmp_path, **SMALL, **changes))
+
+
+def test_weights_that_would_run_code_are_refused(tmp_path):
+    class Trap:
+        def __reduce__(self):
+            return os.mkdir, (str(tmp_path / "ran"),)
+
+    torch.save({"model": Trap()}, make_zoo_bundle(tmp_path, **SMALL) / "models" / "own.pt")
+    with pytest.raises(cs.InputError, match="own.pt: it is not loaded"):
+        cs.Model(tmp_path)
+    assert not (tmp_path / "ran").exists()

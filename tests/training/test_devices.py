@@ -1,0 +1,103 @@
+"""What a GPU asks for, as far as torch's device `meta` can stand in for one. It has shapes and no values."""
+
+import pytest
+import torch
+from monai.bundle import ConfigParser
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import compactseg as cs
+from compactseg import devices
+from compactseg.bundle.encodings import ENCODINGS
+from compactseg.training import trainer
+from tests.helpers import BUNDLES, TINY, refusal, run
+
+ATEN = torch.ops.aten
+
+
+class StandIn(TorchDispatchMode):
+    """Fails on mixed devices, and counts what would make the host wait: reading a value, and a blocking copy."""
+
+    def __init__(self):
+        super().__init__()
+        self.waits, self.operations = [], 0
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        kwargs, tensors = kwargs or {}, [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        there = any(each.is_meta for each in tensors)
+        self.operations += there and not func.is_view
+        if func is ATEN._to_copy.default and kwargs.get("device", args[0].device) != args[0].device:
+            if there or not kwargs.get("non_blocking"):
+                self.waits.append(func)
+            if there:
+                return torch.ones(args[0].shape, dtype=kwargs.get("dtype", args[0].dtype))
+        elif there and func is ATEN._local_scalar_dense.default:
+            self.waits.append(func)
+            return 1
+        elif there and func is ATEN.copy_.default and not args[0].is_meta:
+            self.waits.append(func)
+            return args[0]
+        elif there:
+            assert all(each.is_meta or not each.dim() for each in tensors), f"{func} mixes devices"
+        return func(*args, **kwargs)
+
+
+def parts(name, dataset, **options):
+    parser = ConfigParser()
+    parser.read_config(BUNDLES / name / "configs" / "train.json")
+    parser.read_meta(BUNDLES / name / "configs" / "metadata.json")
+    parser.update(
+        TINY | {"dataset_dir": str(dataset), "device": "meta", "filters": (4, 4, 4, 4), "patch_size": 32} | options
+    )
+    return parser.get_parsed_content
+
+
+@pytest.mark.parametrize("preset", ["fast", "nnunet"])
+@pytest.mark.parametrize("name", ENCODINGS)
+def test_a_step_waits_once_and_inference_stays_on_the_device(name, preset, dataset):
+    part = parts(name, dataset, preset=preset)
+    engine, network = part("train::trainer"), part("network_def")
+    batch = {"image": torch.zeros(2, 1, 32, 32, 32), "label": torch.zeros(2, 1, 32, 32, 32, dtype=torch.int32)}
+    with StandIn() as device:
+        engine._iteration(engine, batch)
+    assert len(device.waits) == 1
+    with StandIn():
+        labels = cs.StreamedInferer(32)(torch.zeros(1, 1, 32, 32, 32), network.eval(), (2, 5, 5))
+    assert labels.is_cpu
+
+
+def test_blending_a_window_takes_a_few_operations():
+    head, counts = cs.OneHotHead(1, cs.OneHotCodebook(3)), []
+    network = cs.Segmenter(torch.nn.Identity(), head, cs.ArgmaxDecoder(head)).to("meta")
+    for width in (16, 32):  # one window more
+        with StandIn() as device:
+            cs.StreamedInferer((64, 16, 16), overlap=0)(torch.zeros(1, 1, 64, width, 16), network, (1, 1, 1))
+        counts.append(device.operations)
+    assert counts[1] - counts[0] <= 6
+
+
+@pytest.mark.parametrize(("capability", "dtype"), [(6, torch.float32), (7, torch.float16), (8, torch.bfloat16)])
+def test_the_precision_follows_the_card(capability, dtype, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: capability >= 8)
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (capability, 0))
+    assert devices.precision(torch.device("cuda"), True) == dtype
+    assert devices.precision(torch.device("cuda"), False) == torch.float32
+
+
+def test_in_fp16_the_loss_is_scaled_and_an_overflow_skips_a_step(dataset, tmp_path, monkeypatch):
+    for module in (devices, trainer):
+        monkeypatch.setattr(module, "precision", lambda *_: torch.float16)
+    scaler = torch.GradScaler
+    monkeypatch.setattr(torch, "GradScaler", lambda *given, **options: scaler(*given, init_scale=2.0**30, **options))
+    run("onehot", "train", dataset, tmp_path, **TINY | {"filters": (4, 4, 4), "patch_size": 8, "spacing": 3})
+    state = torch.load(tmp_path / "training" / "checkpoint_000001.pt")
+    assert state["loss_scaler"]["scale"] == 2.0**28
+    assert all(each.isfinite().all() for each in state["network"].values())
+
+
+def test_running_out_of_memory_names_the_options_to_lower(dataset, tmp_path, monkeypatch):
+    def full(*_):
+        raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate")
+
+    monkeypatch.setattr(cs.FeatureUNet, "forward", full)
+    assert "Lower --batch_size (now 1) or --patch_size" in refusal("onehot", "train", dataset, tmp_path, **TINY)
