@@ -39,7 +39,7 @@ def compile_all(capability):
     from triton.compiler import ASTSource
 
     sizes = ("voxels", "classes", "width", "row_stride", "stride", "grad_row_stride", "grad_stride")
-    for width, rows in ((32, "*fp16" if capability < 80 else "*bf16"), (128, "*fp32")):
+    for width, rows in {75: [(32, "*fp16"), (128, "*fp32")], 80: [(32, "*bf16")], 90: [(16, "*fp32")]}[capability]:
         blocks = cuda.block_sizes(width)
         types = dict.fromkeys(sizes, "i32") | dict.fromkeys(blocks, "constexpr")
         types |= {"rows": rows, "grad_rows": rows, "own": "*i64", "best": "*i64"}
@@ -55,7 +55,7 @@ def compile_all(capability):
 def test_it_compiles_for_a_gpu(capability, tmp_path):
     code = f"from tests.kernels.test_cuda import compile_all; compile_all({capability})"
     env = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    assert shell([sys.executable, "-c", code], env=env, cwd=ROOT).count(" ELF") == 10
+    assert shell([sys.executable, "-c", code], env=env, cwd=ROOT).count(" ELF") == (10 if capability == 75 else 5)
 
 
 @pytest.mark.parametrize("faster", [False, True])

@@ -13,7 +13,7 @@ from torch import nn
 
 from compactseg.bundle.configs import Config, as_text, make_configs
 from compactseg.bundle.encodings import ENCODINGS
-from compactseg.bundle.live_config import definition
+from compactseg.bundle.live_config import definition, references
 from compactseg.formats.text import read_structured
 from compactseg.network import Segmenter
 from compactseg.plan import Plan
@@ -79,8 +79,8 @@ def upgraded(config: Config, name: str, encoding: str) -> Config:
     for key in ("preprocessing", "postprocessing"):
         merged[key] = config[key] | {"transforms": _with_new(config[key]["transforms"], today[key]["transforms"])}
     merged["handlers"] = _with_new(config["handlers"], today["handlers"])
-    used = definition(merged, ["run", "initialize"])  # an option that a user's own part doesn't take would be refused
-    return {key: value for key, value in merged.items() if key in config or key in used or key == "plan"}
+    used = references(merged)  # an option that a user's own part doesn't take would be refused
+    return {key: value for key, value in merged.items() if key in config or key in used}
 
 
 def _with_new(own: list[Any], today: list[Config]) -> list[Any]:
