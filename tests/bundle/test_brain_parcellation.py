@@ -1,16 +1,22 @@
 """The trained model that comes with the repository."""
 
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
+from monai.data import MetaTensor
 from scipy import ndimage
 
+import compactseg as cs
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
 from compactseg.demo.run import template
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
-from tests.helpers import BUNDLES, SHARED, needs_shared, run, save, voxels
+from compactseg.inference.transforms import PrepareScand
+from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"
 
@@ -36,16 +42,22 @@ def test_on_the_template_every_structure_lies_on_its_side(tmp_path, capsys):
     assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
 
 
-def test_it_warns_of_a_scan_with_its_skull(tmp_path, capsys):
-    head = np.random.default_rng(0).uniform(1, 2, (10, 10, 10))  # 3.4 litres
-    run(
-        BRAIN,
-        "inference",
-        save(tmp_path / "head.nii", head, np.diag([15, 15, 15, 1])),
-        tmp_path,
-        **{"inferer#overlap": 0},
-    )
-    assert "head.nii: the scan seems to have its skull" in capsys.readouterr().err
+def test_its_first_stage_is_the_brain_extractor():
+    for name in ("models/model.pt", "configs/metadata.json", "configs/inference.json"):
+        assert (BRAIN / "first_stage" / name).read_bytes() == (BUNDLES / "brain_extraction" / name).read_bytes()
+    assert sum(path.stat().st_size for path in BRAIN.rglob("model.pt")) <= 15e6
+
+
+def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(capsys):
+    head = MetaTensor(torch.rand(1, 10, 10, 10) + 1, torch.diag(torch.tensor([15.0, 15, 15, 1])))  # 3.4 litres
+    PrepareScand("head", plan=replace(read_plan(BRAIN), first_stage=None))({"head": head})
+    assert "head: the scan seems to have its skull" in capsys.readouterr().err
+
+
+@needs_shared
+def test_the_extractor_finds_the_brain_in_a_real_t2():
+    scan, mask = (SHARED / "raw_heads" / kind / "ms01_T2.nii.gz" for kind in ("images", "labels"))
+    assert dice(np.asarray(cs.segment(scan, BUNDLES / "brain_extraction").dataobj) == 1, voxels(mask) > 0) > 0.92
 
 
 @needs_shared

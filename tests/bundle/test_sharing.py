@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from compactseg.cli import main
-from tests.helpers import BUNDLES, IDS, ROOT, blocks, contents, dice, refusal, run, save, voxels
+from tests.helpers import BUNDLES, IDS, ROOT, blocks, contents, ct_phantom, dice, refusal, run, save, voxels
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 
@@ -140,3 +140,12 @@ def test_loading_has_no_side_effects(kind, monkeypatch):
     monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
     assert torch.equal(torch.get_rng_state(), state)
     assert sys.excepthook is hook
+
+
+def test_a_bundle_of_format_2_with_two_stages_still_gives_its_stored_result(tmp_path):
+    fixture = FORMAT_1.with_name("format_2")
+    result = voxels(
+        run(fixture / "bundle", "inference", fixture / "scan.nii.gz", tmp_path, amp=False) / "scan_seg.nii.gz"
+    )
+    assert np.mean(result == voxels(fixture / "scan_seg.nii.gz")) > 0.999  # other CPUs round ties otherwise
+    assert dice(result, ct_phantom(9)[1]) > 0.7
