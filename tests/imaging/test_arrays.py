@@ -3,7 +3,7 @@ import pytest
 import torch
 from scipy import ndimage
 
-from compactseg.imaging.geometry import Crop, resample_classes
+from compactseg.imaging.geometry import Crop, resample_classes, resample_image
 from compactseg.imaging.grids import onto_grid
 from compactseg.imaging.intensity import Window, normalise
 from compactseg.imaging.islands import remove_islands
@@ -84,3 +84,8 @@ def test_an_image_on_another_grid_is_interpolated_in_the_world():
     x, y, _ = np.indices((8, 9, 4))
     np.testing.assert_allclose(moved[..., :4], x + 10 * y, atol=1e-9)
     assert (moved[..., 4:] == -11).all()
+
+
+def test_resampling_gives_the_same_bits_in_any_memory_order():
+    image = np.random.default_rng(0).normal(size=(1, 11, 13, 9)).astype(np.float32)
+    assert np.array_equal(resample_image(np.asfortranarray(image), (7, 8, 12)), resample_image(image, (7, 8, 12)))

@@ -92,10 +92,9 @@ def resample_image(image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     """Trilinear resampling of (channels, *space)."""
     if image.shape[1:] == tuple(shape):
         return image
-    order = memory_order(image[0])
-    given = torch.from_numpy(image).permute(0, *(order + 1))[None]
-    result = torch.nn.functional.interpolate(given, [shape[axis] for axis in order], mode="trilinear")[0]
-    return result.permute(0, *(order.argsort() + 1)).numpy()
+    # Always along the axes in this order: by memory order, the rounding would depend on how the file was stored.
+    given = torch.from_numpy(image).contiguous()[None]
+    return torch.nn.functional.interpolate(given, list(shape), mode="trilinear")[0].numpy()
 
 
 def resample_classes(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
