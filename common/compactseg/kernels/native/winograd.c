@@ -127,6 +127,27 @@ INLINE void move_tile(const Convolution *job, enum Move move, int64_t tile, floa
     }
 }
 
+/* The voxel at which each tile of a block begins. */
+INLINE void corners_of(const Convolution *job, int64_t first, int64_t *corners) {
+    int64_t along_x = ceil_div(job->width, 4), along_y = ceil_div(job->height, 4), along_z = ceil_div(job->depth, 4);
+    EACH(t, BLOCK) {
+        int64_t row = (first + t) / along_x, plane = row / along_y;
+        int64_t z = plane / along_z * job->depth + plane % along_z * 4;
+        corners[t] = (z * job->height + row % along_y * 4) * job->width + (first + t) % along_x * 4;
+    }
+}
+
+/* Ask for one point's share of a block's inputs (with a `halo`) or outputs, so that they arrive during the products. */
+INLINE void prefetch(const Convolution *job, const int halo, const int64_t *corners, int64_t point) {
+    const int size = 4 + 2 * halo, turns = POINTS / BLOCK, rows = ceil_div(size * size, turns);
+    int64_t bytes = (halo ? job->in : job->out) * sizeof(float), first = point % turns * rows;
+    uintptr_t tensor = (uintptr_t)(halo ? job->input : job->output); /* an address outside it does no harm */
+    for (int64_t row = first; row < least(first + rows, size * size); row++) {
+        int64_t voxel = corners[point / turns] + ((row / size - halo) * job->height + row % size - halo) * job->width + halo;
+        for (int64_t at = 0; at < 4 * bytes; at += 64) __builtin_prefetch((void *)(tensor + voxel * bytes + at), 0, 2);
+    }
+}
+
 /* An odd number of cache lines between the points keeps them out of each other's cache sets. */
 INLINE int64_t apart(int64_t count) { return (ceil_div(count, 16) | 1) * 16; }
 INLINE int64_t point_step(int64_t channels) { return apart(BLOCK * channels); }
@@ -142,21 +163,27 @@ static void kernel_part(const void *argument, int64_t first, int64_t stop, float
 
 static void forward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
     const Convolution *job = argument;
-    int64_t in = job->in, out = job->out, step = point_step(most(in, out)), count = stop - first;
-    /* Each point's product overwrites the point before it, which halves the memory. */
-    EACH(t, count) move_tile(job, SPREAD_INPUT, first + t, memory + step + t * in, step);
-    EACH(point, POINTS) {
-        float *result = memory + point * step;
-        const float *kernel = job->points + point * apart(in * out);
-        product((Product){result + step, in, 1, kernel, out, result, out, in, NULL, 0}, count, out);
+    int64_t in = job->in, out = job->out, step = point_step(most(in, out)), now[BLOCK], next[BLOCK];
+    for (int64_t start = first; start < stop; start += BLOCK) {
+        int64_t count = least(BLOCK, stop - start);
+        corners_of(job, start, now), corners_of(job, start + BLOCK, next);
+        /* Each point's product overwrites the point before it, which halves the memory. */
+        EACH(t, count) move_tile(job, SPREAD_INPUT, start + t, memory + step + t * in, step);
+        EACH(point, POINTS) {
+            prefetch(job, 0, now, point), prefetch(job, 1, next, point);
+            float *result = memory + point * step;
+            const float *kernel = job->points + point * apart(in * out);
+            product((Product){result + step, in, 1, kernel, out, result, out, in, NULL, 0}, count, out);
+        }
+        EACH(t, count) move_tile(job, COLLECT_OUTPUT, start + t, memory + t * out, step);
     }
-    EACH(t, count) move_tile(job, COLLECT_OUTPUT, first + t, memory + t * out, step);
 }
 
 int convolution(const Convolution *job) {
-    int64_t space = (POINTS + 1) * point_step(most(job->in, job->out));
+    int64_t tiles = tile_count(job), space = (POINTS + 1) * point_step(most(job->in, job->out));
+    int64_t part = BLOCK * ceil_div(tiles, BLOCK * 8 * job->threads.count);
     return run_parts(job->threads, job, (Parts){job->in * job->out, 512, 0, 0, kernel_part, NULL}) ||
-           run_parts(job->threads, job, (Parts){tile_count(job), BLOCK, space, 0, forward_part, NULL});
+           run_parts(job->threads, job, (Parts){tiles, part, space, 0, forward_part, NULL});
 }
 
 static void gradient_part(const void *argument, int64_t first, int64_t stop, float *inputs, float *sums) {
@@ -167,7 +194,10 @@ static void gradient_part(const void *argument, int64_t first, int64_t stop, flo
         int64_t count = least(BLOCK, stop - start);
         EACH(t, count) move_tile(job, SPREAD_INPUT, start + t, inputs + t * in, step);
         EACH(t, count) move_tile(job, SPREAD_OUTPUT, start + t, outputs + t * out, step);
+        int64_t next[BLOCK];
+        corners_of(job, start + BLOCK, next);
         EACH(point, POINTS) {
+            prefetch(job, 0, next, point), prefetch(job, 1, next, point);
             const float *input = inputs + point * step, *output = outputs + point * step;
             float *sum = points + point * apart(pairs);
             product((Product){input, 1, in, output, out, sum, out, count, NULL, start > first}, in, out);
