@@ -58,7 +58,7 @@ _SEGMENT_OPTIONS = {
     "mirror_average": "true or false: average with the mirrored scan",
     "remove_islands": "true or false: remove stray islands",
     "device": "the default is a GPU if there is one",
-    "amp": "false: compute in fp32",
+    "amp": "true: 16 bits where the hardware has them; false: fp32",
     "kernels": "reference: use torch's own operations",
 }
 

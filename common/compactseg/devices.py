@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 import torch
 
 from compactseg.errors import InputError
+from compactseg.kernels.native_library import libraries
 
 
 def default_device() -> torch.device:
@@ -37,6 +38,11 @@ def has_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+
+
+def amp_pays_off(device: object) -> bool:
+    """On a CPU only AMX's bf16 outruns our fp32 convolutions."""
+    return not str(device).startswith("cpu") or torch.cpu._is_amx_tile_supported() or not libraries()
 
 
 def precision(device: torch.device, amp: bool) -> torch.dtype:

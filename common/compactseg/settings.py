@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from compactseg.devices import amp_pays_off, default_device
 from compactseg.errors import InputError
 from compactseg.files import user_path
 from compactseg.presets import BIT_PRESETS, FORMAT_1_PRESETS, PRESETS
@@ -109,7 +110,8 @@ class Settings:
             raise InputError(f"--filters takes the widths of three or more levels, such as 16,32,64; got {filters!r}")
         self.filters = None if filters is None else tuple(_number("filters", each, None) for each in filters)
         self.mirror = switch("mirror", mirror, recipe.mirror)
-        self.amp = switch("amp", amp, True)
+        self._amp_allowed = switch("amp", amp, True)  # a run is known by this, so that it resumes on any machine
+        self.amp = switch("amp", amp, format_1 or recipe.like_nnunet or amp_pays_off(default_device()))
         self.seed: int = _number("seed", seed, 0, least=0)
         self.val_interval: int = _number("val_interval", val_interval, math.ceil(self.epochs / recipe.validations))
         self.val_fraction: float = _number("val_fraction", val_fraction, 0.2, least=0, whole=False)
@@ -146,4 +148,5 @@ class Settings:
     def schedule(self) -> dict[str, Any]:
         """The settings that shape a run and are not part of its plan or its data."""
         names = "preset epochs iterations_per_epoch batch_size learning_rate mirror amp seed val_interval".split()
-        return {name: getattr(self, name) for name in names + ["averaging"] * bool(self.averaging)}
+        values = {name: getattr(self, name) for name in names + ["averaging"] * bool(self.averaging)}
+        return values | {"amp": self._amp_allowed}

@@ -16,7 +16,7 @@ from compactseg.bundle.trained import stage_folder
 from compactseg.bundle.weights import trained_network, weights_file
 from compactseg.datasets.scans import scan_items
 from compactseg.datasets.survey import Survey, survey
-from compactseg.devices import checked_device, default_device, keep_freed_memory, place, precision
+from compactseg.devices import amp_pays_off, checked_device, default_device, keep_freed_memory, place, precision
 from compactseg.errors import print_any_name, show_mistakes_briefly
 from compactseg.evaluation.handlers import ScoreReporter, Validator, evaluation_items
 from compactseg.files import user_path
@@ -48,6 +48,7 @@ __all__ = [
     "Trainer",
     "TrainingRun",
     "Validator",
+    "amp_pays_off",
     "bundle_plan",
     "default_device",
     "distribute",

@@ -9,6 +9,7 @@ from torch.utils._pytree import tree_leaves
 import compactseg as cs
 from compactseg import devices
 from compactseg.bundle.encodings import ENCODINGS
+from compactseg.settings import Settings
 from compactseg.training import trainer
 from tests.helpers import BUNDLES, TINY, refusal, run
 
@@ -101,3 +102,14 @@ def test_running_out_of_memory_names_the_options_to_lower(dataset, tmp_path, mon
 
     monkeypatch.setattr(cs.FeatureUNet, "forward", full)
     assert "Lower --batch_size (now 1) or --patch_size" in refusal("onehot", "train", dataset, tmp_path, **TINY)
+
+
+@pytest.mark.parametrize("amx", [False, True])
+def test_a_cpu_defaults_to_bf16_only_where_that_is_faster(amx, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
+    monkeypatch.setattr("compactseg.settings.default_device", lambda: torch.device("cpu"))
+    assert Settings(preset="fast").amp == amx
+    assert Settings(preset="fast").schedule()["amp"] is True  # so the run resumes on the other kind
+    assert all(
+        Settings(**each).amp for each in ({}, {"preset": "fast", "amp": True}, {"preset": "fast", "format_1": True})
+    )

@@ -14,7 +14,10 @@ Config = dict[str, Any]
 _PARAMETERS = inspect.signature(Settings).parameters
 _SETTINGS = {name: each.default for name, each in _PARAMETERS.items() if name not in ("bit_code", "format_1")}
 # The options of inference. None leaves one to the plan.
-MODEL_OPTIONS: Config = {"amp": True, "kernels": None, "overlap": None, "mirror_average": None, "remove_islands": None}
+MODEL_OPTIONS: Config = {
+    "amp": "$wiring.amp_pays_off(@device)",
+    **dict.fromkeys(("kernels", "overlap", "mirror_average", "remove_islands")),
+}
 RESULT_OPTIONS: Config = {"volumes": False, "overlay": False, "overwrite": False, "format": "nifti", "report": True}
 _START: Config = {
     "imports": ["$import compactseg", "$import compactseg.wiring as wiring"],
