@@ -92,3 +92,9 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**30)
         mallopt(mmap_threshold, 2**25)  # its limit
+
+
+def return_freed_memory() -> None:
+    """Make glibc hand back the freed tensors of up to 32 MiB, which it would keep beside the larger ones."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)

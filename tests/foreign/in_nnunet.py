@@ -19,6 +19,7 @@ from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 
 import compactseg as cs
 from compactseg.datasets.survey import survey
+from compactseg.foreign.lean_decoder import LeanDecoder, make_lean
 from compactseg.settings import Settings
 from compactseg.training.planning import make_plan
 from tests.helpers import make_dataset
@@ -62,6 +63,7 @@ def losses_follow(trainers):
 
 def both_networks_are_cut():
     shared = {"n_stages": 3, "features_per_stage": [4, 6, 8], "conv_op": "torch.nn.Conv3d", "kernel_sizes": 3}
+    shared |= {"conv_bias": True}
     shared |= {"strides": [1, 2, 2], "n_conv_per_stage_decoder": 1, "nonlin": "torch.nn.LeakyReLU", "nonlin_kwargs": {}}
     for kind, depth in (("PlainConvUNet", "n_conv_per_stage"), ("ResidualEncoderUNet", "n_blocks_per_stage")):
         name = f"dynamic_network_architectures.architectures.unet.{kind}"
@@ -72,6 +74,10 @@ def both_networks_are_cut():
         for head, features, scores in zip([cut.head, *cut.coarse_heads], cut(image), network(image), strict=True):
             torch.testing.assert_close(head.convolution(features), scores)
         assert torch.equal(cut.decode(cut.eval()(image)), network(image)[0].argmax(1, keepdim=True))
+        features = cut(image)
+        make_lean(cut.backbone.network)
+        assert isinstance(cut.backbone.network.decoder, LeanDecoder)
+        torch.testing.assert_close(cut(image), features)
 
 
 def plans_agree(folder):

@@ -19,6 +19,7 @@ from compactseg.datasets.reading import read_scan
 from compactseg.devices import checked_device, default_device
 from compactseg.errors import InputError, warn
 from compactseg.foreign.checkpoints import NUMPY_NUMBERS, read_checkpoint, ready
+from compactseg.foreign.lean_decoder import make_lean
 from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
 from compactseg.inference.inferer import OUTPUT_SHAPE, StreamedInferer
@@ -224,7 +225,8 @@ def nnunet_pipeline(
                     1, len(configuration.normalization_schemes), *np.minimum(size, configuration.patch_size)
                 )
             networks.append(ready(network, checkpoint["network_weights"], path, target, example=example))
-            del checkpoint
+            del checkpoint, network
+            make_lean(networks[-1].backbone.network)
     except KeyError as error:
         raise InputError(
             f"{folder}: not a results folder of nnU-Net version 2, as it lacks the entry {error}"

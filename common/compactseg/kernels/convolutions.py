@@ -1,5 +1,6 @@
 """Convolution layers with torch's weights and results, which stay off its slow path on a CPU."""
 
+import math
 from typing import Any
 
 import torch
@@ -61,10 +62,10 @@ class ConvTranspose3d(nn.ConvTranspose3d):
         return F.conv_transpose3d(input, self.weight, self.bias, self.stride)
 
     def _on_cpu(self, input: Tensor) -> Tensor:
-        blocks = input.movedim(1, 4) @ self.weight.movedim(1, 4).flatten(1)
+        bias = None if self.bias is None else self.bias.repeat(math.prod(self.stride))
+        blocks = F.linear(input.movedim(1, 4), self.weight.movedim(1, 4).flatten(1).T, bias)
         blocks = blocks.unflatten(4, (*self.stride, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)
-        output = blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2)
-        return (output if self.bias is None else output + self.bias).movedim(4, 1)
+        return blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2).movedim(4, 1)
 
 
 def speed_up_convolutions(network: nn.Module) -> None:
