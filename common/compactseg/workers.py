@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextvars
 import os
 import re
 from collections import deque
@@ -47,7 +48,7 @@ def side_by_side(work: Callable[[T], R], items: Iterable[T], bytes_each: float) 
     pool = ThreadPoolExecutor(count)
     try:
         for item in items:
-            pending.append(pool.submit(work, item))
+            pending.append(pool.submit(contextvars.copy_context().run, work, item))
             if len(pending) > 2 * count:
                 yield pending.popleft().result()
         while pending:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import os
+import threading
 import zipfile
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from compactseg.datasets.measure import Measured, Rules, measure
 from compactseg.errors import InputError
 from compactseg.files import atomic
 from compactseg.version import __version__
+
+_LOADING = threading.Lock()  # NumPy reads headers by `ast`, which in Python 3.11 fails if two threads are in it
 
 
 class Memory:
@@ -37,7 +40,7 @@ class Memory:
         except (InputError, OSError):  # measuring names the missing file
             return measure(case, self.rules)
         try:
-            with np.load(path) as stored:
+            with _LOADING, np.load(path) as stored:
                 figures = dict(stored)
             return Measured([], figures.pop("warnings").tolist(), figures)
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
