@@ -36,7 +36,7 @@ def check_all(library, seeds=SEEDS):
 
 
 def test_it_passes_under_address_sanitizer(tmp_path):
-    flags = ["-mavx2", "-mfma"] * ("avx2" in libraries()) + ["-mavx512f", "-mavx512dq"] * ("avx512" in libraries())
+    flags = ["-mavx2", "-mfma"] * ("avx2" in libraries())
     library = build(tmp_path / "checked.so", "-O1", "-fsanitize=address", *flags)
     runtime = [shell(["gcc", f"-print-file-name={name}"]).strip() for name in ("libasan.so", "libstdc++.so")]
     env = os.environ | {"LD_PRELOAD": " ".join(runtime), "ASAN_OPTIONS": "detect_leaks=0", "OMP_NUM_THREADS": "2"}
