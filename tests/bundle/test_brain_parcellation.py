@@ -15,6 +15,7 @@ from compactseg.bundle.pack import check_bundle
 from compactseg.demo.run import template
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
+from compactseg.imaging.sides import mirrored_classes
 from compactseg.inference.transforms import PrepareScand
 from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
 
@@ -74,3 +75,10 @@ def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order
     assert np.array_equal(np.asarray(back.dataobj)[tuple(map(slice, scan.shape))], plain)
     scored = read_label_table(data / "scored_labels.csv").ids
     assert score_case("", voxels(data / "labelsTr" / "oasis1000.nii.gz"), plain, scan.affine, only=scored).dice > 0.75
+
+
+def test_its_labels_pair_up_for_mirroring():
+    names = read_plan(BRAIN).table.names
+    other = {"Left": "Right", "Right": "Left"}
+    expected = [" ".join(other.get(word, word) for word in name.split()) for name in names]
+    assert [names[partner] for partner in mirrored_classes(names)] == expected

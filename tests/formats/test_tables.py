@@ -106,6 +106,7 @@ def test_ids_map_to_classes(repeats):
         (["bg", "label 1", "cleft"], None),
         (["bg", "left a", "left a", "right a"], None),
         (["bg", "Parotid_L", "Lt_Eye", "Rt_Eye", "Parotid_R", "LLens", "RLens"], [0, 4, 3, 2, 1, 6, 5]),
+        (["bg", "Right LOrG lateral orbital gyrus", "Left LOrG lateral orbital gyrus", "LOrG"], [0, 2, 1, 3]),
         (["bg", "myocardium", "left ventricle", "right ventricle"], None),
         (["bg", "heart_atrium_left", "heart_atrium_right"], None),
         (["bg", "Left Lateral Ventricle", "Right Lateral Ventricle"], [0, 2, 1]),

@@ -12,11 +12,17 @@ _PAIRS = "left right, l r, lh rh, lt rt, lft rgt, links rechts, gauche droit, si
 _OTHER = {a: b for pair in _PAIRS.split(", ") for a, b in (pair.split(), pair.split()[::-1])}
 # Parts of one organ that have a side in their name, and are no mirror images: the heart's and the liver's.
 _UNLIKE = re.compile(r"ventric|atri(um|al)\b|\b(heart|myocard|cardiac|coronary|liver|hepatic|portal|chamber)")
+_WORD = re.compile(r"[^\W_]+")
 _OF_THE_BRAIN = re.compile(r"\b(lat|lateral|inf|inferior|temporal|horn|cerebr\w*|brain)\b|periventric")
 
 
 def _words(name: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", name).lower()))
+    """The words of a name in any style. The L of "LHippocampus" is one, but not that of "Left LOrG"."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name)
+    words = _WORD.findall(spaced.lower())
+    if not _OTHER.keys() & words:
+        words = _WORD.findall(re.sub(r"(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", spaced).lower())
+    return tuple(words)
 
 
 def has_sides(names: Sequence[str]) -> bool:
