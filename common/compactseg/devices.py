@@ -41,7 +41,7 @@ def has_bfloat16(device: torch.device) -> bool:
 
 
 def amp_pays_off(device: object) -> bool:
-    """On a CPU only AMX's bf16 outruns our fp32 convolutions."""
+    """Our fp32 convolutions outrun the bf16 of AVX-512. A CPU with AMX, which is unmeasured, keeps bf16."""
     return not str(device).startswith("cpu") or torch.cpu._is_amx_tile_supported() or not libraries()
 
 

@@ -33,7 +33,8 @@ class LeanDecoder(nn.Module):
         x = skips.pop()
         for level in self.levels:
             upsample, of_upsampled, of_skip, *rest = level
-            return_freed_memory()
+            if x.is_cpu:
+                return_freed_memory()
             x = upsample(x)
             x = of_upsampled(x)
             x += of_skip(skips.pop())
