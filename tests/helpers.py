@@ -18,6 +18,7 @@ ROOT = Path(__file__).parents[1]
 BUNDLES = ROOT / "bundles"
 SHARED = ROOT.parent / "shared" / "data"
 HEAD = Path("/usr/share/mricron/templates/ch2.nii.gz")  # a T1 with its skull, from Debian's package mricron-data
+STRIPPED_HEAD = HEAD.with_name("ch2bet.nii.gz")
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="the public data in ../shared/data is absent")
 
 IDS = [0, 2, 41, 255, 256, 1000, 2035, 614454277]

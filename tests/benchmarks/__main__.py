@@ -11,15 +11,20 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from compactseg.kernels.native_library import libraries
-from tests.benchmarks.against_format_1 import fast_step, preparation
+from tests.benchmarks.against_format_1 import fast_step, head_time, preparation
 from tests.benchmarks.files import tiled
 from tests.benchmarks.meter import fresh
-from tests.benchmarks.robustness import robustness
-from tests.helpers import BUNDLES, ROOT, SHARED, save, voxels
+from tests.benchmarks.robustness import raw_heads, robustness
+from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
 DATA = SHARED / "miccai2012"
 SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
+NEEDS = {
+    **{name: [DATA] for name in "assignment brain scaling data_wait robustness fast_step nnunet_model".split()},
+    "raw_heads": [SHARED / "raw_heads", HEAD],
+    "head_time": [HEAD],
+}
 
 
 def show(title, results, *notes):
@@ -196,6 +201,8 @@ if __name__ == "__main__":
             nnunet_model,
             body,
             robustness,
+            raw_heads,
+            head_time,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -207,11 +214,8 @@ if __name__ == "__main__":
     if unknown := set(arguments.only) - set(benchmarks):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     for name in arguments.only or benchmarks:
-        if (
-            name in ("assignment", "brain", "scaling", "data_wait", "robustness", "fast_step", "nnunet_model")
-            and not DATA.is_dir()
-        ):
-            print(f"\nSkipping {name}: it needs the MICCAI 2012 scans in {DATA}")
+        if absent := [str(path) for path in NEEDS.get(name, []) if not path.exists()]:
+            print(f"\nSkipping {name}: it needs {' and '.join(absent)}")
             continue
         with tempfile.TemporaryDirectory() as scratch:
             arguments.scratch = Path(scratch)

@@ -5,12 +5,13 @@ import os
 import shutil
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 from scipy import ndimage
 
-from tests.helpers import ROOT, SHARED, save, shell
+from tests.helpers import HEAD, ROOT, SHARED, STRIPPED_HEAD, command, save, shell
 
 RELEASE = "cbefa63"
 
@@ -86,3 +87,23 @@ def preparation(args):
     print(f"\n### From the data to the first step, {args.cases} CTs\n\n| code | seconds | cache, MiB |\n|---|---|---|")
     for name, (seconds, size) in results.items():
         print(f"| {name} | {seconds:.1f} | {size / 2**20:,.0f} |")
+
+
+def whole_command(words, code):
+    """Its seconds and its peak memory in GiB."""
+    start = time.perf_counter()
+    process = subprocess.Popen(words, env=os.environ | {"PYTHONPATH": str(code / "common")}, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(words)} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def head_time(args):
+    print(
+        "\n### The brain model's whole command, the best of three\n\n| code | scan | seconds | GiB |\n|---|---|---|---|"
+    )
+    for name, code, scan in ((RELEASE, released(args.scratch), STRIPPED_HEAD), ("today", ROOT, HEAD)):
+        bundle = code / "bundles" / "brain_parcellation"
+        runs = [whole_command(command(bundle, "inference", scan, args.scratch / name / n), code) for n in "abc"]
+        print(f"| {name} | {scan.name} | {np.min(runs, 0)[0]:.1f} | {np.max(runs, 0)[1]:.2f} |", flush=True)

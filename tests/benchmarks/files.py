@@ -21,7 +21,7 @@ from tests.benchmarks.meter import DEVICE, measure
 from tests.helpers import run, save, voxels
 
 # Only what the peers can do too.
-PLAIN = {"schemes": ["nonzero"], "first_stage": None, "expected": None}
+PLAIN = {"schemes": ["nonzero"], "first_stage": None, "expected": None, "remove_islands": False}
 
 
 def _model(bundle, spacing):

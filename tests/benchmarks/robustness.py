@@ -1,4 +1,4 @@
-"""The brain model's score on the test scans as they are, tilted and loosely masked, and its agreement on rescans."""
+"""The scores of the two trained models, for their model cards."""
 
 import json
 from pathlib import Path
@@ -7,7 +7,8 @@ import nibabel as nib
 import numpy as np
 from scipy import ndimage
 
-from tests.helpers import SHARED, run, save
+import compactseg as cs
+from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, run, save, voxels
 
 DATA = SHARED / "miccai2012"
 RESCANS = [(f"oasis{number}", f"oasis{number + 20}") for number in (1003, 1004, 1005)]
@@ -55,3 +56,15 @@ def robustness(args):
                     f"(median), the whole brain's by {abs(a.sum() - b.sum()) / a.sum():.1%}"
                 )
     print("\n### The brain model\n", *lines, sep="\n")
+
+
+def raw_heads(args):
+    extractor, scores = cs.Model(BUNDLES / "brain_extraction"), []
+    print("\n### Heads with their skull\n")
+    for scan in sorted((SHARED / "raw_heads" / "images").iterdir()):
+        reference = voxels(SHARED / "raw_heads" / "labels" / scan.name) > 0
+        scores.append(100 * dice(np.asarray(extractor.segment(scan).dataobj) == 1, reference))
+        print(f"- The extractor on {scan.name}: Dice {scores[-1]:.2f}")
+    print(f"- Their mean: {np.mean(scores):.2f}")
+    twins = [np.asarray(cs.segment(scan, args.bundle).dataobj) for scan in (HEAD, STRIPPED_HEAD)]
+    print(f"- The brain model on ch2 and on ch2bet: they agree to a mean Dice of {100 * dice(*twins):.1f}")
