@@ -11,7 +11,7 @@ from compactseg.plan import Plan
 
 _SIZE = 6  # by this factor a scan may be smaller or larger than any in the training. Units differ by 10 or more
 _VOLUME = 2  # the same for a structure's volume
-_ODD_STRUCTURES = 0.15  # a brain that is flipped from front to back has over 0.2, and one with thick slices under 0.1
+_ODD_STRUCTURES = 0.2  # a brain in a wrong orientation has over a quarter, and one in 3 mm slices up to an eighth
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
 
 

@@ -1,0 +1,100 @@
+"""The brain model on real scans: with a skull, in other intensity conventions, and where they don't fit it."""
+
+import contextlib
+import io
+
+import nibabel as nib
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import compactseg as cs
+from compactseg.bundle.metadata import read_plan
+from compactseg.formats.tables import read_label_table
+from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, voxels
+
+BRAIN = BUNDLES / "brain_parcellation"
+DATA = SHARED / "miccai2012"
+
+
+def segmented(scan, affine=None):
+    """The label ids, and the warnings."""
+    with contextlib.redirect_stderr(io.StringIO()) as printed:
+        labels = cs.segment(scan, BRAIN, affine=affine)
+    return np.asarray(labels.dataobj), printed.getvalue()
+
+
+def oasis1003():
+    scan = nib.load(DATA / "imagesTs" / "oasis1003_0000.nii.gz")
+    return scan.get_fdata(dtype=np.float32), scan.affine
+
+
+def islands(ids):
+    """How many parts the structures have beyond one each."""
+    boxes = enumerate(ndimage.find_objects(ids.astype(np.int32)), 1)
+    return sum(ndimage.label(ids[box] == id_, np.ones((3, 3, 3)))[1] - 1 for id_, box in boxes if box)
+
+
+def z_scored_in_its_mask(image):
+    return np.where(image != 0, (image - image[image != 0].mean()) / image[image != 0].std(), 0)
+
+
+def z_scored_as_a_whole(image):
+    return (image - image.mean()) / image.std()
+
+
+def with_bright_voxels(image):
+    image = image.copy()
+    image.flat[np.random.default_rng(0).choice(np.flatnonzero(image), 20)] = 30 * image.max()
+    return image
+
+
+@needs_shared
+def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands():
+    (image, affine), reference = oasis1003(), voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
+    scored, scores = read_label_table(DATA / "scored_labels.csv").ids, {}
+    for change in (np.copy, z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
+        ids, warnings = segmented(change(image), affine)
+        assert warnings == "", change
+        assert islands(ids) <= 19, change
+        scores[change.__name__] = dice(*(each * np.isin(each, scored) for each in (reference, ids)))
+    assert scores["copy"] > 0.78
+    assert scores == pytest.approx(dict.fromkeys(scores, scores["copy"]), abs=0.01)
+
+
+def with_swapped_axes(image):
+    return image.swapaxes(1, 2)
+
+
+def back_to_front(image):
+    return image[:, ::-1]
+
+
+def one_hemisphere(image):
+    return image * (np.arange(len(image)) < ndimage.center_of_mass(image > 0)[0])[:, None, None]
+
+
+@needs_shared
+@pytest.mark.parametrize("change", [with_swapped_axes, back_to_front, one_hemisphere])
+def test_a_scan_that_does_not_fit_gets_a_warning(change):
+    image, affine = oasis1003()
+    assert "check its orientation" in segmented(change(image), affine)[1]
+
+
+@needs_shared
+def test_a_t2_gets_a_warning_by_its_name():
+    warnings = segmented(SHARED / "raw_heads" / "images" / "ms01_T2.nii.gz")[1]
+    assert "ms01_T2.nii.gz: " in warnings and "modality" in warnings
+
+
+@pytest.mark.skipif(not HEAD.exists(), reason="Debian's package mricron-data has the head")
+def test_a_head_gets_the_labels_of_its_stripped_twin_with_each_structure_on_its_side():
+    (ids, warnings), (twin, more) = segmented(HEAD), segmented(STRIPPED_HEAD)
+    assert warnings + more == ""
+    assert dice(ids, twin) >= 0.86
+    sided = [each for each in read_plan(BRAIN).table.labels if each.name.startswith(("Left", "Right"))]
+    sided = [each for each in sided if each.id in ids]
+    centres = ndimage.center_of_mass(ids > 0, ids, [each.id for each in sided])
+    x = nib.affines.apply_affine(nib.load(HEAD).affine, centres)[:, 0]
+    assert len(sided) >= 124
+    assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
