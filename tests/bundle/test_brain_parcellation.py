@@ -7,12 +7,10 @@ import numpy as np
 import pytest
 import torch
 from monai.data import MetaTensor
-from scipy import ndimage
 
 import compactseg as cs
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
-from compactseg.demo.run import template
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
 from compactseg.imaging.sides import mirrored_classes
@@ -29,18 +27,6 @@ def test_it_can_be_shared_and_carries_its_terms():
         word in (BRAIN / "docs" / "data_license.txt").read_text()
         for word in ("CC BY-NC", "OASIS", "Neuromorphometrics")
     )
-
-
-def test_on_the_template_every_structure_lies_on_its_side(tmp_path, capsys):
-    (path,) = run(BRAIN, "inference", template(), tmp_path).glob("*.nii.gz")
-    assert "skull" not in capsys.readouterr().err
-    ids, affine = voxels(path), nib.load(path).affine
-    sided = [
-        each for each in read_plan(BRAIN).table.labels if each.name.startswith(("Left", "Right")) and each.id in ids
-    ]
-    x = nib.affines.apply_affine(affine, ndimage.center_of_mass(ids > 0, ids, [each.id for each in sided]))[:, 0]
-    assert len(sided) >= 124
-    assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
 
 
 def test_its_first_stage_is_the_brain_extractor():

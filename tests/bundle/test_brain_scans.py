@@ -10,8 +10,10 @@ from scipy import ndimage
 
 import compactseg as cs
 from compactseg.bundle.metadata import read_plan
+from compactseg.demo.run import template
+from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
-from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, voxels
+from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"
 DATA = SHARED / "miccai2012"
@@ -57,7 +59,7 @@ def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warnin
         ids, warnings = segmented(change(image), affine)
         assert warnings == "", change
         assert islands(ids) <= 19, change
-        scores[change.__name__] = dice(*(each * np.isin(each, scored) for each in (reference, ids)))
+        scores[change.__name__] = score_case("", reference, ids, affine, only=scored).dice
     assert scores["copy"] > 0.78
     assert scores == pytest.approx(dict.fromkeys(scores, scores["copy"]), abs=0.01)
 
@@ -87,14 +89,24 @@ def test_a_t2_gets_a_warning_by_its_name():
     assert "ms01_T2.nii.gz: " in warnings and "modality" in warnings
 
 
+def assert_every_structure_lies_on_its_side(ids, affine):
+    sided = [
+        each for each in read_plan(BRAIN).table.labels if each.name.startswith(("Left", "Right")) and each.id in ids
+    ]
+    x = nib.affines.apply_affine(affine, ndimage.center_of_mass(ids > 0, ids, [each.id for each in sided]))[:, 0]
+    assert len(sided) >= 124
+    assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
+
+
+def test_on_the_template_every_structure_lies_on_its_side(tmp_path, capsys):
+    (path,) = run(BRAIN, "inference", template(), tmp_path).glob("*.nii.gz")
+    assert "skull" not in capsys.readouterr().err
+    assert_every_structure_lies_on_its_side(voxels(path), nib.load(path).affine)
+
+
 @pytest.mark.skipif(not HEAD.exists(), reason="Debian's package mricron-data has the head")
 def test_a_head_gets_the_labels_of_its_stripped_twin_with_each_structure_on_its_side():
     (ids, warnings), (twin, more) = segmented(HEAD), segmented(STRIPPED_HEAD)
     assert warnings + more == ""
     assert dice(ids, twin) >= 0.86
-    sided = [each for each in read_plan(BRAIN).table.labels if each.name.startswith(("Left", "Right"))]
-    sided = [each for each in sided if each.id in ids]
-    centres = ndimage.center_of_mass(ids > 0, ids, [each.id for each in sided])
-    x = nib.affines.apply_affine(nib.load(HEAD).affine, centres)[:, 0]
-    assert len(sided) >= 124
-    assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
+    assert_every_structure_lies_on_its_side(ids, nib.load(HEAD).affine)
