@@ -1,18 +1,23 @@
+import pytest
 import torch
 from monai.networks.nets import DynUNet
 
 import compactseg as cs
+from compactseg.kernels import pages
 
 
-def test_backbone_and_head_equal_monais_dynunet():
+@pytest.mark.parametrize("gradients", [True, False])
+def test_backbone_and_head_equal_monais_dynunet(gradients, monkeypatch):
+    monkeypatch.setattr(pages, "_MAPPED_ANEW", 5000)
     shape = {"filters": [4, 6, 8], "strides": [[1, 1, 1], [2, 2, 1], [2, 2, 2]]}
     ours = cs.FeatureUNet(2, kernels=[[3] * 3] * 3, **shape).to(memory_format=torch.channels_last_3d)
     for parameter in ours.parameters():
         torch.nn.init.normal_(parameter)
     theirs = DynUNet(3, 2, 5, [3] * 3, upsample_kernel_size=shape["strides"][1:], **shape)
     assert not theirs.load_state_dict(ours.state_dict(), strict=False).unexpected_keys
-    image = torch.randn(2, 2, 8, 12, 6)
-    torch.testing.assert_close(theirs.output_block(ours(image)[0]), theirs(image), rtol=1e-3, atol=1e-3)
+    image = torch.randn(2, 2, 20, 12, 6)
+    with torch.set_grad_enabled(gradients):
+        torch.testing.assert_close(theirs.output_block(ours(image)[0]), theirs(image), rtol=1e-3, atol=1e-3)
 
 
 def test_only_training_returns_the_coarse_levels():

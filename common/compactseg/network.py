@@ -4,15 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from monai.networks.blocks import UnetBasicBlock
+from monai.networks.blocks import UnetBasicBlock, UnetUpBlock
 from monai.networks.nets import DynUNet
 from torch import Tensor, nn
 
 from compactseg.encoding.decoders import Decoder
 from compactseg.encoding.heads import Head
 from compactseg.errors import InputError
-from compactseg.kernels.convolutions import speed_up_convolutions
+from compactseg.kernels.convolutions import in_cpu_fp32, speed_up_convolutions
 from compactseg.kernels.norms import LeakyInstanceNorm
+from compactseg.kernels.pages import joined_channels
+
+
+class _UpBlock(UnetUpBlock):
+    def forward(self, inp: Tensor, skip: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():
+            if in_cpu_fp32(skip) and not torch.is_grad_enabled():
+                return self.conv_block(joined_channels([self.transp_conv(inp), skip]))
+        return self.conv_block(torch.cat([self.transp_conv(inp), skip], 1))
 
 
 class FeatureUNet(DynUNet):
@@ -33,6 +42,8 @@ class FeatureUNet(DynUNet):
                 width, slope = block.norm1.num_features, block.lrelu.negative_slope
                 block.norm1, block.norm2 = LeakyInstanceNorm(width, slope), LeakyInstanceNorm(width, slope)
                 block.lrelu = nn.Identity()
+        for block in self.upsamples:
+            block.__class__ = _UpBlock
         speed_up_convolutions(self)
 
     def forward(self, x: Tensor) -> list[Tensor]:

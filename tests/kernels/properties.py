@@ -129,6 +129,9 @@ def convolution(seed):
         return torch.func.functional_call(layer, dict(zip(names, parameters, strict=True)), x)
 
     assert_agree(apply, apply, [x, *layer.parameters()])
+    with_gradients = layer(x)
+    with torch.no_grad():
+        torch.testing.assert_close(layer(x), with_gradients)
 
 
 def norm(seed):

@@ -17,6 +17,8 @@ from compactseg.encoding.codebooks import OneHotCodebook
 from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
 from compactseg.encoding.heads import Head, OneHotHead
 from compactseg.errors import InputError
+from compactseg.kernels.convolutions import in_cpu_fp32
+from compactseg.kernels.pages import joined_channels
 from compactseg.kernels.softmax import streamed_softmax
 from compactseg.network import Segmenter
 
@@ -60,7 +62,10 @@ class _SideBySide(nn.Module):
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
             each = [_features(member, image) for member in self.members]
-            return each[0] if len(each) == 1 else torch.cat(each, 1)
+            if len(each) == 1:
+                return each[0]
+            plain = all(in_cpu_fp32(one) and not one.requires_grad for one in each)
+            return joined_channels(each) if plain else torch.cat(each, 1)
         total: Any = 0
         for member, layer in zip(self.members, self.layers, strict=True):
             features = _features(member, image).movedim(1, 4).float()

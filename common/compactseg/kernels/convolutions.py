@@ -10,6 +10,7 @@ from torch.nn import functional as F
 from compactseg.kernels.choice import back_end_for
 from compactseg.kernels.chunks import is_eager
 from compactseg.kernels.cpu import Cpu
+from compactseg.kernels.pages import on_huge_pages
 from compactseg.kernels.winograd import pays_off, winograd_convolution
 
 # In fp32, torch leaves oneDNN for a far slower path if the batch is 1 and channels x depth x height is at most this.
@@ -63,8 +64,18 @@ class ConvTranspose3d(nn.ConvTranspose3d):
 
     def _on_cpu(self, input: Tensor) -> Tensor:
         bias = None if self.bias is None else self.bias.repeat(math.prod(self.stride))
-        blocks = F.linear(input.movedim(1, 4), self.weight.movedim(1, 4).flatten(1).T, bias)
-        blocks = blocks.unflatten(4, (*self.stride, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)
+        rows, matrix = input.movedim(1, 4), self.weight.movedim(1, 4).flatten(1).T
+
+        def spread(planes: Tensor) -> Tensor:
+            return F.linear(planes, matrix, bias).unflatten(4, (*self.stride, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)
+
+        if torch.is_grad_enabled():
+            blocks = spread(rows)
+        else:  # some planes at a time, which stay in the cache
+            sizes = [size for pair in zip(input.shape[2:], self.stride, strict=True) for size in pair]
+            blocks = on_huge_pages(input.new_empty(len(input), *sizes, self.out_channels))
+            for planes, target in zip(rows.split(4, 1), blocks.split(4, 1), strict=True):
+                target.copy_(spread(planes))
         return blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2).movedim(4, 1)
 
 

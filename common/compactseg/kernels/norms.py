@@ -11,6 +11,7 @@ from compactseg.kernels.chunks import is_eager
 from compactseg.kernels.convolutions import in_cpu_fp32
 from compactseg.kernels.cpu import Cpu
 from compactseg.kernels.native_library import Library
+from compactseg.kernels.pages import on_huge_pages
 
 
 class LeakyInstanceNorm(nn.Module):
@@ -44,7 +45,7 @@ def _means(library: Library, rows: Tensor, grad: Tensor | None, terms: Tensor) -
 
 
 def _mapped(library: Library, rows: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
-    output = torch.empty_like(rows)
+    output = on_huge_pages(torch.empty_like(rows))
     library.call("normalise", [rows[..., 0].numel(), rows.shape[-1], rows, grad, terms, output, None])
     return output
 

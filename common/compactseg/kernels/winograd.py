@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from compactseg.kernels.native_library import Library
+from compactseg.kernels.pages import on_huge_pages
 
 
 def pays_off(input: Tensor, weight: Tensor, library: Library) -> bool:
@@ -31,7 +32,7 @@ def _convolve(input: Tensor, weight: Tensor, library: Library) -> Tensor:
     size = (len(input), len(weight), *input.shape[2:])
     output = torch.empty(size, dtype=input.dtype, device=input.device, memory_format=torch.channels_last_3d)
     kernel, room = weight.permute(2, 3, 4, 1, 0).contiguous(), input.new_empty(216, weight[..., 0, 0, 0].numel() + 32)
-    _call(library, "convolution", input, kernel, output, room)
+    _call(library, "convolution", input, kernel, on_huge_pages(output), room)
     return output
 
 
