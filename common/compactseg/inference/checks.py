@@ -11,7 +11,7 @@ from compactseg.plan import Plan
 
 _SIZE = 6  # by this factor a scan may be smaller or larger than any in the training. Units differ by 10 or more
 _VOLUME = 2  # the same for a structure's volume
-_ODD_STRUCTURES = 0.2  # a brain in a wrong orientation has over a quarter, and one in 3 mm slices up to an eighth
+_ODD_STRUCTURES = 1 / 6  # a brain in a wrong orientation has over a fifth, and one in 3 mm slices about a tenth
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
 
 
