@@ -10,18 +10,21 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from compactseg.bundle.encodings import ENCODINGS
 from compactseg.kernels.native_library import libraries
-from tests.benchmarks.against_format_1 import fast_step, head_time, preparation
+from tests.benchmarks.against_format_1 import fast_step, head_time, one_brain, preparation, timed
 from tests.benchmarks.files import tiled
 from tests.benchmarks.meter import fresh
 from tests.benchmarks.robustness import raw_heads, robustness
+from tests.benchmarks.tree_blending import tree_blending
 from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
 DATA = SHARED / "miccai2012"
 SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
-    **{name: [DATA] for name in "assignment brain scaling data_wait robustness fast_step nnunet_model".split()},
+    **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
+    **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
 }
@@ -79,6 +82,18 @@ def encodings(args):
     print("|---" * (1 + len(counts)) + "|")
     for name, times in fresh("steps.encodings", counts).items():
         print(f"| {name} | {' | '.join(f'{each:.2f}' for each in times)} |", flush=True)
+
+
+def costs(args):
+    print("\n### The trainings of the accuracy tables, in fp32\n\n| classes | bundle | seconds a step | GiB |")
+    print("|---|---|---|---|")
+    recipe = {"preset": "fast", "spacing": 2.0, "amp": False, "settings#bit_code": True}
+    for classes, data in one_brain(args.scratch):
+        names = ENCODINGS if classes == 145 else ("onehot", "learned_code", "adjacency_tree", "binary")
+        sides = {name: {"bundle": name} for name in names} | {"onehot, dense": {"loss#dense": True}}
+        for name, options in sides.items():
+            result = timed(ROOT, data, args.scratch / f"{name} {classes}", 25, **recipe, **options)
+            print(f"| {classes} | {name} | {result['step']:.2f} | {result['gib']:.2f} |", flush=True)
 
 
 def nnunet_trainer(args):
@@ -189,6 +204,8 @@ if __name__ == "__main__":
             loss,
             encodings,
             fast_step,
+            costs,
+            tree_blending,
             step,
             assignment,
             brain,
@@ -209,6 +226,7 @@ if __name__ == "__main__":
     parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
+    parser.add_argument("--tree", help="the binary_tree that `compare` trained on the brains, for `tree_blending`")
     parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
     arguments = parser.parse_args()
     if unknown := set(arguments.only) - set(benchmarks):

@@ -25,12 +25,25 @@ def released(scratch):
     return folder
 
 
-def timed(code, data, output, steps, **options):
-    words = [sys.executable, Path(__file__).with_name("releases.py"), code / "bundles" / "onehot", data, output, steps]
+def timed(code, data, output, steps, bundle="onehot", **options):
+    words = [sys.executable, Path(__file__).with_name("releases.py"), code / "bundles" / bundle, data, output, steps]
     env = os.environ | {"PYTHONPATH": str(code / "common"), "XDG_CACHE_HOME": str(output.parent / "cache")}
     return json.loads(
         next(line for line in shell([*words, json.dumps(options)], env=env).splitlines()[::-1] if line[:1] == "{")
     )
+
+
+def one_brain(scratch):
+    """Class counts, each with a data set of one real scan."""
+    for classes, source in (
+        (145, SHARED / "miccai2012" / "dataset.json"),
+        (1045, SHARED / "parcels1000" / "datalist.json"),
+    ):
+        content = json.loads(source.read_text())
+        own = {"image": "imagesTr/oasis1000_0000.nii.gz", "label": "labelsTr/oasis1000.nii.gz"}
+        entry = {key: str(source.parent / path) for key, path in content.get("training", [own])[0].items()}
+        (data := scratch / f"{classes}.json").write_text(json.dumps({"labels": content["labels"], "training": [entry]}))
+        yield classes, data
 
 
 def fast_step(args):
@@ -39,16 +52,7 @@ def fast_step(args):
     )
     print("|---|---|---|---|---|")
     old = released(args.scratch)
-    for classes, source in (
-        (145, SHARED / "miccai2012" / "dataset.json"),
-        (1045, SHARED / "parcels1000" / "datalist.json"),
-    ):
-        content = json.loads(source.read_text())
-        own = {"image": "imagesTr/oasis1000_0000.nii.gz", "label": "labelsTr/oasis1000.nii.gz"}
-        entry = {key: str(source.parent / path) for key, path in content.get("training", [own])[0].items()}
-        (data := args.scratch / f"{classes}.json").write_text(
-            json.dumps({"labels": content["labels"], "training": [entry]})
-        )
+    for classes, data in one_brain(args.scratch):
         sides = [(old, {}), (ROOT, {}), (ROOT, {"kernels": "reference"})]
         before, now, plain = (
             timed(code, data, args.scratch / f"out{classes}_{at}", 15, preset="fast", spacing=2.0, amp=False, **more)[

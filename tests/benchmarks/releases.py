@@ -1,9 +1,11 @@
 """A real training's stages, timed. It is a script of its own, so that it also runs on an earlier release's code."""
 
 import json
+import re
 import statistics
 import sys
 import time
+from pathlib import Path
 
 STARTED = time.perf_counter()
 
@@ -34,7 +36,8 @@ def main(bundle, data, output, steps, *options):
     except Enough:
         gaps = [later - earlier for earlier, later in zip(moments[2:], moments[3:], strict=False)]
         times = {"imports": ready - STARTED, "first_step": moments[0] - ready, "step": gaps and statistics.median(gaps)}
-        print("\n" + json.dumps(times))
+        peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
+        print("\n" + json.dumps(times | {"gib": int(peak) / 2**20}))
 
 
 if __name__ == "__main__":
