@@ -16,6 +16,7 @@ from tests.benchmarks.against_format_1 import fast_step, head_time, one_brain, p
 from tests.benchmarks.files import tiled
 from tests.benchmarks.meter import fresh
 from tests.benchmarks.robustness import raw_heads, robustness
+from tests.benchmarks.score_figures import score_figures
 from tests.benchmarks.tree_blending import tree_blending
 from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
@@ -206,6 +207,7 @@ if __name__ == "__main__":
             fast_step,
             costs,
             tree_blending,
+            score_figures,
             step,
             assignment,
             brain,
