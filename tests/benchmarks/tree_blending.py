@@ -6,6 +6,7 @@ import numpy as np
 from torch import nn
 
 import compactseg as cs
+from compactseg.encoding.codebooks import from_bits
 from compactseg.evaluation.metrics import mean_dice, score_case
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.models import open_model
@@ -16,6 +17,8 @@ DATA = SHARED / "miccai2012"
 
 class BitLogits(nn.Module):
     """A tree network that descends inside each window, and returns the logits along its own path."""
+
+    head = None  # so that the inferer asks for no confidence
 
     def __init__(self, network):
         super().__init__()
@@ -30,9 +33,11 @@ class BitLogits(nn.Module):
             nodes = 2 * nodes + 1 + (logits[..., level] > 0)
         return logits.movedim(4, 1)
 
+    def decoder(self, rows):
+        return self.network.head.codebook.classes_of(from_bits(rows > 0))
+
     def decode(self, logits):
-        words = sum((bit > 0) * 2**place for place, bit in enumerate(reversed(logits.split(1, 1))))
-        return self.label_ids[self.network.head.codebook.classes_of(words)]
+        return self.label_ids[self.decoder(logits.movedim(1, -1))].unsqueeze(1)
 
 
 class Nearest(cs.StreamedInferer):

@@ -37,6 +37,6 @@ def announce(encoding: str, survey: Survey, plan: Plan, settings: Settings, devi
         steps = settings.recipe.epochs * settings.recipe.iterations_per_epoch
         print(
             f"The paper's codes learn slowly, so fast gives them {steps:,} "
-            "steps: about an hour on one CPU core. The bundle onehot is more accurate after five minutes.",
+            "steps: about an hour on one CPU core. The bundle onehot needs about five minutes.",
             flush=True,
         )
