@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
+from compactseg.bundle.encodings import ENCODINGS
 from compactseg.datasets.cases import Labels
 from compactseg.datasets.reading import label_grid, read_labels
 from compactseg.errors import silenced
@@ -123,13 +124,13 @@ def volume_figure(series: Mapping[str, Sequence[tuple[float, float]]], label: st
 
 
 def curves_figure(curves: Mapping[str, Sequence[tuple[int, float]]]) -> bytes:
-    """Each training's validation Dice against its steps."""
+    """Each bundle's validation Dice against its steps. A bundle has the same colour and marker in every such plot."""
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     axes = figure.subplots()
-    for (name, points), marker in zip(curves.items(), itertools.cycle("os^vDPX<>")):
-        axes.plot(
-            [step for step, _ in points], [100 * dice for _, dice in points], marker=marker, markersize=4, label=name
-        )
+    for place, (name, marker) in enumerate(zip(ENCODINGS, itertools.cycle("os^vDPX<>"))):
+        if name in curves:
+            steps, dice = [step for step, _ in curves[name]], [100 * value for _, value in curves[name]]
+            axes.plot(steps, dice, color=f"C{place}", marker=marker, markersize=4, label=name)
     axes.set(xlabel="steps", ylabel="validation Dice", xlim=(0, None))
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
