@@ -9,7 +9,8 @@ LPS = np.diag([-1, -1, 1, 1])
 
 
 def itk_image(array, affine):
-    image, matrix = sitk.GetImageFromArray(array.T), LPS @ affine
+    image = sitk.GetImageFromArray(array.T)
+    matrix = LPS @ affine
     spacing = np.linalg.norm(matrix[:3, :3], axis=0)
     image.SetSpacing(spacing.tolist())
     image.SetDirection((matrix[:3, :3] / spacing).ravel().tolist())
@@ -30,7 +31,8 @@ def save_itk(path, array, affine, segments=()):
 
 def save_dicom(folder, array, affine, *, series=1, compressed=False, moved=lambda index, position: position):
     """A slice a file, without endings and in shuffled order. `moved` may change a position, or drop its slice."""
-    image, writer = itk_image(array, affine), sitk.ImageFileWriter()
+    image = itk_image(array, affine)
+    writer = sitk.ImageFileWriter()
     folder.mkdir(parents=True, exist_ok=True)
     writer.SetImageIO("GDCMImageIO")
     writer.KeepOriginalImageUIDOn()
@@ -39,7 +41,8 @@ def save_dicom(folder, array, affine, *, series=1, compressed=False, moved=lambd
         position = moved(index, np.array(image.TransformIndexToPhysicalPoint((0, 0, index))))
         if position is None:
             continue
-        facing, plane = np.reshape(image.GetDirection(), (3, 3)).T[:2].ravel(), image[:, :, index]
+        facing = np.reshape(image.GetDirection(), (3, 3)).T[:2].ravel()
+        plane = image[:, :, index]
         tags = {"0020|0032": position, "0020|0037": facing}
         tags = {key: "\\".join(f"{each:.8g}" for each in values) for key, values in tags.items()}
         tags |= {"0008|0060": "CT", "0020|000e": f"1.2.826.0.1.{series}", "0020|0011": str(series)}

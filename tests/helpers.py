@@ -138,7 +138,8 @@ def free_port():
 def ct_phantom(seed):
     """Hounsfield units and label ids, 16^3 at 4 mm: a body in air, with two kidneys and a bone."""
     rng = np.random.default_rng(seed)
-    at, ids = np.moveaxis(np.indices((16, 16, 16)), 0, 3) - 7.5, np.zeros((16, 16, 16), np.int16)
+    at = np.moveaxis(np.indices((16, 16, 16)), 0, 3) - 7.5
+    ids = np.zeros((16, 16, 16), np.int16)
     for id_, centre, radius in (
         (1, (0, 0, 0), 7),
         (17, (-3, 1, 0), 2.2),

@@ -20,7 +20,8 @@ def test_every_way_in_gives_the_labels_of_run(options, ct_model, tmp_path):
     flags = [word for name, value in options.items() for word in (f"--{name}", str(value).lower())]
     main(["segment", str(scan), "--model", str(ct_model), "--output_dir", str(tmp_path / "command"), *flags])
     assert np.array_equal(voxels(tmp_path / "command" / "a_seg.nii.gz"), expected)
-    model, state = cs.Model(ct_model, **options), torch.get_rng_state()
+    model = cs.Model(ct_model, **options)
+    state = torch.get_rng_state()
     for result in (
         cs.segment(scan, ct_model, **options),
         cs.segment(nib.load(scan), model),
@@ -72,7 +73,8 @@ def test_train_gives_the_bundle_of_run_and_leaves_the_random_state_alone(dataset
 
 
 def test_an_ensemble_takes_any_encodings_and_refuses_models_that_do_not_fit(trained, ct_model, dataset):
-    scan, truth = dataset / "imagesTs" / "new_0000.nii.gz", voxels(dataset / "labelsTs" / "new.nii.gz")
+    scan = dataset / "imagesTs" / "new_0000.nii.gz"
+    truth = voxels(dataset / "labelsTs" / "new.nii.gz")
     for names in (("onehot", "learned_code"), ("onehot", "adjacency_tree")):
         assert np.mean(np.asarray(cs.segment(scan, list(map(trained, names))).dataobj) == truth) > 0.9
     with pytest.raises(cs.InputError, match="can't be averaged, as they differ in their label ids"):

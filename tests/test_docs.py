@@ -71,11 +71,9 @@ def desk(dataset, trained, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, desk, request):
-    text, names, env = (
-        page.read_text(),
-        {},
-        os.environ | {"MASTER_PORT": str(free_port()), "PET_MASTER_PORT": str(free_port())},
-    )
+    text = page.read_text()
+    names = {}
+    env = os.environ | {"MASTER_PORT": str(free_port()), "PET_MASTER_PORT": str(free_port())}
     if page.name == "README.md":  # which trains its own
         shutil.rmtree(desk / "TRAINED")
     if "nnUNet" in text:

@@ -21,7 +21,8 @@ KERNELS = "import torch, compactseg.kernels.choice as c; print(c.__file__, c.bac
 
 @pytest.fixture
 def source(tmp_path):
-    folder, built = tmp_path / "source", shutil.ignore_patterns("*.egg-info", "__pycache__", "*.so", "build")
+    folder = tmp_path / "source"
+    built = shutil.ignore_patterns("*.egg-info", "__pycache__", "*.so", "build")
     for name in ("common", "bundles", "weights"):
         shutil.copytree(ROOT / name, folder / name, ignore=built)
     for name in ("setup.cfg", "setup.py", "pyproject.toml", "README.md", "LICENSE"):
@@ -48,7 +49,8 @@ def install(programs, target, **keywords):
 def test_an_installed_copy_has_its_kernels_and_with_the_weights_parcellates_a_head(way, source, programs, tmp_path):
     if way == "wheel":
         shell([sys.executable, "-m", "pip", "wheel", *ALONE, "-w", tmp_path, source, source / "weights"])
-        (code,), (weights,) = tmp_path.glob("compactseg-*.whl"), tmp_path.glob("compactseg_brain-*.whl")
+        (code,) = tmp_path.glob("compactseg-*.whl")
+        (weights,) = tmp_path.glob("compactseg_brain-*.whl")
         assert not [name for name in zipfile.ZipFile(code).namelist() if name.endswith(".pt")]
         assert "compactseg_brain/docs/data_license.txt" in zipfile.ZipFile(weights).namelist()
     else:

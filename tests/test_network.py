@@ -22,7 +22,8 @@ def test_backbone_and_head_equal_monais_dynunet(gradients, monkeypatch):
 
 def test_only_training_returns_the_coarse_levels():
     backbone = cs.FeatureUNet(1, filters=[4, 6, 8, 8], strides=[[1] * 3] + [[2] * 3] * 3, kernels=[[3] * 3] * 4)
-    head, image = cs.CodeHead(4, cs.BinaryCodebook(5)), torch.randn(1, 1, 16, 16, 16)
+    head = cs.CodeHead(4, cs.BinaryCodebook(5))
+    image = torch.randn(1, 1, 16, 16, 16)
     network = cs.Segmenter(backbone, head, cs.HardDecoder(head), coarse_channels=[6])
     assert [output.shape[1:3] for output in network(image)] == [(3, 16), (3, 8)]
     assert network.eval()(image).shape == (1, 3, 16, 16, 16)

@@ -191,7 +191,9 @@ def _parser() -> argparse.ArgumentParser:
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The arguments. Options that are a config's go to `overrides`, each as one word: --name=value."""
-    parser, own, overrides = _parser(), [], list[str]()
+    parser = _parser()
+    own = []
+    overrides: list[str] = []
     first, unknown = parser.parse_known_args(argv)
     for word in argv:
         if first.passes_on and word.startswith("--") and word in unknown:

@@ -89,7 +89,9 @@ def keep_freed_memory() -> None:
     This lasts as long as the process, so it is for the command line alone.
     """
     if platform.libc_ver()[0] == "glibc":
-        trim_threshold, mmap_threshold, mallopt = -1, -3, ctypes.CDLL(None).mallopt
+        trim_threshold = -1
+        mmap_threshold = -3
+        mallopt = ctypes.CDLL(None).mallopt
         mallopt(trim_threshold, 2**30)
         mallopt(mmap_threshold, 2**25)  # its limit
 

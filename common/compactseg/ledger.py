@@ -82,7 +82,8 @@ def _is_of_format_1(path: Path, content: bytes) -> bool:
 def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
     """Write a file whole, with its record. A file there that isn't compactseg's own is kept, and refused by name."""
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
-    checksum, (owner, earlier) = hashlib.sha256(content).hexdigest(), look_up(path)
+    checksum = hashlib.sha256(content).hexdigest()
+    owner, earlier = look_up(path)
     present = sha256(path) if path.is_file() else None
     if owner in (Owner.CHANGED, Owner.OTHER):
         if present == checksum:
@@ -112,8 +113,10 @@ def write_if_ours(path: Path, content: bytes | str) -> None:
 def write_over(root: Path, name: str, content: bytes | str, ledger: Path, *, unrecorded_is_ours: bool = False) -> None:
     """Write a file that must be written, with its record in the folder `ledger`. Someone else's is set aside."""
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
-    path, record = root / name, ledger / name.replace("/", " ")
-    checksum, present = hashlib.sha256(content).hexdigest(), sha256(path) if path.is_file() else ""
+    path = root / name
+    record = ledger / name.replace("/", " ")
+    checksum = hashlib.sha256(content).hexdigest()
+    present = sha256(path) if path.is_file() else ""
     known = record.read_text().split() if record.exists() else [present] * unrecorded_is_ours
     if os.path.lexists(path) and present != checksum and (path.is_symlink() or present not in known):
         set_aside(path)

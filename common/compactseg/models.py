@@ -71,7 +71,8 @@ def _is_ours(folder: Path) -> bool:
 
 def open_model(source: Source, **options: Any) -> Pipeline:
     """One of our bundles or several, an nnU-Net results folder, or a Model Zoo bundle. An option of None is not set."""
-    folders, options = _folders(source), {name: value for name, value in options.items() if value is not None}
+    folders = _folders(source)
+    options = {name: value for name, value in options.items() if value is not None}
     if len(folders) > 1:
         if foreign := [folder for folder in folders if not _is_ours(folder)]:
             raise InputError(f"{foreign[0]}: only compactseg's own bundles can be averaged")

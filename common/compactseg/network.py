@@ -39,8 +39,10 @@ class FeatureUNet(DynUNet):
         del self.skip_layers, self.output_block, self.heads
         for block in list(self.modules()):
             if isinstance(block, UnetBasicBlock):
-                width, slope = block.norm1.num_features, block.lrelu.negative_slope
-                block.norm1, block.norm2 = LeakyInstanceNorm(width, slope), LeakyInstanceNorm(width, slope)
+                width = block.norm1.num_features
+                slope = block.lrelu.negative_slope
+                block.norm1 = LeakyInstanceNorm(width, slope)
+                block.norm2 = LeakyInstanceNorm(width, slope)
                 block.lrelu = nn.Identity()
         for block in self.upsamples:
             block.__class__ = _UpBlock

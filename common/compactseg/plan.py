@@ -141,7 +141,8 @@ def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
         fields["modalities"] = json.loads(fields["modalities"])
         fields["windows"] = [window and Window(*window) for window in fields["windows"]]
         regions = tuple(Region(name, tuple(ids)) for name, ids in json.loads(fields.pop("regions", "[]")))
-        stage, expected = fields.get("first_stage"), json.loads(fields.get("expected", "null"))
+        stage = fields.get("first_stage")
+        expected = json.loads(fields.get("expected", "null"))
         fields.update(first_stage=stage and FirstStage(*stage), expected=expected and Expected(*expected))
         return Plan(LabelTable(labels, fields.pop("ignore"), regions), [row[3] for row in rows], **fields)
     except (KeyError, TypeError, ValueError) as error:

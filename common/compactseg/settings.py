@@ -95,7 +95,8 @@ class Settings:
         format_1: bool = False,
     ) -> None:
         self.preset = choice("preset", preset, list(PRESETS))
-        self.bit_code, self.format_1 = switch("bit_code", bit_code, False), format_1
+        self.bit_code = switch("bit_code", bit_code, False)
+        self.format_1 = format_1
         self.recipe = recipe = (FORMAT_1_PRESETS if format_1 else BIT_PRESETS if self.bit_code else PRESETS)[preset]
         self.epochs: int = _number("epochs", epochs, recipe.epochs)
         self.iterations_per_epoch: int = _number(

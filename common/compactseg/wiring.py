@@ -98,7 +98,8 @@ def start(device: object, *, seed: int | None = None) -> None:
     if _is_command_line():
         print_any_name()
         show_mistakes_briefly()
-    config, parser = live_config(), live_parser()
+    config = live_config()
+    parser = live_parser()
     refuse_unused(config)
     checked_device(device)
     if parser and "network_def" in config and config.get("dataset_dir") is None:
@@ -117,7 +118,8 @@ def require(**paths: object) -> None:
 
     Building a config's components needs no paths, as MONAI's checks have none.
     """
-    config, parser = live_config(), live_parser()
+    config = live_config()
+    parser = live_parser()
     own_entries = isinstance(config.get("dataset", {}).get("data"), list)  # as MONAI's `dataset_data` property sets
     for option, value in paths.items():
         if not (option == "dataset_dir" and own_entries):

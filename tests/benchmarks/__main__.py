@@ -39,7 +39,8 @@ def show(title, results, *notes):
 
 
 def against_peers(results):
-    ours, peers = results["compactseg"], [result for name, result in results.items() if name != "compactseg"]
+    ours = results["compactseg"]
+    peers = [result for name, result in results.items() if name != "compactseg"]
     faster, smaller = (min(peer[key] for peer in peers) / ours[key] for key in ("seconds", "mib"))
     return f"{faster:.1f}x faster than the fastest peer, and {smaller:.1f}x less memory than the smallest."
 
@@ -53,7 +54,8 @@ def loss(args):
     rate = fresh("steps.matmul_rate")
     for classes, size in ((108, 96), (1000, 64)):
         results = {"compactseg": fresh("steps.loss", "compactseg", classes, size, True, 6)}
-        ours, others = results["compactseg"], {}
+        ours = results["compactseg"]
+        others = {}
         for kernels in sorted({"reference", *{"avx2"} & set(libraries())} - {ours["kernels"]}):
             others[f"compactseg, {kernels}"] = fresh("steps.loss", "compactseg", classes, size, True, 3, kernels)
         for peer in PEERS:
@@ -128,9 +130,11 @@ def assignment(args):
 
 def brain(args):
     for spacing in (1, 2):
-        results, notes = {}, []
+        results = {}
+        notes = []
         for side in ("compactseg", *PEERS):
-            function, folder = f"files.{side.lower().replace('-', '')}", args.scratch / side
+            function = f"files.{side.lower().replace('-', '')}"
+            folder = args.scratch / side
             results[side] = fresh(function, args.bundle, spacing, [SCAN], str(folder), python=args.peer_python)
             ours, theirs = (voxels(args.scratch / each / "result_seg.nii.gz") for each in ("compactseg", side))
             same = np.mean((ours == theirs)[(ours > 0) | (theirs > 0)])
@@ -165,7 +169,8 @@ def body(args):
 def process(args):
     results = {}
     for classes in (8, 1000):
-        data, trained = args.scratch / f"data{classes}", args.scratch / f"trained{classes}"
+        data = args.scratch / f"data{classes}"
+        trained = args.scratch / f"trained{classes}"
         labels = np.ravel_multi_index(tuple(np.indices([128] * 3) * 10 // 128), [10] * 3).astype(np.int16) % classes
         for case in "ab":
             save(data / "labels" / f"{case}.nii", labels)
@@ -184,7 +189,8 @@ def process(args):
 
 
 def curve(args):
-    counts, figure = [8, 100, 1000, 10000], Figure(figsize=(6, 3.8), layout="constrained")
+    counts = [8, 100, 1000, 10000]
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
     axes = figure.subplots()
     for side, style in zip(("compactseg", *PEERS), ("o-", "s-", "^--"), strict=True):
         results = [

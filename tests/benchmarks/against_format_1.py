@@ -81,7 +81,8 @@ def make_cts(folder, count):
 
 
 def preparation(args):
-    data, results = make_cts(args.scratch / "data", args.cases), {}
+    data = make_cts(args.scratch / "data", args.cases)
+    results = {}
     options = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in it
     for name, code in ((RELEASE, released(args.scratch)), ("today", ROOT), ("today, started again", ROOT)):
         seconds = timed(code, data, args.scratch / "out", 0, **options)["first_step"]

@@ -63,7 +63,8 @@ def monai(bundle, spacing, scans, folder):
     @torch.no_grad()
     def work():
         image = transforms.LoadImage(ensure_channel_first=True)(scans[0])
-        turn, crop = transforms.Orientation("RAS"), transforms.CropForeground(allow_smaller=True)
+        turn = transforms.Orientation("RAS")
+        crop = transforms.CropForeground(allow_smaller=True)
         cropped = crop(turn(image))
         plain = cropped.as_tensor()[None].to(DEVICE)
         plain = (plain - plain[plain != 0].mean()) / plain[plain != 0].std()
@@ -84,7 +85,8 @@ def nnunet(bundle, spacing, scans, folder):
 
     network, plan = _model(bundle, spacing)
     tissue = voxels(scans[0])[voxels(scans[0]) != 0]
-    mean, deviation = float(tissue.mean()), float(tissue.std())
+    mean = float(tissue.mean())
+    deviation = float(tissue.std())
 
     class InItsAxisOrder(torch.nn.Module):
         def forward(self, x):

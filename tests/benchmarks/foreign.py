@@ -60,7 +60,8 @@ def _trainer(side, classes, patch, folder, spacing=1.0):
 def train_step(side, classes, patch, folder):
     from tests.foreign.in_nnunet import batch_for
 
-    trainer, losses = _trainer(side, classes, patch, folder), []
+    trainer = _trainer(side, classes, patch, folder)
+    losses = []
     batch = batch_for(trainer, classes)
     return measure(lambda: losses.append(float(trainer.train_step(batch)["loss"])) or losses[0], 2)
 
@@ -68,7 +69,8 @@ def train_step(side, classes, patch, folder):
 def results_folder(folder, spacing):
     """With 145 classes, windows of 96^3 and random weights."""
     trainer = _trainer("nnU-Net", 145, 96, folder, spacing)
-    trainer.inference_allowed_mirroring_axes, trainer.local_rank = None, 0
+    trainer.inference_allowed_mirroring_axes = None
+    trainer.local_rank = 0
     trainer.save_checkpoint(f"{trainer.output_folder}/checkpoint_final.pth")
     for name, content in zip(("plans", "dataset"), _nnunet(145, 96, spacing), strict=True):
         Path(trainer.output_folder_base, f"{name}.json").write_text(json.dumps(content))
@@ -89,10 +91,8 @@ def predict(side, model, scan, folder):
 
 
 def whole_body(folder):
-    bundle, noise = (
-        make_zoo_bundle(Path(folder) / "zoo"),
-        np.random.default_rng(0).integers(1, 1000, (287, 287, 397), np.int16),
-    )
+    bundle = make_zoo_bundle(Path(folder) / "zoo")
+    noise = np.random.default_rng(0).integers(1, 1000, (287, 287, 397), np.int16)
     scan = save(Path(folder) / "body.nii", noise, np.diag([1.5, 1.5, 1.5, 1]))
     del noise
     torch.manual_seed(0)

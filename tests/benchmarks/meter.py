@@ -21,7 +21,8 @@ def resident():
 
 def measure(work, repeats=1):
     """The least time of some repeats, the peak above what was held before, and whatever the work returns."""
-    on_gpu, times = DEVICE.type == "cuda", []
+    on_gpu = DEVICE.type == "cuda"
+    times = []
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     before = torch.cuda.memory_allocated() if on_gpu else resident()
     for _ in range(repeats):

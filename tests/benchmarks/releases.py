@@ -21,7 +21,9 @@ def main(bundle, data, output, steps, *options):
     from compactseg import wiring
 
     getattr(compactseg.devices, "keep_freed_memory", lambda: None)()  # as the command line does
-    ready, moments, step = time.perf_counter(), [], wiring.Trainer._iteration
+    ready = time.perf_counter()
+    moments = []
+    step = wiring.Trainer._iteration
 
     def timed(*arguments):
         moments.append(time.perf_counter())

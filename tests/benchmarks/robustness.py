@@ -21,7 +21,8 @@ def tilted(image, labels):
 
 def loosely_masked(image, labels):
     """3 mm around the mask are filled with values drawn from the scan's own lateral ventricles."""
-    image, labels = np.pad(image, 3), np.pad(labels, 3)
+    image = np.pad(image, 3)
+    labels = np.pad(labels, 3)
     ball = np.linalg.norm(np.indices((7, 7, 7)) - 3, axis=0) <= 3
     rim = ndimage.binary_dilation(image != 0, ball) & (image == 0)
     image[rim] = np.random.default_rng(0).choice(image[ndimage.binary_erosion(np.isin(labels, (51, 52)))], rim.sum())
@@ -59,7 +60,8 @@ def robustness(args):
 
 
 def raw_heads(args):
-    extractor, scores = cs.Model(BUNDLES / "brain_extraction"), []
+    extractor = cs.Model(BUNDLES / "brain_extraction")
+    scores = []
     print("\n### Heads with their skull\n")
     for scan in sorted((SHARED / "raw_heads" / "images").iterdir()):
         reference = voxels(SHARED / "raw_heads" / "labels" / scan.name) > 0

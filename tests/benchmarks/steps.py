@@ -94,19 +94,22 @@ def nnunet_backbone(channels):
 def step(side):
     """A step with 108 classes, 4 modalities, one 96^3 patch and deep supervision."""
     torch.manual_seed(0)
-    backbone, image, target = nnunet_backbone(4), torch.randn(1, 4, 96, 96, 96), _target(108, 96)
+    backbone = nnunet_backbone(4)
+    image = torch.randn(1, 4, 96, 96, 96)
+    target = _target(108, 96)
     if side == "binary":
         head = cs.CodeHead(32, cs.BinaryCodebook(108))
-        decoder, finest = cs.HardDecoder(head), cs.BinaryDiceCELoss(head)
+        decoder = cs.HardDecoder(head)
+        finest = cs.BinaryDiceCELoss(head)
     else:
         head = cs.OneHotHead(32, cs.OneHotCodebook(108))
-        decoder, finest = cs.ArgmaxDecoder(head), cs.StreamedDiceCELoss(head, dense=side == "dense")
+        decoder = cs.ArgmaxDecoder(head)
+        finest = cs.StreamedDiceCELoss(head, dense=side == "dense")
     network = place(cs.Segmenter(backbone, head, decoder, coarse_channels=[64, 128]), DEVICE)
-    function, image = (
-        cs.DeepSupervisionLoss(finest, network.coarse_heads),
-        image.to(DEVICE, memory_format=torch.channels_last_3d),
-    )
-    optimizer, losses = torch.optim.SGD(network.parameters(), 0.01, momentum=0.99, nesterov=True), []
+    function = cs.DeepSupervisionLoss(finest, network.coarse_heads)
+    image = image.to(DEVICE, memory_format=torch.channels_last_3d)
+    optimizer = torch.optim.SGD(network.parameters(), 0.01, momentum=0.99, nesterov=True)
+    losses = []
 
     def work():
         optimizer.zero_grad()

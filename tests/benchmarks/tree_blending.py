@@ -22,10 +22,12 @@ class BitLogits(nn.Module):
 
     def __init__(self, network):
         super().__init__()
-        self.network, self.label_ids = network, network.label_ids
+        self.network = network
+        self.label_ids = network.label_ids
 
     def forward(self, image):
-        head, features = self.network.head, self.network(image).movedim(1, 4)
+        head = self.network.head
+        features = self.network(image).movedim(1, 4)
         nodes = features.new_zeros(features.shape[:4]).long()
         logits = features.new_empty(*nodes.shape, head.depth)
         for level in range(head.depth):
@@ -51,7 +53,8 @@ def tree_blending(args):
     if args.tree is None:
         print("\nSkipping tree_blending: it needs a trained binary_tree as --tree")
         return
-    pipeline, scored = open_model(args.tree), chosen_structures(DATA / "scored_labels.csv")
+    pipeline = open_model(args.tree)
+    scored = chosen_structures(DATA / "scored_labels.csv")
     nearest = Nearest(pipeline.inferer.roi_size, overlap=pipeline.inferer.overlap)
     print("\n### A tree's Dice\n\n| averaged | across windows | across windows and onto 1 mm |\n|---|---|---|")
     for name, network in {"features": pipeline.network, "bit logits": BitLogits(pipeline.network)}.items():

@@ -53,8 +53,10 @@ def with_bright_voxels(image):
 
 @needs_shared
 def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands():
-    (image, affine), reference = oasis1003(), voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
-    scored, scores = read_label_table(DATA / "scored_labels.csv").ids, {}
+    image, affine = oasis1003()
+    reference = voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
+    scored = read_label_table(DATA / "scored_labels.csv").ids
+    scores = {}
     for change in (np.copy, z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
         ids, warnings = segmented(change(image), affine)
         assert warnings == "", change
@@ -106,7 +108,8 @@ def test_on_the_template_every_structure_lies_on_its_side(tmp_path, capsys):
 
 @pytest.mark.skipif(not HEAD.exists(), reason="Debian's package mricron-data has the head")
 def test_a_head_gets_the_labels_of_its_stripped_twin_with_each_structure_on_its_side():
-    (ids, warnings), (twin, more) = segmented(HEAD), segmented(STRIPPED_HEAD)
+    ids, warnings = segmented(HEAD)
+    twin, more = segmented(STRIPPED_HEAD)
     assert warnings + more == ""
     assert dice(ids, twin) >= 0.86
     assert_every_structure_lies_on_its_side(ids, nib.load(HEAD).affine)

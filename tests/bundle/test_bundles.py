@@ -68,9 +68,11 @@ def test_its_exports_match_eager_results(name, trained, tmp_path):
     bundle = shutil.copytree(trained(name), tmp_path / name)
     main(["export", str(bundle)])
     main(["export", str(bundle), "--format", "onnx"])
-    eager, image = monai.bundle.load(name, bundle_dir=tmp_path, device="cpu").eval(), torch.randn(1, 1, 16, 16, 16)
+    eager = monai.bundle.load(name, bundle_dir=tmp_path, device="cpu").eval()
+    image = torch.randn(1, 1, 16, 16, 16)
     with torch.no_grad():
-        output, script = eager(image), torch.jit.load(bundle / "models" / "model.ts")
+        output = eager(image)
+        script = torch.jit.load(bundle / "models" / "model.ts")
         ids = eager.decode(output)
         torch.testing.assert_close(script(image), output, atol=1e-3, rtol=1e-3)
         assert torch.equal(script.decode(output), ids)
@@ -88,7 +90,8 @@ def test_its_exports_match_eager_results(name, trained, tmp_path):
 
 @pytest.mark.parametrize("way", ["path", "scripted", "loader"])
 def test_composing_the_four_parts_gives_the_labels_of_run(name, way, trained, dataset, tmp_path):
-    scan, parser = dataset / "imagesTs" / "new_0000.nii.gz", ConfigParser()
+    scan = dataset / "imagesTs" / "new_0000.nii.gz"
+    parser = ConfigParser()
     expected = voxels(run(trained(name), "inference", scan, tmp_path, amp=False) / "new_seg.nii.gz")
     parser.read_config(trained(name) / "configs" / "inference.json")
     parser.read_meta(trained(name) / "configs" / "metadata.json")

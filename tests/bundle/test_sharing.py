@@ -69,7 +69,8 @@ def test_an_incomplete_bundle_is_not_packed(copy, tmp_path, lost):
 
 
 def test_weights_that_do_not_match_are_refused(copy, trained, dataset, tmp_path):
-    path, scans = copy / "models" / "model.pt", dataset / "imagesTs"
+    path = copy / "models" / "model.pt"
+    scans = dataset / "imagesTs"
     torch.save(torch.load(path) | {"label_ids": torch.arange(8)}, path)
     assert "other label ids" in refusal(copy, "inference", scans, tmp_path / "out")
     shutil.copy(trained("binary") / "models" / "model.pt", path)
@@ -136,7 +137,8 @@ def test_loading_has_no_side_effects(kind, monkeypatch):
     for name, value in {"WORLD_SIZE": "2", "RANK": "1"}.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(torch.distributed, "init_process_group", lambda *_, **__: pytest.fail("it joined a group"))
-    state, hook = torch.get_rng_state(), sys.excepthook
+    state = torch.get_rng_state()
+    hook = sys.excepthook
     monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
     assert torch.equal(torch.get_rng_state(), state)
     assert sys.excepthook is hook

@@ -95,7 +95,8 @@ def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, capsys):
 
 
 def test_many_masks_take_the_memory_of_a_few(tmp_path):
-    ids, peaks = np.arange(48**3).reshape(48, 48, 48) // 400, []
+    ids = np.arange(48**3).reshape(48, 48, 48) // 400
+    peaks = []
     for count in (10, 200):
         save(tmp_path / f"{count}" / "images" / "a.nii", ids.astype(np.float32))
         for id_ in range(count):
@@ -139,7 +140,8 @@ def test_labels_that_itk_wrote_for_an_image_are_taken_voxel_for_voxel(codes, tmp
     ("name", "scheme"), [("PET", "robust"), ("noNorm", "nonorm"), ("rescale_to_0_1",) * 2, ("CT", "ct")]
 )
 def test_a_coarser_modality_is_resampled_and_normalised_by_its_name(name, scheme, tmp_path):
-    ramp, coarse = np.indices((8, 16, 16))[0] * 8.0 + 2, nib.affines.from_matvec(np.diag([8, 4, 4]), [2, 0, 0])
+    ramp = np.indices((8, 16, 16))[0] * 8.0 + 2
+    coarse = nib.affines.from_matvec(np.diag([8, 4, 4]), [2, 0, 0])
     save(tmp_path / "imagesTr" / "a_0000.nii", IMAGE, CT_AFFINE)
     save(tmp_path / "imagesTr" / "a_0001.nii", ramp, coarse)
     save(tmp_path / "labelsTr" / "a.nii", IDS, CT_AFFINE)
@@ -179,7 +181,8 @@ def test_nnunets_dataset_key_keeps_its_case_names_and_its_regions_are_scored(tmp
     summary = json.loads(
         (run(bundle, "evaluate", data, tmp_path / "s", cases="validation") / "scores.json").read_text()
     )
-    first, second = voxels(tmp_path / "s" / "x_seg.nii.gz") > 0, IDS > 0
+    first = voxels(tmp_path / "s" / "x_seg.nii.gz") > 0
+    second = IDS > 0
     assert summary["regions"][0] == {
         "name": "all",
         "cases": 1,

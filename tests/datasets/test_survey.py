@@ -135,7 +135,9 @@ def test_a_fold_that_does_not_exist_is_refused(dataset):
 
 
 def test_only_changed_cases_are_read_again_and_their_warnings_repeat(tmp_path, monkeypatch, capsys):
-    data, read, measure = make_dataset(tmp_path), [], memory.measure
+    data = make_dataset(tmp_path)
+    read = []
+    measure = memory.measure
     save(data / "labelsTr" / "case1.nii.gz", np.zeros((20, 18, 16), np.uint8))
     first = survey(data, Settings())
     monkeypatch.setattr(memory, "measure", lambda case, rules: read.append(case.name) or measure(case, rules))

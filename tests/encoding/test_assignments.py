@@ -28,7 +28,8 @@ def test_random_assignment_depends_only_on_its_seed():
 
 @pytest.mark.parametrize(("solver", "named", "most"), [("auto", "pygmtools", 1.8), ("swap", "swap search", 1.3)])
 def test_matching_brings_neighbours_near_and_reports_it(solver, named, most):
-    graph, codebook = grid_graph(2, 3, 4), cs.HammingCodebook(24)  # random words are 2.6 bits apart, the best 1
+    graph = grid_graph(2, 3, 4)
+    codebook = cs.HammingCodebook(24)  # random words are 2.6 bits apart, the best 1
     report = cs.GraphMatchingAssignment(solver=solver)(codebook, graph)
     assert distance(codebook, graph) < most
     assert named in report
@@ -63,7 +64,8 @@ def test_a_large_graph_is_bisected_into_near_words():
 
 
 def test_spectral_codewords_of_neighbours_are_alike():
-    graph, codebook = grid_graph(5, 5, 4), cs.LearnedCodebook(100, channels=6)
+    graph = grid_graph(5, 5, 4)
+    codebook = cs.LearnedCodebook(100, channels=6)
     cs.SpectralAssignment(length=2)(codebook, graph)
     torch.testing.assert_close(codebook.vectors.norm(dim=1), torch.full((100,), 2.0))
     cosine = (codebook.vectors @ codebook.vectors.T).detach().numpy() / 4

@@ -42,7 +42,8 @@ def test_bit_codes_round_trip(kind, decoder, count):
 
 @pytest.mark.parametrize("count", COUNTS[2:])
 def test_learned_and_one_hot_codes_round_trip(count):
-    learned, head = cs.LearnedCodebook(count), cs.OneHotHead(count, cs.OneHotCodebook(count))
+    learned = cs.LearnedCodebook(count)
+    head = cs.OneHotHead(count, cs.OneHotCodebook(count))
     head.weight.data = torch.eye(count)
     assert cs.ArgmaxDecoder(cs.CodeHead(4, learned))(learned.vectors.detach()).tolist() == list(range(count))
     assert cs.ArgmaxDecoder(head)(torch.eye(count)).tolist() == list(range(count))
@@ -84,8 +85,10 @@ def test_soft_decoding_equals_brute_force(kind):
 
 @pytest.mark.parametrize("kind", [cs.BinaryCodebook, cs.HammingCodebook, cs.LearnedCodebook])
 def test_a_codebook_survives_its_file(kind, tmp_path):
-    saved, loaded = kind(5) if kind is cs.LearnedCodebook else shuffled(kind, 5), kind(5)
-    ids, path = [0, 7, 8, 9, 2035], tmp_path / "codebook.yaml"
+    saved = kind(5) if kind is cs.LearnedCodebook else shuffled(kind, 5)
+    loaded = kind(5)
+    ids = [0, 7, 8, 9, 2035]
+    path = tmp_path / "codebook.yaml"
     cs.save_codebook(saved, path, label_ids=ids, names=["background", "no", "a: b", '"', "é"])
     cs.load_codebook(loaded, path, label_ids=ids)
     torch.testing.assert_close(loaded.state_dict(), saved.state_dict(), rtol=0, atol=0)

@@ -30,8 +30,11 @@ def test_streamed_loss_and_gradients_equal_monai(seed, monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 1 + seed % 5)
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
-    count, width, batch = int(rng.choice([2, 3, 17, 108, 1000])), int(rng.integers(1, 33)), int(rng.integers(1, 4))
-    shape, dtype = rng.integers(1, 14, 3).tolist(), torch.float64 if seed % 2 else torch.float32
+    count = int(rng.choice([2, 3, 17, 108, 1000]))
+    width = int(rng.integers(1, 33))
+    batch = int(rng.integers(1, 4))
+    shape = rng.integers(1, 14, 3).tolist()
+    dtype = torch.float64 if seed % 2 else torch.float32
     kinds = [(cs.OneHotHead, cs.OneHotCodebook), (cs.CodeHead, cs.LearnedCodebook), (cs.CodeHead, cs.HammingCodebook)]
     head = kinds[seed % 3][0](width, kinds[seed % 3][1](count)).to(dtype)
     options = {"include_background": bool(rng.integers(2)), "batch": bool(rng.integers(2))}
@@ -65,7 +68,8 @@ def every_loss():
 
 @pytest.mark.parametrize("loss", every_loss(), ids=lambda loss: type(loss).__name__)
 def test_ignored_voxels_count_as_if_they_were_cut_away(loss):
-    features, target = torch.randn(2, 5, 7, 4, 3).double().requires_grad_(), torch.randint(6, (2, 1, 7, 4, 3))
+    features = torch.randn(2, 5, 7, 4, 3).double().requires_grad_()
+    target = torch.randint(6, (2, 1, 7, 4, 3))
     expected = loss(loss.head(features[:, :, :4]), target[:, :, :4].clone())
     target[:, :, 4:] = -1
     assert_same(loss(loss.head(features), target), expected, [features, *loss.head.parameters()])
@@ -76,13 +80,15 @@ def test_ignored_voxels_count_as_if_they_were_cut_away(loss):
 
 def test_huge_scores_stay_exact():
     head = cs.OneHotHead(4, cs.OneHotCodebook(9)).double()
-    features, target = (500 * torch.randn(1, 4, 5, 5, 5)).double().requires_grad_(), torch.randint(9, (1, 1, 5, 5, 5))
+    features = (500 * torch.randn(1, 4, 5, 5, 5)).double().requires_grad_()
+    target = torch.randint(9, (1, 1, 5, 5, 5))
     expected = monai_loss()(dense_scores(head, features), target)
     assert_same(cs.StreamedDiceCELoss(head)(features, target), expected, [features, *head.parameters()])
 
 
 def test_autocast_features_are_scored_in_fp32():
-    head, target = cs.OneHotHead(8, cs.OneHotCodebook(50)), torch.randint(50, (2, 1, 9, 7, 5))
+    head = cs.OneHotHead(8, cs.OneHotCodebook(50))
+    target = torch.randint(50, (2, 1, 9, 7, 5))
     features = torch.randn(2, 8, 9, 7, 5).bfloat16().requires_grad_()
     with torch.autocast("cpu", torch.bfloat16):
         loss = cs.StreamedDiceCELoss(head)(features, target)
@@ -91,7 +97,8 @@ def test_autocast_features_are_scored_in_fp32():
 
 def test_deep_supervision_halves_the_weight_at_each_level():
     head = cs.OneHotHead(4, cs.OneHotCodebook(7))
-    heads, target = [head, head.with_width(6), head.with_width(9)], torch.randint(7, (2, 1, 8, 8, 4))
+    heads = [head, head.with_width(6), head.with_width(9)]
+    target = torch.randint(7, (2, 1, 8, 8, 4))
     outputs = [torch.randn(2, h.in_channels, 8 >> i, 8 >> i, 4 >> i, requires_grad=True) for i, h in enumerate(heads)]
     targets = [target, target[..., 1::2, 1::2, 1::2], target[..., 2::4, 2::4, 2::4]]
     terms = [monai_loss(batch=True)(dense_scores(h, o), t) for h, o, t in zip(heads, outputs, targets, strict=True)]
@@ -101,16 +108,21 @@ def test_deep_supervision_halves_the_weight_at_each_level():
 
 @pytest.mark.parametrize("batch", [False, True])
 def test_binary_dice_ce_is_a_two_class_dice_ce_for_each_bit(batch):
-    head, target = cs.CodeHead(3, cs.HammingCodebook(20)), torch.randint(20, (2, 1, 5, 4, 3))
-    logits, bits = torch.randn(2, 14, 5, 4, 3, requires_grad=True), head.codebook.codewords()[target]
+    head = cs.CodeHead(3, cs.HammingCodebook(20))
+    target = torch.randint(20, (2, 1, 5, 4, 3))
+    logits = torch.randn(2, 14, 5, 4, 3, requires_grad=True)
+    bits = head.codebook.codewords()[target]
     two_class = monai_loss(include_background=True, batch=batch)
     terms = [two_class(torch.stack([0 * logits[:, k], logits[:, k]], 1), bits[..., k]) for k in range(14)]
     assert_same(cs.BinaryDiceCELoss(head, batch=batch)(logits, target), sum(terms) / 14, [logits])
 
 
 def test_weighted_binary_ce_gives_each_voxel_its_class_weight():
-    head, target, weight = cs.CodeHead(3, cs.BinaryCodebook(6)), torch.randint(6, (2, 1, 5, 4, 3)), torch.rand(6)
-    logits, bits = torch.randn(2, 3, 5, 4, 3, requires_grad=True), head.codebook.codewords()[target[:, 0]].movedim(4, 1)
+    head = cs.CodeHead(3, cs.BinaryCodebook(6))
+    target = torch.randint(6, (2, 1, 5, 4, 3))
+    weight = torch.rand(6)
+    logits = torch.randn(2, 3, 5, 4, 3, requires_grad=True)
+    bits = head.codebook.codewords()[target[:, 0]].movedim(4, 1)
     each = F.binary_cross_entropy_with_logits(logits, bits.float(), reduction="none").mean(1, keepdim=True)
     expected = (each * weight[target]).sum() / weight[target].sum()
     assert_same(cs.BinaryCELoss(head, weight=weight)(logits, target), expected, [logits])
@@ -146,7 +158,8 @@ class LargestTensor(TorchDispatchMode):
     ("kernels", "dense", "largest"), [("auto", False, 2**15), ("reference", False, 2**18), ("auto", True, 1000 * 16**3)]
 )
 def test_no_tensor_of_classes_by_voxels_exists(kernels, dense, largest):
-    head, features = cs.OneHotHead(8, cs.OneHotCodebook(1000)), torch.randn(1, 8, 16, 16, 16, requires_grad=True)
+    head = cs.OneHotHead(8, cs.OneHotCodebook(1000))
+    features = torch.randn(1, 8, 16, 16, 16, requires_grad=True)
     with forced(kernels), LargestTensor() as seen:
         cs.StreamedDiceCELoss(head, dense=dense)(features, torch.randint(1000, (1, 1, 16, 16, 16))).backward()
         cs.ArgmaxDecoder(head)(features.detach().flatten(2)[0].T)

@@ -15,11 +15,14 @@ def tree(count, width=6, **options):
 
 def walk(head, row, bits=None):
     """One voxel from the root down, along the given bits or else along its own."""
-    node, logits, word = 0, [], 0
+    node = 0
+    logits = []
+    word = 0
     for level in range(head.depth):
         logits.append(head.weight[node] @ row + head.bias[node])
         bit = int(logits[-1] > 0 if bits is None else bits[level])
-        node, word = 2 * node + 1 + bit, 2 * word + bit
+        node = 2 * node + 1 + bit
+        word = 2 * word + bit
     return torch.stack(logits), word
 
 
@@ -31,21 +34,21 @@ def log_likelihood(head, row, owner):
 @pytest.mark.parametrize("backend", ["torch", "dgl"])
 @pytest.mark.parametrize("count", [2, 3, 13, 108])
 def test_teacher_forcing_equals_a_loop_over_voxels(count, backend):
-    head, rows, classes = (
-        tree(count, backend=backend),
-        torch.randn(50, 6, requires_grad=True),
-        torch.randint(count, (50,)),
-    )
+    head = tree(count, backend=backend)
+    rows = torch.randn(50, 6, requires_grad=True)
+    classes = torch.randint(count, (50,))
     bits = head.codebook.codewords()[classes]
     expected = torch.stack([walk(head, *pair)[0] for pair in zip(rows, bits, strict=True)])
-    logits, push = head.bit_logits(rows, classes), torch.randn_like(expected)
+    logits = head.bit_logits(rows, classes)
+    push = torch.randn_like(expected)
     torch.testing.assert_close(logits, expected)
     torch.testing.assert_close(*(torch.autograd.grad(x, [rows, *head.parameters()], push) for x in (logits, expected)))
 
 
 @pytest.mark.parametrize("loss", [cs.BinaryDiceCELoss, cs.PathLikelihoodLoss])
 def test_the_back_ends_agree_over_several_chunks(loss):
-    features, target = torch.randn(2, 32, 15, 14, 13, requires_grad=True), torch.randint(108, (2, 1, 15, 14, 13))
+    features = torch.randn(2, 32, 15, 14, 13, requires_grad=True)
+    target = torch.randint(108, (2, 1, 15, 14, 13))
     results = []
     for backend in ("torch", "dgl"):
         head = tree(108, 32, backend=backend, prune=True)
@@ -64,13 +67,15 @@ def test_untouched_nodes_get_no_gradient(backend):
 
 @pytest.mark.parametrize("count", [2, 5, 108])
 def test_greedy_decoding_equals_a_loop_over_voxels(count):
-    head, rows = tree(count), torch.randn(200, 6)
+    head = tree(count)
+    rows = torch.randn(200, 6)
     owners = {word: index for index, word in enumerate(head.codebook.words.tolist())}
     assert cs.TreeDecoder(head)(rows).tolist() == [owners.get(walk(head, row)[1], 0) for row in rows]
 
 
 def test_a_full_beam_finds_the_likeliest_leaf():
-    head, rows = tree(16), torch.randn(60, 6)
+    head = tree(16)
+    rows = torch.randn(60, 6)
     expected = [max(range(16), key=lambda owner, row=row: log_likelihood(head, row, owner)) for row in rows]
     assert cs.TreeDecoder(head, beam=16)(rows).tolist() == expected
     assert cs.TreeDecoder(head)(rows).tolist() != expected
@@ -85,7 +90,9 @@ def test_a_pruned_tree_never_ends_in_an_unused_word(beam):
 
 
 def test_path_likelihood_weights_each_voxel_by_its_class_count():
-    head, rows, classes = tree(5), torch.randn(7, 6), torch.tensor([0, 0, 0, 0, 3, 4, 4])
+    head = tree(5)
+    rows = torch.randn(7, 6)
+    classes = torch.tensor([0, 0, 0, 0, 3, 4, 4])
     weights = torch.tensor([4.0, 4, 4, 4, 1, 2, 2]) ** -0.5
     terms = torch.stack([log_likelihood(head, *pair) for pair in zip(rows, classes, strict=True)])
     loss = cs.PathLikelihoodLoss(head)(rows.T.reshape(1, 6, 7, 1, 1), classes.view(1, 1, 7, 1, 1))
@@ -93,8 +100,11 @@ def test_path_likelihood_weights_each_voxel_by_its_class_count():
 
 
 def test_the_dice_term_is_the_mean_over_the_nodes_that_occur_and_have_a_sibling():
-    head, rows, classes = tree(5), torch.randn(30, 6, requires_grad=True), torch.randint(4, (30,))
-    words, terms = [tuple(word) for word in head.codebook.codewords().tolist()], []
+    head = tree(5)
+    rows = torch.randn(30, 6, requires_grad=True)
+    classes = torch.randint(4, (30,))
+    words = [tuple(word) for word in head.codebook.codewords().tolist()]
+    terms = []
     for node in {words[owner][:level] for owner in classes for level in (1, 2, 3)}:
         if not any(word[: len(node)] == (*node[:-1], 1 - node[-1]) for word in words):
             continue

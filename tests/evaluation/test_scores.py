@@ -17,7 +17,8 @@ def line(*ids):
 
 
 def test_dice_volumes_and_errors_follow_their_definitions():
-    reference, prediction = line(0, 5, 5, 5, 5, 9, 9, 9, 300), line(0, 5, 7, 5, 9, 9, 9, 9, 5)
+    reference = line(0, 5, 5, 5, 5, 9, 9, 9, 300)
+    prediction = line(0, 5, 7, 5, 9, 9, 9, 9, 5)
     score = score_case("a", reference, prediction, np.diag([2, 5, 10, 1]))
     expected = [(5, 4 / 7, 0.4, 0.3), (7, 0, 0, 0.1), (9, 6 / 7, 0.3, 0.4), (300, 0, 0.1, 0)]
     np.testing.assert_allclose([each[:4] for each in score.structures], expected)
@@ -31,7 +32,8 @@ def test_absent_and_ignored_structures_are_left_out():
 
 def test_hausdorff_distance_is_in_millimetres():
     reference = np.zeros((12, 9, 9), np.uint8)
-    reference[2, 1:8, 1:8], reference[11, 0, 0] = 1, 2
+    reference[2, 1:8, 1:8] = 1
+    reference[11, 0, 0] = 2
     prediction = np.roll(reference == 1, 3, 0).astype(np.uint8)
     score = score_case("a", reference, prediction, np.diag([2.5, 1, 1, 1]), hausdorff=True)
     assert [each.hd95_mm for each in score.structures] == [7.5, None]
@@ -58,7 +60,8 @@ def test_score_averages_structures_first_and_names_what_it_cannot_score(tmp_path
 
 def test_evaluate_and_score_agree_and_the_report_stands_alone(trained, dataset, tmp_path):
     out = run(trained("onehot"), "evaluate", dataset, tmp_path / "evaluate", hausdorff=True)
-    summary, report = json.loads((out / "scores.json").read_text()), (out / "report.html").read_text()
+    summary = json.loads((out / "scores.json").read_text())
+    report = (out / "report.html").read_text()
     assert summary["mean_dice"] == pytest.approx(
         dice(voxels(out / "new_seg.nii.gz"), voxels(dataset / "labelsTs" / "new.nii.gz"))
     )
@@ -101,7 +104,8 @@ def test_crossvalidation_scores_each_case_once_and_its_folds_form_an_ensemble(tm
         run(bundle, config, data, output, **{k[2:]: _value(v) for k, v in zip(words[::2], words[1::2], strict=True)})
 
     monkeypatch.setattr(folds, "run_bundle", in_process)
-    data, out = make_dataset(tmp_path / "data", 5), tmp_path / "folds"
+    data = make_dataset(tmp_path / "data", 5)
+    out = tmp_path / "folds"
     brief = "--preset fast --epochs 1 --iterations_per_epoch 12 --patch_size 16 --filters 8,8,8".split()
     main(["crossvalidate", str(data), "--output_dir", str(out), *brief])
     summary = json.loads((out / "crossvalidation.json").read_text())

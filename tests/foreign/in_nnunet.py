@@ -70,7 +70,8 @@ def both_networks_are_cut():
         network = get_network_from_plans(
             name, shared | {depth: 1}, ["conv_op", "nonlin"], 2, 9, False, deep_supervision=True
         )
-        cut, image = cs.streamed(network), torch.randn(1, 2, 8, 12, 16)
+        cut = cs.streamed(network)
+        image = torch.randn(1, 2, 8, 12, 16)
         for head, features, scores in zip([cut.head, *cut.coarse_heads], cut(image), network(image), strict=True):
             torch.testing.assert_close(head.convolution(features), scores)
         assert torch.equal(cut.decode(cut.eval()(image)), network(image)[0].argmax(1, keepdim=True))
@@ -81,7 +82,8 @@ def both_networks_are_cut():
 
 
 def plans_agree(folder):
-    rng, found = np.random.default_rng(0), survey(make_dataset(Path(folder)), Settings())
+    rng = np.random.default_rng(0)
+    found = survey(make_dataset(Path(folder)), Settings())
     kinds = {
         "isotropic": (60, (1, 1, 1), (240, 240, 180)),
         "thick slices": (200, (0.7, 0.7, 5), (512, 512, 40)),
@@ -90,7 +92,8 @@ def plans_agree(folder):
     for kind, (cases, spacing, shape) in kinds.items():
         spacings = np.tile(spacing, (cases, 1)) * ([1, 1, 0] + np.outer(rng.choice([0.6, 1, 1], cases), [0, 0, 1]))
         shapes = np.round(np.multiply(shape, spacing) / spacings * rng.uniform(0.9, 1.1, (cases, 1))).astype(int)
-        planner, settings = ExperimentPlanner(NAME, plans_name="otherPlans"), Settings()
+        planner = ExperimentPlanner(NAME, plans_name="otherPlans")
+        settings = Settings()
         planner.dataset_json["numTraining"] = cases
         planner.dataset_fingerprint |= {
             "spacings": spacings[:, ::-1].tolist(),
@@ -98,11 +101,10 @@ def plans_agree(folder):
         }
         with contextlib.redirect_stdout(None):
             theirs = planner.plan_experiment()
-        own, order = theirs["configurations"]["3d_fullres"], np.array(theirs["transpose_backward"])[::-1]
-        network, plan = (
-            own["architecture"]["arch_kwargs"],
-            make_plan(replace(found, spacings=spacings, shapes=shapes), settings),
-        )
+        own = theirs["configurations"]["3d_fullres"]
+        order = np.array(theirs["transpose_backward"])[::-1]
+        network = own["architecture"]["arch_kwargs"]
+        plan = make_plan(replace(found, spacings=spacings, shapes=shapes), settings)
         assert plan.spacing == pytest.approx(np.array(own["spacing"])[order]), kind
         assert plan.patch_size == np.array(own["patch_size"])[order].tolist(), kind
         assert [plan.strides, plan.kernels] == [
@@ -114,10 +116,8 @@ def plans_agree(folder):
 
 def cleaning_and_refusals(folder, scan):
     folder, trap = Path(folder), type("Trap", (), {"__reduce__": lambda _: (os.mkdir, (f"{folder}/ran",))})()
-    plain, keep = (
-        np.asarray(cs.segment(scan, folder / "fold_0").dataobj),
-        cleaning.remove_all_but_largest_component_from_segmentation,
-    )
+    plain = np.asarray(cs.segment(scan, folder / "fold_0").dataobj)
+    keep = cleaning.remove_all_but_largest_component_from_segmentation
     (folder / "postprocessing.pkl").write_bytes(pickle.dumps(([keep], [{"labels_or_regions": [np.int64(1), 7]}])))
     assert np.array_equal(cs.segment(scan, folder / "fold_0").dataobj, keep(plain, [1, 7]))
     assert not np.array_equal(plain, keep(plain, [1, 7]))

@@ -21,13 +21,16 @@ NETWORKS = {
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_a_cut_network_trains_and_segments_as_the_whole_one_and_shares_its_weights(name):
-    network, image = NETWORKS[name](), torch.randn(1, 2, 32, 32, 64 if name == "SwinUNETR" else 48)
-    target, state = torch.randint(7, (1, 1, *image.shape[2:])), torch.get_rng_state()
+    network = NETWORKS[name]()
+    image = torch.randn(1, 2, 32, 32, 64 if name == "SwinUNETR" else 48)
+    target = torch.randint(7, (1, 1, *image.shape[2:]))
+    state = torch.get_rng_state()
     cut = cs.streamed(network)
     assert torch.equal(torch.get_rng_state(), state)
     assert set(cut.parameters()) == set(network.parameters())
     assert all(layer.training for layer in (*network.modules(), cut))
-    scores, features = network(image), cut(image)
+    scores = network(image)
+    features = cut(image)
     losses = (
         DiceCELoss(include_background=False, softmax=True, to_onehot_y=True)(scores, target),
         cs.StreamedDiceCELoss(cut.head)(features, target),
@@ -38,10 +41,8 @@ def test_a_cut_network_trains_and_segments_as_the_whole_one_and_shares_its_weigh
 
 
 def test_deep_supervision_becomes_coarse_heads():
-    network, image = (
-        nets.DynUNet(3, 1, 7, deep_supervision=True, deep_supr_num=2, **DYNAMIC),
-        torch.randn(1, 1, 16, 16, 16),
-    )
+    network = nets.DynUNet(3, 1, 7, deep_supervision=True, deep_supr_num=2, **DYNAMIC)
+    image = torch.randn(1, 1, 16, 16, 16)
     network(image)
     cut = cs.streamed(network)
     assert [each.shape[1:3] for each in cut(image)] == [(4, 16), (6, 8), (8, 4)]

@@ -33,7 +33,8 @@ def own_labels(monkeypatch, tmp_path):
 
 
 def test_it_gives_the_bundles_own_labels_from_any_format(own_labels, tmp_path):
-    bundle, scan = make_zoo_bundle(tmp_path / "zoo", **SMALL), save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
+    bundle = make_zoo_bundle(tmp_path / "zoo", **SMALL)
+    scan = save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
     own = own_labels(bundle, scan)
     main(
         [

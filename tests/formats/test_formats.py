@@ -82,7 +82,8 @@ def test_every_file_that_looks_like_a_volume_is_used_or_named(ct_model, tmp_path
     save_dicom(tmp_path / "scout", IMAGE[..., :1], CT_AFFINE)
     for name in ("old.mnc", "packed.nii.bz2", "stack.tif", ".hidden.nii", "broken.dcm"):
         (tmp_path / name).write_bytes(b"0" * 200)
-    message, said = refusal(ct_model, "inference", tmp_path, tmp_path / "out"), capsys.readouterr().err
+    message = refusal(ct_model, "inference", tmp_path, tmp_path / "out")
+    said = capsys.readouterr().err
     assert all(name in message for name in ("1 of 3", "old.mnc", "packed.nii.bz2"))
     assert all(name in said for name in ("stack.tif", ".hidden.nii", "broken.dcm", "IM1000"))
 

@@ -45,7 +45,8 @@ def test_huge_claims_are_refused_under_a_2_gib_cap(tmp_path):
 @pytest.mark.parametrize("ending", ["nii", "nii.gz", "mgz", "nrrd", "mha", "packed.nrrd", "packed.mha"])
 @pytest.mark.parametrize("kept", [0, 10, 200, -400])
 def test_a_file_cut_anywhere_is_refused(tmp_path, ending, kept):
-    path, noise = tmp_path / f"a.{ending}", np.random.default_rng(0).random((9, 9, 9), np.float32)
+    path = tmp_path / f"a.{ending}"
+    noise = np.random.default_rng(0).random((9, 9, 9), np.float32)
     if ending.endswith(("nrrd", "mha")):
         sitk.WriteImage(sitk.GetImageFromArray(noise), path, "packed" in ending)
     else:

@@ -20,7 +20,8 @@ def test_resampled_classes_are_the_argmax_of_the_resampled_one_hot_map(shape):
 
 
 def test_a_crop_keeps_its_place_in_the_world():
-    image, affine = np.zeros((1, 6, 7, 8)), np.array([[0, 0, -2, 5], [3, 0, 0, 1], [0, -1, 0, 0], [0, 0, 0, 1.0]])
+    image = np.zeros((1, 6, 7, 8))
+    affine = np.array([[0, 0, -2, 5], [3, 0, 0, 1], [0, -1, 0, 0], [0, 0, 0, 1.0]])
     image[0, 1:3, 2:6, 4:7] = 1
     crop = Crop.around(image[0] > 0, affine)
     assert (crop.shape, crop.spacing.tolist()) == ((3, 2, 4), [2, 3, 1])
@@ -59,15 +60,20 @@ def test_padding_of_any_value_is_no_content_also_inside_zeros(padding):
 
 def test_an_island_goes_to_what_lies_around_it_and_a_second_large_part_stays():
     classes = np.zeros((20, 10, 10), np.int16)
-    classes[:6], classes[6:12], classes[16:] = 1, 2, 1
+    classes[:6] = 1
+    classes[6:12] = 2
+    classes[16:] = 1
     spotted = classes.copy()
-    spotted[2, 2:4, 2], spotted[14, 5, 5], spotted[8, 5, 5] = 2, 2, 1
+    spotted[2, 2:4, 2] = 2
+    spotted[14, 5, 5] = 2
+    spotted[8, 5, 5] = 1
     assert np.array_equal(remove_islands(spotted), classes)
 
 
 @pytest.mark.parametrize("millimetres", [2, 7])
 def test_a_mask_grows_by_millimetres_and_closes_its_gaps(millimetres):
-    mask, spacing = np.zeros((24, 20, 12), bool), np.array([1, 1, 2])
+    mask = np.zeros((24, 20, 12), bool)
+    spacing = np.array([1, 1, 2])
     mask[6:18, 5:15, 4:8] = True
     assert np.array_equal(
         grown(mask, millimetres, spacing), ndimage.distance_transform_edt(~mask, spacing) <= millimetres

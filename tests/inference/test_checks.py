@@ -55,7 +55,8 @@ def test_added_air_is_not_labelled(noise, ct_model, capsys):
 
 
 def test_a_scan_gets_the_same_labels_with_any_scale_and_background(trained, dataset):
-    model, image = cs.Model(trained("onehot")), np.pad(voxels(dataset / "imagesTs" / "new_0000.nii.gz"), 3)
+    model = cs.Model(trained("onehot"))
+    image = np.pad(voxels(dataset / "imagesTs" / "new_0000.nii.gz"), 3)
     plain, scored = (
         model.segment(each, affine=np.eye(4)).dataobj for each in (image, (image - image.mean()) / image.std())
     )
@@ -85,14 +86,16 @@ def test_a_folder_gives_one_table_and_one_page_with_the_doubtful_first(ct_model,
 
 
 def test_a_second_model_sees_only_the_region_of_the_first_and_keeps_it_in_its_folder(ct_model, tmp_path):
-    first, data = shutil.copytree(ct_model, tmp_path / "first"), make_ct_dataset(tmp_path / "data", 2)
+    first = shutil.copytree(ct_model, tmp_path / "first")
+    data = make_ct_dataset(tmp_path / "data", 2)
     options = TINY | {"region_from": first, "region_ids": (17, 53), "region_margin": 4}
     bundle = run("onehot", "train", data, tmp_path / "second", **options)
     assert read_plan(bundle).first_stage == ([17, 53], 4)
     shutil.rmtree(first)
     main(["pack", str(bundle), "--output_dir", str(tmp_path / "far")])
     zipfile.ZipFile(tmp_path / "far" / "second_v0.1.0.zip").extractall(tmp_path / "far")
-    model, elsewhere = cs.Model(tmp_path / "far" / "second"), IMAGE.copy()
+    model = cs.Model(tmp_path / "far" / "second")
+    elsewhere = IMAGE.copy()
     elsewhere[TRUTH == 2035] += 50
     labels = [model.segment(nib.Nifti1Image(each, CT_AFFINE)).dataobj for each in (IMAGE, elsewhere)]
     assert np.array_equal(*labels)

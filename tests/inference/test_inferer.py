@@ -18,7 +18,8 @@ def dense_inference(image, predict, roi, overlap, shape):
     padded = torch.stack([torch.from_numpy(np.pad(c, pads, constant_values=c.min().item())) for c in image])
     offsets = torch.meshgrid(*[(torch.arange(r) - (r - 1) / 2) / (r / 8) for r in roi], indexing="ij")
     gaussian = torch.exp(-0.5 * sum(offset**2 for offset in offsets))
-    total, weight = None, torch.zeros(padded.shape[1:])
+    total = None
+    weight = torch.zeros(padded.shape[1:])
     for corner in itertools.product(*(window_starts(n, r, overlap) for n, r in zip(weight.shape, roi, strict=True))):
         box = tuple(slice(c, c + r) for c, r in zip(corner, roi, strict=True))
         output = predict(padded[None, :, *box])[0]
@@ -32,7 +33,8 @@ def dense_inference(image, predict, roi, overlap, shape):
 def random_task(seed):
     rng = np.random.default_rng(seed)
     torch.manual_seed(seed)
-    size, roi = rng.integers(3, 26, 3).tolist(), rng.integers(5, 13, 3).tolist()
+    size = rng.integers(3, 26, 3).tolist()
+    roi = rng.integers(5, 13, 3).tolist()
     shape = size if seed % 4 == 0 else rng.integers(1, 40, 3).tolist()
     backbone = torch.nn.Sequential(torch.nn.Conv3d(2, 6, 3, padding=1), torch.nn.InstanceNorm3d(6))
     return torch.randn(2, 2, *size), backbone, roi, float(rng.choice([0, 0.25, 0.5, 0.7])), shape
@@ -84,7 +86,8 @@ def scores_of(network, image):
 @pytest.mark.parametrize("count", [4, 30])
 @pytest.mark.parametrize("swaps", [False, True])
 def test_mirroring_and_ensembles_average_the_scores_in_a_buffer_no_wider_than_the_classes(count, swaps):
-    networks, image = [one_hot(count), one_hot(count, 3)], torch.randn(1, 2, 7, 6, 5)
+    networks = [one_hot(count), one_hot(count, 3)]
+    image = torch.randn(1, 2, 7, 6, 5)
     partners = [0, 2, 1, *range(3, count)] if swaps else list(range(count))
     both = [(scores_of(n, image) + scores_of(n, image.flip(2)).flip(2)[:, partners]) / 2 for n in networks]
     whole = mirrored(joined([Member(each) for each in networks]), partners)
@@ -96,14 +99,13 @@ def test_mirroring_and_ensembles_average_the_scores_in_a_buffer_no_wider_than_th
 
 @torch.no_grad()
 def test_a_mirrored_tree_takes_the_likelier_of_its_two_answers():
-    head, image, partners = (
-        cs.TreeHead(6, cs.BinaryCodebook(8)),
-        torch.randn(1, 2, 5, 4, 3),
-        torch.tensor([0, 2, 1, 3, 4, 5, 7, 6]),
-    )
+    head = cs.TreeHead(6, cs.BinaryCodebook(8))
+    image = torch.randn(1, 2, 5, 4, 3)
+    partners = torch.tensor([0, 2, 1, 3, 4, 5, 7, 6])
     network = cs.Segmenter(torch.nn.Conv3d(2, 6, 3, padding=1), head, cs.TreeDecoder(head)).eval()
     plain, other = (each[0].flatten(1).T for each in (network(image), network(image.flip(2)).flip(2)))
-    first, second = network.decoder(plain), partners[network.decoder(other)]
+    first = network.decoder(plain)
+    second = partners[network.decoder(other)]
     scores = [
         log_likelihood(head, plain, each) + log_likelihood(head, other, partners[each]) for each in (first, second)
     ]
@@ -112,7 +114,10 @@ def test_a_mirrored_tree_takes_the_likelier_of_its_two_answers():
 
 
 def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch, capsys):
-    network, image, blended, calls = one_hot(5), torch.randn(1, 2, 9, 9, 9), inferer.blended, []
+    network = one_hot(5)
+    image = torch.randn(1, 2, 9, 9, 9)
+    blended = inferer.blended
+    calls = []
     expected = cs.StreamedInferer(6)(image, network)
 
     def full_at_first(*arguments):

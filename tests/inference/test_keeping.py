@@ -20,7 +20,8 @@ def segmented(ct_model, tmp_path, monkeypatch):
     """Runs the folder `in`, and gives the names of the scans that the network saw."""
     for seed, name in enumerate("ab"):
         save(tmp_path / "in" / f"{name}.nii", ct_phantom(seed)[0], CT_AFFINE)
-    seen, segment = [], ScanEvaluator._segment
+    seen = []
+    segment = ScanEvaluator._segment
     monkeypatch.setattr(ScanEvaluator, "_segment", lambda s, n: seen.append(s.dataset.data[n]["name"]) or segment(s, n))
 
     def again(model=ct_model, **options):
@@ -102,7 +103,8 @@ def test_a_result_of_format_1_is_left_in_place_while_it_is_right(segmented, ct_m
 
 
 def test_the_other_commands_keep_a_users_files_too(ct_model, tmp_path):
-    bundle, data = shutil.copytree(ct_model, tmp_path / "m"), make_ct_dataset(tmp_path / "data", 1)
+    bundle = shutil.copytree(ct_model, tmp_path / "m")
+    data = make_ct_dataset(tmp_path / "data", 1)
     commands = {
         "scores.csv": ["score", data / "labels", data, "--output_dir", tmp_path],
         "m_v0.1.0.zip": ["pack", bundle, "--output_dir", tmp_path],

@@ -53,7 +53,8 @@ def test_any_voxel_order_or_padding_gives_the_same_labels_in_world_space(segment
 
 
 def test_every_container_and_name_gives_the_same_labels(segment, tmp_path):
-    image, eye = np.round(IMAGE * 2) / 2, np.eye(4)
+    image = np.round(IMAGE * 2) / 2
+    eye = np.eye(4)
     plain = save(tmp_path / "plain.nii", image).read_bytes()
     scaled = nib.Nifti1Image((image * 2 - 20).astype(np.int16), eye)
     scaled.header.set_slope_inter(0.5, 10)
@@ -99,7 +100,8 @@ def test_nan_is_read_as_zero_and_a_constant_image_is_warned_of(segment, tmp_path
     save(tmp_path / "zeros.nii", np.pad(IMAGE, 1))
     save(tmp_path / "nan.nii", np.pad(IMAGE, 1, constant_values=(np.nan, np.inf)))
     save(tmp_path / "flat.nii", np.zeros_like(IMAGE))
-    out, said = segment(tmp_path), capsys.readouterr().err
+    out = segment(tmp_path)
+    said = capsys.readouterr().err
     assert "NaN or infinite" in said
     assert "flat.nii: the image is constant" in said
     assert np.array_equal(voxels(out / "nan_seg.nii.gz"), voxels(out / "zeros_seg.nii.gz"))
@@ -189,7 +191,8 @@ def test_a_missing_or_misplaced_modality_is_refused_naming_both_files(two_channe
 def test_real_samples_are_segmented_on_their_own_grid(once, dataset, name, tmp_path, capsys):
     coarse = once("coarse", lambda folder: run("onehot", "train", dataset, folder, **TINY | {"spacing": 6}))
     (path,) = run(coarse, "inference", SHARED / "volumes" / name, tmp_path).glob("*.nii.gz")
-    scan, result = nib.load(SHARED / "volumes" / name), nib.load(path)
+    scan = nib.load(SHARED / "volumes" / name)
+    result = nib.load(path)
     assert result.shape == scan.shape[:3]
     assert np.allclose(result.affine, scan.affine)
     assert all(result.header[code] == scan.header[code] for code in ("qform_code", "sform_code"))

@@ -20,7 +20,8 @@ def seeded(seed):
 
 def features(rng, *shape):
     """Contiguous, channels first or sliced, and now and then in bf16."""
-    dtype, form = torch.bfloat16 if rng.random() < 0.3 else torch.float32, rng.integers(3)
+    dtype = torch.bfloat16 if rng.random() < 0.3 else torch.float32
+    form = rng.integers(3)
     if form == 1:
         return torch.randn(*shape[:-2], shape[-1], shape[-2]).to(dtype).mT
     return torch.randn(*shape[:-1], shape[-1] * (1 + form)).to(dtype)[..., :: 1 + form]
@@ -28,7 +29,8 @@ def features(rng, *shape):
 
 def assert_agree(fast, dense, inputs, rest=(), tolerance=2e-5):
     """Equal results, and equal gradients for every input, relative to each one's largest value."""
-    sides, pushes = [], None
+    sides = []
+    pushes = None
     for function, given in ((fast, inputs), (dense, [each.double() for each in inputs])):
         given = [each.detach().requires_grad_() for each in given]
         results = function(
@@ -44,7 +46,8 @@ def assert_agree(fast, dense, inputs, rest=(), tolerance=2e-5):
 
 
 def layer(seed):
-    rng, classes = seeded(seed), CLASSES[seed % 8]
+    rng = seeded(seed)
+    classes = CLASSES[seed % 8]
     voxels = int(rng.integers(1, 40 if classes > 2000 else 400 if classes > 200 else 7000))
     rows = features(rng, int(rng.integers(1, 3)), voxels, int(rng.choice([1, 5, 16, 22, 32, 67])))
     scale = 1 if seed < 8 else float(rng.choice([30, 1000]))  # most classes are then negligible, or the scores huge
@@ -60,42 +63,53 @@ def softmax(seed):
 
 def argmax(seed):
     _, rows, weight, bias, scale = layer(seed)
-    weight[[0, -1]], bias[[0, -1]] = 0, scale  # an exact tie, which goes to the first
-    best, scores = best_row(rows[0], weight, bias), rows[0].double() @ weight.double().T + bias
+    weight[[0, -1]] = 0
+    bias[[0, -1]] = scale  # an exact tie, which goes to the first
+    best = best_row(rows[0], weight, bias)
+    scores = rows[0].double() @ weight.double().T + bias
     assert (scores.amax(1) - scores.gather(1, best[:, None])[:, 0]).max() <= 1e-5 * scale
     assert (best != len(weight) - 1).all()
 
 
 def bits(seed):
-    rng, classes = seeded(seed), [2, 5, 145, 3000][seed % 4]
+    rng = seeded(seed)
+    classes = [2, 5, 145, 3000][seed % 4]
     logits = features(rng, int(rng.integers(1, 3)), int(rng.integers(1, 9000)), int(rng.choice([1, 8, 14, 28])))
     logits.mul_(float(rng.choice([1, 10, 1e4])))
-    signs, own = torch.randn(classes, logits.shape[2]).sign(), torch.randint(classes, logits.shape[:2])
+    signs = torch.randn(classes, logits.shape[2]).sign()
+    own = torch.randint(classes, logits.shape[:2])
 
     def dense(logits, signs, own, mask):
         signed = logits * signs[own]
-        zeros, at = logits.new_zeros(len(own), *signs.shape), own[..., None].expand_as(signed)
+        zeros = logits.new_zeros(len(own), *signs.shape)
+        at = own[..., None].expand_as(signed)
         return tuple(zeros.scatter_add(1, at, f(signed) * mask[..., None]) for f in (torch.sigmoid, F.logsigmoid))
 
     assert_agree(bit_sums, dense, [logits], [signs, own, (torch.rand(own.shape) < 0.8).float()])
 
 
 def paths(seed):
-    rng, depth = seeded(seed), 1 + seed
+    rng = seeded(seed)
+    depth = 1 + seed
     rows = features(rng, int(rng.integers(1, 9000)), int(rng.choice([1, 5, 16, 35])))
-    nodes, own = torch.randint(2**depth - 1, (50, depth)), torch.randint(50, (len(rows),))
+    nodes = torch.randint(2**depth - 1, (50, depth))
+    own = torch.randint(50, (len(rows),))
 
     def dense(rows, weight, bias, nodes, own):
         return (weight[nodes[own]] * rows[:, None]).sum(-1) + bias[nodes[own]]
 
-    weight, bias = torch.randn(2**depth - 1, rows.shape[1]), torch.randn(2**depth - 1)
+    weight = torch.randn(2**depth - 1, rows.shape[1])
+    bias = torch.randn(2**depth - 1)
     assert_agree(path_logits, dense, [rows, weight, bias], [nodes, own])
 
 
 def descent(seed):
-    rng, depth, beam = seeded(seed), 1 + seed % 7, [1, 2, 3, 200][seed % 4]
+    rng = seeded(seed)
+    depth = 1 + seed % 7
+    beam = [1, 2, 3, 200][seed % 4]
     rows = features(rng, 40, int(rng.choice([1, 5, 16, 35])))
-    weight, bias = torch.randn(2**depth - 1, rows.shape[1]) * float(rng.choice([0.2, 3])), torch.randn(2**depth - 1)
+    weight = torch.randn(2**depth - 1, rows.shape[1]) * float(rng.choice([0.2, 3]))
+    bias = torch.randn(2**depth - 1)
     expected = []
     for logits in (rows.double() @ weight.double().T + bias).numpy():
         kept = [(0.0, 0)]
@@ -113,7 +127,8 @@ def descent(seed):
 def convolution(seed):
     rng = seeded(seed)
     channels = rng.choice([16, 32, 48] if seed % 2 else [1, 8, 12, 16], 2).tolist()
-    stride, size = rng.integers(1, 3, 3).tolist(), rng.choice([1, 3], 3).tolist()
+    stride = rng.integers(1, 3, 3).tolist()
+    size = rng.choice([1, 3], 3).tolist()
     if seed % 8 == 0:
         layer = torch.nn.ConvTranspose3d(*channels, stride, stride, bias=seed > 0)
     else:
@@ -121,7 +136,8 @@ def convolution(seed):
         layer = torch.nn.Conv3d(*channels, size, stride, [each // 2 for each in size], bias=seed % 3 == 0)
     x = torch.randn(1 + (seed % 5 == 0), channels[0], *rng.integers(12 if seed % 2 else 1, 19, 3).tolist())
     x = x.contiguous(memory_format=torch.channels_last_3d) if rng.integers(2) else x
-    names, plain = [name for name, _ in layer.named_parameters()], type(layer)
+    names = [name for name, _ in layer.named_parameters()]
+    plain = type(layer)
     speed_up_convolutions(layer)
     assert type(layer) is not plain
 
@@ -138,7 +154,8 @@ def norm(seed):
     rng = seeded(seed)
     channels = int(rng.choice([3, 8, 16, 48]))
     x = torch.randn(1 + seed % 2, channels, *rng.integers(2, 17, 3).tolist()) + float(rng.choice([0, 5]))
-    x, layer = x.contiguous(memory_format=torch.channels_last_3d) if seed % 3 else x, LeakyInstanceNorm(channels, 0.01)
+    x = x.contiguous(memory_format=torch.channels_last_3d) if seed % 3 else x
+    layer = LeakyInstanceNorm(channels, 0.01)
 
     def fast(x, weight, bias):
         return torch.func.functional_call(layer, {"weight": weight, "bias": bias}, x)

@@ -56,7 +56,9 @@ def test_nan_reaches_the_result(name, spoiled):
 
 
 def test_wrong_sizes_and_classes_never_reach_the_c_code():
-    rows, weight, bias = torch.randn(1, 9, 4), torch.randn(3, 4), torch.randn(3)
+    rows = torch.randn(1, 9, 4)
+    weight = torch.randn(3, 4)
+    bias = torch.randn(3)
     with pytest.raises(IndexError):
         streamed_softmax(rows, weight, bias, torch.full((1, 9), 3), torch.ones(1, 9))
     with pytest.raises(ValueError, match="shape"):

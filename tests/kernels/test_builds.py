@@ -59,7 +59,8 @@ class Emulated:
         self.command = command
 
     def call(self, name, fields):
-        message, spans = struct.pack("q", len(fields)), []
+        message = struct.pack("q", len(fields))
+        spans = []
         for field in fields:
             if isinstance(field, torch.Tensor):
                 last = sum((size - 1) * stride for size, stride in zip(field.shape, field.stride(), strict=True))

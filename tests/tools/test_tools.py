@@ -19,7 +19,8 @@ from tests.helpers import CT_AFFINE, TINY, command, contents, ct_phantom, free_p
 @pytest.fixture
 def label_server(ct_model, tmp_path):
     """The address of a MONAI Label server on loopback, with the CT model in its sample app for bundles."""
-    python, port = tool("tools"), free_port()
+    python = tool("tools")
+    port = free_port()
     app = shutil.copytree(python.parents[1] / "monailabel" / "sample-apps" / "monaibundle", tmp_path / "app")
     shutil.copytree(ct_model, app / "model" / "mine", ignore=shutil.ignore_patterns("training"))
     save(tmp_path / "studies" / "a.nii.gz", ct_phantom(9)[0][::-1].copy(), CT_AFFINE * [-1, 1, 1, 1])

@@ -21,7 +21,8 @@ class StandIn(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.waits, self.operations = [], 0
+        self.waits = []
+        self.operations = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs, tensors = kwargs or {}, [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
@@ -57,7 +58,8 @@ def parts(name, dataset, **options):
 @pytest.mark.parametrize("name", ENCODINGS)
 def test_a_step_waits_once_and_inference_stays_on_the_device(name, preset, dataset):
     part = parts(name, dataset, preset=preset)
-    engine, network = part("train::trainer"), part("network_def")
+    engine = part("train::trainer")
+    network = part("network_def")
     batch = {"image": torch.zeros(2, 1, 32, 32, 32), "label": torch.zeros(2, 1, 32, 32, 32, dtype=torch.int32)}
     with StandIn() as device:
         engine._iteration(engine, batch)
@@ -68,7 +70,8 @@ def test_a_step_waits_once_and_inference_stays_on_the_device(name, preset, datas
 
 
 def test_blending_a_window_takes_a_few_operations():
-    head, counts = cs.OneHotHead(1, cs.OneHotCodebook(3)), []
+    head = cs.OneHotHead(1, cs.OneHotCodebook(3))
+    counts = []
     network = cs.Segmenter(torch.nn.Identity(), head, cs.ArgmaxDecoder(head)).to("meta")
     for width in (16, 32):  # one window more
         with StandIn() as device:

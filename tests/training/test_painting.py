@@ -40,10 +40,13 @@ def test_any_bundle_trains_on_label_maps_without_a_table(name, maps, tmp_path):
 
 
 def test_ids_of_one_tissue_look_alike(maps, tmp_path):
-    settings, ids = Settings(preset="fast", tissues=tmp_path / "tissues.csv", val_fraction=0), ct_phantom(0)[1]
+    settings = Settings(preset="fast", tissues=tmp_path / "tissues.csv", val_fraction=0)
+    ids = ct_phantom(0)[1]
     found = survey(maps, settings)
-    case, ids = prepare_map(found.training[0], found, make_plan(found, settings)), ids[1:-1, 1:-1, 1:-1]
-    rows, means = torch.from_numpy(case.classes.astype(np.int64) - 1)[None], []
+    case = prepare_map(found.training[0], found, make_plan(found, settings))
+    ids = ids[1:-1, 1:-1, 1:-1]
+    rows = torch.from_numpy(case.classes.astype(np.int64) - 1)[None]
+    means = []
     for seed in range(60):
         image, classes = paint(rows, case.palette, np.ones(3, int), [4, 4, 4], np.random.default_rng(seed))
         means.append([image[0].numpy()[ids == id_].mean() for id_ in (17, 53, 2035)])

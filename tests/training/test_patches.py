@@ -40,7 +40,8 @@ def test_a_mirrored_patch_has_left_and_right_swapped(dataset, tmp_path):
     stream = patches(dataset, tmp_path, Augmentation(), patch_size=16)
     sides = set()
     for index in range(12):
-        image, classes = stream[index]["image"][0], stream[index]["label"][0]
+        image = stream[index]["image"][0]
+        classes = stream[index]["label"][0]
         mirrored = bool(image[0].mean() > image[-1].mean())  # the blocks get brighter to the right
         assert bool(image[classes == 1].mean() > image[classes == 2].mean()) == mirrored
         sides.add(mirrored)
@@ -48,7 +49,8 @@ def test_a_mirrored_patch_has_left_and_right_swapped(dataset, tmp_path):
 
 
 def test_every_third_patch_holds_a_structure_however_small(tmp_path):
-    data, labels = make_dataset(tmp_path / "data", 1, ids=[0, 2]), np.zeros((60, 60, 60), np.uint8)
+    data = make_dataset(tmp_path / "data", 1, ids=[0, 2])
+    labels = np.zeros((60, 60, 60), np.uint8)
     labels[40, 9, 33] = 2
     save(data / "labelsTr" / "case0.nii.gz", labels)
     save(data / "imagesTr" / "case0_0000.nii.gz", labels + np.random.default_rng(0).uniform(1, 2, labels.shape))
@@ -59,19 +61,24 @@ def test_every_third_patch_holds_a_structure_however_small(tmp_path):
 @pytest.mark.parametrize("preset", ["nnunet", "brain"])
 def test_a_patch_depends_only_on_its_number(dataset, tmp_path, preset):
     stream = patches(dataset, tmp_path, preset=preset, patch_size=24)
-    forwards, backwards = [stream[i] for i in range(40)], [stream[i] for i in reversed(range(40))]
+    forwards = [stream[i] for i in range(40)]
+    backwards = [stream[i] for i in reversed(range(40))]
     torch.testing.assert_close(forwards, backwards[::-1], rtol=0, atol=0)
     assert all(patch["image"].isfinite().all() and patch["label"].shape == (1, 24, 24, 24) for patch in forwards)
 
 
 def test_a_warp_of_nothing_is_a_straight_cut():
-    case, start, rng = ball(7), np.array([-3, 2, 5]), np.random.default_rng(0)
+    case = ball(7)
+    start = np.array([-3, 2, 5])
+    rng = np.random.default_rng(0)
     knots = draw_warp(case, start, SIZE, [1, 1, 1], [], Augmentation(rotation=1, degrees=0), rng)
     torch.testing.assert_close(warp_patch(case, knots, SIZE), cut_patch(case, start, SIZE), atol=1e-4, rtol=0)
 
 
 def test_warps_move_image_and_classes_together_and_ventricles_grow():
-    case, rng, volumes = ball(4), np.random.default_rng(0), []
+    case = ball(4)
+    rng = np.random.default_rng(0)
+    volumes = []
     for _ in range(8):
         knots = draw_warp(
             case, SIZE * 0, SIZE, [2, 2, 2], [1], Augmentation(rotation=1, elastic=1, large_ventricles=1), rng
@@ -92,7 +99,8 @@ def test_a_grown_mask_changes_only_the_background_near_the_tissue():
 
 def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.01)
-    scheduler, rates = make_scheduler(optimizer, Settings(epochs=4, iterations_per_epoch=2)), []
+    scheduler = make_scheduler(optimizer, Settings(epochs=4, iterations_per_epoch=2))
+    rates = []
     for _ in range(8):
         rates.append(optimizer.param_groups[0]["lr"])
         optimizer.step()
@@ -115,7 +123,8 @@ def test_with_an_ignore_label_every_patch_holds_annotated_voxels(tmp_path):
     for case in (0, 1):
         save(data / "imagesTr" / f"case{case}_0000.nii.gz", np.random.default_rng(0).uniform(1, 2, labels.shape))
         save(data / "labelsTr" / f"case{case}.nii.gz", labels)
-        labels[40:42, 20, 33], labels[9, 9, 9] = 1, 0
+        labels[40:42, 20, 33] = 1
+        labels[9, 9, 9] = 0
     stream = patches(data, tmp_path / "cache", patch_size=8)
     assert all((stream[index]["label"] >= 0).any() for index in range(60))
 

@@ -25,7 +25,8 @@ def test_thick_slices_are_pooled_only_once_the_others_are_as_coarse():
 @pytest.mark.parametrize("seed", range(30))
 def test_a_planned_patch_fits_its_budget_and_its_strides(seed):
     rng = np.random.default_rng(seed)
-    shape, spacing = np.exp(rng.uniform(0, 6.5, 3)), np.exp(rng.uniform(-1, 2, 3))
+    shape = np.exp(rng.uniform(0, 6.5, 3))
+    spacing = np.exp(rng.uniform(-1, 2, 3))
     patch = np.array(plan_patch(shape, spacing, 48**3, 4))
     strides, _ = topology(patch, spacing, 4, exact=True)
     assert patch.prod() <= 48**3

@@ -88,7 +88,8 @@ def test_a_full_disk_leaves_the_last_good_files(stopped, unbroken, dataset, monk
 
 
 def test_a_finished_run_is_not_trained_again_and_other_settings_are_refused(unbroken, dataset, tmp_path, capsys):
-    folder, changed = shutil.copytree(unbroken, tmp_path / "copy"), make_dataset(tmp_path / "changed")
+    folder = shutil.copytree(unbroken, tmp_path / "copy")
+    changed = make_dataset(tmp_path / "changed")
     save(changed / "imagesTr" / "case3_0000.nii.gz", blocks(3)[0] + 1)
     run("onehot", "train", dataset, folder, **LONG)
     assert "already finished" in capsys.readouterr().out
@@ -126,10 +127,8 @@ def test_a_users_own_training_folder_is_not_touched(dataset, tmp_path):
 def test_a_run_that_format_1_began_ends_as_it_would_have(name, tmp_path, capsys):
     """Each fixture is a run of 3 epochs that cbefa63 left after 2, beside the weights that it then ended with."""
     fixture = ROOT / "tests" / "fixtures" / "format_1_runs"
-    folder, options = (
-        shutil.copytree(fixture / name, tmp_path / "run"),
-        json.loads((fixture / "options.json").read_text()),
-    )
+    folder = shutil.copytree(fixture / name, tmp_path / "run")
+    options = json.loads((fixture / "options.json").read_text())
     run(name, "train", fixture / "data", folder, **options["all"], **options[name])
     assert "Resuming after epoch 2 of 3" in capsys.readouterr().out
     ended, expected = (torch.load(path) for path in (folder / "models" / "model_final.pt", fixture / f"{name}.pt"))

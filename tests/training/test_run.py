@@ -59,7 +59,8 @@ def test_training_leaves_a_complete_bundle_with_curves_and_no_cache(trained):
 def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(dataset, tmp_path, capsys):
     options = {"epochs": 2, "iterations_per_epoch": 6, "patch_size": 32, "filters": (4, 6, 8, 8), "device": "cpu"}
     state = run("onehot", "train", dataset, tmp_path, **options) / "training" / "checkpoint_000002.pt"
-    said, state = capsys.readouterr().out, torch.load(state, weights_only=True)
+    said = capsys.readouterr().out
+    state = torch.load(state, weights_only=True)
     assert "will take about" in said
     assert "--preset fast" in said
     group = state["optimizer"]["param_groups"][0]
@@ -79,7 +80,8 @@ def test_training_prints_its_kernels_and_an_option_forces_the_reference(dataset,
 
 
 def test_the_bundle_holds_the_average_of_the_last_weights(dataset, tmp_path, monkeypatch):
-    seen, update = [], WeightAverage.update
+    seen = []
+    update = WeightAverage.update
     monkeypatch.setattr(
         WeightAverage, "update", lambda self, step: (seen.append(self.weights[0].detach().clone()), update(self, step))
     )
@@ -139,7 +141,8 @@ def test_a_real_ct_trains_and_is_segmented_with_ct_normalisation(tmp_path):
         (tmp_path / folder).mkdir()
         shutil.copy(SHARED / "volumes" / "totalsegmentator" / f"{name}.nii.gz", tmp_path / folder / "ct.nii.gz")
     bundle = run("onehot", "train", tmp_path, tmp_path / "out", **TINY | {"patch_size": 32})
-    image, labels = voxels(tmp_path / "images" / "ct.nii.gz"), voxels(tmp_path / "labels" / "ct.nii.gz")
+    image = voxels(tmp_path / "images" / "ct.nii.gz")
+    labels = voxels(tmp_path / "labels" / "ct.nii.gz")
     assert read_plan(bundle).windows[0].mean == pytest.approx(image[labels > 0].mean(), abs=2)
     result = voxels(run(bundle, "inference", tmp_path / "images", tmp_path / "result") / "ct_seg.nii.gz")
     assert result.shape == image.shape
@@ -170,7 +173,8 @@ def test_an_edited_codebook_is_used(dataset, tmp_path):
 @pytest.mark.parametrize(("name", "ids"), [("binary", IDS), ("binary", [0, 5, 6]), ("learned_code", IDS)])
 def test_fine_tuning_keeps_the_backbone_and_a_head_that_fits(trained, tmp_path, name, ids):
     options = {"preset": "fast", "epochs": 1, "iterations_per_epoch": 1, "learning_rate": 0, "seed": 5}
-    data, old = make_dataset(tmp_path / "data", 2, ids=ids), weights(trained("binary"))
+    data = make_dataset(tmp_path / "data", 2, ids=ids)
+    old = weights(trained("binary"))
     new = weights(run(name, "train", data, tmp_path / "out", finetune_from=trained("binary"), **options))
     kept = {key for key in new if key in old and torch.equal(old[key], new[key])}
     assert kept >= {key for key in new if key.startswith("backbone.")}

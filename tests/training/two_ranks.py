@@ -9,8 +9,10 @@ from compactseg import processes, wiring
 
 
 def parts():
-    one_hot, bits = cs.OneHotHead(4, cs.OneHotCodebook(9)), cs.CodeHead(4, cs.HammingCodebook(9))
-    learned, tree = cs.CodeHead(4, cs.LearnedCodebook(9)), cs.TreeHead(4, cs.BinaryCodebook(9), prune=True)
+    one_hot = cs.OneHotHead(4, cs.OneHotCodebook(9))
+    bits = cs.CodeHead(4, cs.HammingCodebook(9))
+    learned = cs.CodeHead(4, cs.LearnedCodebook(9))
+    tree = cs.TreeHead(4, cs.BinaryCodebook(9), prune=True)
     yield cs.StreamedDiceCELoss(one_hot, batch=True, weight=torch.rand(9)), cs.ArgmaxDecoder(one_hot)
     yield cs.StreamedDiceCELoss(learned), cs.ArgmaxDecoder(learned)
     yield cs.BinaryDiceCELoss(bits, batch=True), cs.SyndromeDecoder(bits)
@@ -26,7 +28,8 @@ def step(network, loss, image, target):
 
 if __name__ == "__main__":
     torch.manual_seed(0)
-    image, target = torch.randn(4, 1, 6, 5, 4), torch.randint(-1, 9, (4, 1, 6, 5, 4))
+    image = torch.randn(4, 1, 6, 5, 4)
+    target = torch.randint(-1, 9, (4, 1, 6, 5, 4))
     target[0, :, :4] = -1
     pairs = [(cs.Segmenter(torch.nn.Conv3d(1, 4, 3, padding=1), loss.head, decoder), loss) for loss, decoder in parts()]
     expected = [step(*copy.deepcopy(pair), image, target) for pair in pairs]

@@ -101,7 +101,8 @@ def _train(encoding: Encoding) -> Config:
         "epoch_level": False,
     }
     validation = dict.fromkeys(MODEL_OPTIONS) | {"amp": "$@settings.amp"}
-    cases, scorer = "$wiring.validation_items(@survey)", _wired("Validator", "plan")
+    cases = "$wiring.validation_items(@survey)"
+    scorer = _wired("Validator", "plan")
     return {
         **_START,
         **_SETTINGS,

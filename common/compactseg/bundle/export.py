@@ -62,9 +62,12 @@ def export_onnx(bundle: Path) -> list[Path]:
     """models/model.onnx, from one patch to the narrow output, and models/decoder.onnx, from its rows to label ids."""
     if not optional_import("onnxscript")[1]:
         raise InputError("an ONNX export needs compactseg's extra [onnx]")
-    weights, plan, network = weights_file(bundle), _exported_plan(bundle), build_network(bundle)
+    weights = weights_file(bundle)
+    plan = _exported_plan(bundle)
+    network = build_network(bundle)
     load_weights(network, weights)
-    patch, rows = torch.zeros(1, plan.in_channels, *plan.patch_size), torch.zeros(8, network.head.out_channels)
+    patch = torch.zeros(1, plan.in_channels, *plan.patch_size)
+    rows = torch.zeros(8, network.head.out_channels)
     graphs = {
         "model.onnx": (network, patch, "image", "pred", None),
         "decoder.onnx": (_RowsToIds(network).eval(), rows, "rows", "ids", ({0: torch.export.Dim("voxels")},)),

@@ -44,7 +44,8 @@ def shared_cache(output: Path, overrides: Sequence[str]) -> Iterator[list[str]]:
 
 def run_in_process(bundle: Path, config: str, overrides: dict[str, Any]) -> None:
     """The same inside this process, whose random state stays as it is. A path is never taken for code."""
-    parser, values = ConfigParser(), {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in overrides.items()}
+    parser = ConfigParser()
+    values = {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in overrides.items()}
     with (
         unwrapped(),
         torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []),

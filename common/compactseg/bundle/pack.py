@@ -40,7 +40,8 @@ def shared_files(bundle: Path) -> list[Path]:
 
 def check_bundle(bundle: Path) -> None:
     """Refuse a bundle that breaks the Model Zoo's rules, or whose weights don't fit its config."""
-    metadata, heading = read_metadata(bundle), f"{bundle} can't be shared"
+    metadata = read_metadata(bundle)
+    heading = f"{bundle} can't be shared"
     faults = [f"{bundle / name} is missing" for name in _NEEDED if not (bundle / name).is_file()]
     kinds = dict.fromkeys(_TEXT_FIELDS, str) | {"required_packages_version": dict, "network_data_format": dict}
     faults += [
@@ -51,7 +52,8 @@ def check_bundle(bundle: Path) -> None:
         config = read_structured(path)
         faults += [f"{path}: {key} holds a local path" for key in ("dataset_dir", "output_dir") if config.get(key)]
     raise_faults(heading, faults)
-    network, plan = build_network(bundle), read_plan(bundle)
+    network = build_network(bundle)
+    plan = read_plan(bundle)
     if "eval_metrics" in metadata or (bundle / "models" / "model.pt").exists():
         load_weights(network, weights_file(bundle))
     else:
@@ -78,12 +80,14 @@ def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
     The zip gets today's configs in place of those of an older format. The bundle itself stays as it is.
     """
     check_bundle(bundle)
-    name, version = name or bundle.resolve().name, read_metadata(bundle)["version"]
+    name = name or bundle.resolve().name
+    version = read_metadata(bundle)["version"]
     if not re.fullmatch(r"[^./\\][^/\\]*", name) or not re.fullmatch(r"[\w.+-]+", version):
         raise InputError(f"{bundle}: the name {name!r} and the version {version!r} don't make a file name")
     target = folder / f"{name}_v{version}.zip"
     warn_of_other_tools(bundle, read_plan(bundle))
-    content, newer = io.BytesIO(), current_configs(bundle)
+    content = io.BytesIO()
+    newer = current_configs(bundle)
     with zipfile.ZipFile(content, "w") as archive:
         for path in shared_files(bundle):  # with a fixed date, so that the same bundle has the same checksum
             entry = zipfile.ZipInfo(f"{name}/{path.relative_to(bundle).as_posix()}")

@@ -52,7 +52,9 @@ class TrainedBundle:
     def __init__(
         self, source: Path, root: Path, config: dict[str, Any], plan: Plan, survey: Survey, settings: Settings
     ) -> None:
-        self.root, self.survey, self.settings = root, survey, settings
+        self.root = root
+        self.survey = survey
+        self.settings = settings
         self.metadata = read_metadata(source)
         self.licences = {"LICENSE": read_text(source / "LICENSE")}
         if settings.finetune_from and (settings.finetune_from / _DATA_LICENCE).is_file():  # it binds derived weights
@@ -69,7 +71,8 @@ class TrainedBundle:
 
     def write(self, network: Segmenter, plan: Plan, *, dice: float | None, epoch: int, codebook_origin: str) -> None:
         """`plan` is the training's, with what validation has added to it."""
-        survey, settings = self.survey, self.settings
+        survey = self.survey
+        settings = self.settings
         cases = f"{len(survey.training)} training and {len(survey.validation)} validation cases"
         metadata = with_plan(self.metadata, plan, network.head.out_channels)
         for key, package in (("monai", "monai"), ("pytorch", "torch"), ("numpy", "numpy")):

@@ -98,7 +98,8 @@ def _with_new(own: list[Any], today: list[Config]) -> list[Any]:
 
 def current_configs(bundle: Path) -> dict[Path, str]:
     """The text of each config that needs bringing up to date. train.json never does."""
-    encoding, texts = read_structured(bundle / "configs" / "metadata.json")["compactseg"].get("encoding"), {}
+    encoding = read_structured(bundle / "configs" / "metadata.json")["compactseg"].get("encoding")
+    texts = {}
     for path in (bundle / "configs" / name for name in ("inference.json", "evaluate.json")):
         if path.is_file() and (newer := upgraded(config := read_structured(path), path.name, encoding)) != config:
             texts[path] = as_text(newer)

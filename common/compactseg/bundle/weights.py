@@ -56,7 +56,8 @@ def weights_file(bundle_root: object) -> Path:
 
 def load_weights(network: Segmenter, path: Path) -> None:
     """Load all of the weights or none."""
-    given, wanted = read_tensors(path), network.state_dict()
+    given = read_tensors(path)
+    wanted = network.state_dict()
     shapes = [{key: tuple(getattr(t, "shape", ())) for key, t in state.items()} for state in (given, wanted)]
     odd = sorted(key for key in {*given, *wanted} if shapes[0].get(key) != shapes[1].get(key))
     if odd:

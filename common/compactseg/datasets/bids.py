@@ -44,7 +44,8 @@ def _warn_unused(paths: Sequence[Path], reason: str) -> None:
 
 def bids_scans(root: Path, modalities: Sequence[str]) -> list[Case]:
     """The scans whose suffixes are a model's modalities. If none are, a one-channel model gets every anatomical one."""
-    volumes, wanted = _volumes(root), list(map(_plain, modalities))
+    volumes = _volumes(root)
+    wanted = list(map(_plain, modalities))
     scans = {path: each for path, each in volumes.items() if each[1] not in _NO_SCANS and each[0]}
     chosen = {path: each for path, each in scans.items() if _plain(each[1]) in wanted}
     if not chosen and len(wanted) == 1:

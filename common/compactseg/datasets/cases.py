@@ -46,7 +46,8 @@ class Case:
 
     @classmethod
     def of_item(cls, item: Mapping[str, Any]) -> Case:
-        images, label = tuple(map(Path, ensure_tuple(item["image"]))), item.get("label")
+        images = tuple(map(Path, ensure_tuple(item["image"])))
+        label = item.get("label")
         label = tuple(map(Path, label)) if isinstance(label, list | tuple) else label and Path(label)
         return cls(item.get("name") or case_name(images[0]), images, label)
 
@@ -79,7 +80,8 @@ def group_modalities(files: Mapping[Path, str], channels: int | None, whole: Col
         channels: how many a scan must have, if that is known.
         whole: names that are whole cases, although they may end in four digits.
     """
-    cases, groups = [], defaultdict[str, dict[int, Path]](dict)
+    cases = []
+    groups = defaultdict[str, dict[int, Path]](dict)
     for path, name in files.items():
         match = _MODALITY.fullmatch(name)
         if match is None or name in whole:

@@ -17,7 +17,8 @@ from compactseg.formats.volumes import name_of, stem, volume_files
 def read_test_list(layout: Layout) -> bool:
     tests = [entry for key in ("test", "testing") for entry in _entries(layout, key) if _is_labelled(entry)]
     if layout.wants_test and tests:
-        layout.cases, layout.is_test = _listed_cases(tests, layout), True
+        layout.cases = _listed_cases(tests, layout)
+        layout.is_test = True
     return layout.is_test
 
 
@@ -66,9 +67,11 @@ def _listed_cases(entries: list[dict[str, Any]], layout: Layout, *, named: bool 
     def paths(value: Any) -> tuple[Path, ...]:
         return tuple(layout.root / os.path.expandvars(each).replace("\\", "/") for each in _listed(value))
 
-    cases, folders = [], dict[Path, dict[str, Case]]()
+    cases = []
+    folders: dict[Path, dict[str, Case]] = {}
     for entry in entries:
-        images, labels = paths(entry.get("image", entry.get("images"))), paths(entry["label"])
+        images = paths(entry.get("image", entry.get("images")))
+        labels = paths(entry["label"])
         first = images[0]
         if len(images) == 1 and not first.exists() and stem(first) and first.parent.is_dir():
             # nnU-Net v1 lists <case>.nii.gz for the files <case>_0000.nii.gz, <case>_0001.nii.gz, ...

@@ -12,9 +12,11 @@ from compactseg.datasets.walk import volumes_below
 
 
 def read_test_folders(layout: Layout) -> bool:
-    images, labels = layout.root / "imagesTs", layout.root / "labelsTs"
+    images = layout.root / "imagesTs"
+    labels = layout.root / "labelsTs"
     if layout.wants_test and images.is_dir() and labels.is_dir() and volumes_below(labels):
-        layout.cases, layout.is_test = _paired(images, labels, layout), True
+        layout.cases = _paired(images, labels, layout)
+        layout.is_test = True
     return layout.is_test
 
 
@@ -31,7 +33,8 @@ def labels_by_case(files: dict[Path, str], names: set[str], faults: list[str]) -
     maps: dict[str, Labels] = {}
     masks = defaultdict(list)
     for path, own in files.items():
-        name, folder = label_name(own, names), label_name(own.rpartition("/")[0], names)
+        name = label_name(own, names)
+        folder = label_name(own.rpartition("/")[0], names)
         if name not in names and folder in names:
             masks[folder].append(path)
         elif (other := maps.setdefault(name, path)) != path:

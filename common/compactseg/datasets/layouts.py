@@ -56,7 +56,8 @@ def read_layout(
     if not isinstance(content, dict):
         raise InputError(f"{file}: expected a mapping, with keys such as 'labels' and 'training'")
     layout = Layout(root, file, content, test, fold)
-    layout.name, layout.licence = _text(content.get("name")), _text(content.get("licence", content.get("license")))
+    layout.name = _text(content.get("name"))
+    layout.licence = _text(content.get("licence", content.get("license")))
     layout.modalities = modalities or _modalities(content.get("channel_names", content.get("modality")), file)
     try:
         layout.table = _table(content.get("labels"), file or root, labels)

@@ -72,7 +72,8 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
             result.faults += [each for each in fault.faults if each not in result.faults]
     if ids is None:
         return
-    source, trained = case.volumes[len(case.images)], trained_ids(ids, rules.tissues)
+    source = case.volumes[len(case.images)]
+    trained = trained_ids(ids, rules.tissues)
     present = distinct_ids(trained)
     known = None if rules.table_is_partial else rules.table
     if known is None and len(present) > MAX_CLASSES:
@@ -93,9 +94,15 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         pads = not ((trained != 0) & ~filled & (image[0] != 0)).sum() > 0.01 * np.count_nonzero(trained)
         filled = filled if pads else filled_voxels(image, any_value=False)
         moved = [not scan[0].shares_grid(each) for each in scan for _ in range(each.channels)]
-        grid, ranges = scan[0], [_range(channel, rules) for channel in image]
+        grid = scan[0]
+        ranges = [_range(channel, rules) for channel in image]
     else:
-        grid, image, filled, pads, moved, ranges = label_grid(label), np.empty((0, *ids.shape)), ids != 0, True, [], []
+        grid = label_grid(label)
+        image = np.empty((0, *ids.shape))
+        filled = ids != 0
+        pads = True
+        moved = []
+        ranges = []
     crop = Crop.around(filled, grid.world)
     inside = np.count_nonzero(image[0] if rules.format_1 else filled)
     result.figures = {
@@ -118,7 +125,8 @@ def _is_noisy(ids: np.ndarray) -> bool:
 
 
 def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:
-    low, high = float(channel.min()), float(channel.max())
+    low = float(channel.min())
+    high = float(channel.max())
     if low < _FAR_BELOW_AIR and high > low and not rules.format_1:
         low = float(channel.min(initial=high, where=channel > low))
     return low, high
@@ -130,15 +138,18 @@ def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable,
     classes = table.classes(np.ascontiguousarray(ids.transpose(order)))
     flat = classes.ravel()
     starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-    owners, lengths = flat[starts], np.diff(starts, append=len(flat))
+    owners = flat[starts]
+    lengths = np.diff(starts, append=len(flat))
     counts = np.bincount(owners[owners >= 0], lengths[owners >= 0], len(table))
-    starts, lengths = starts[owners > 0], lengths[owners > 0]
+    starts = starts[owners > 0]
+    lengths = lengths[owners > 0]
     ends = np.cumsum(lengths)
     drawn = np.random.default_rng(0).integers(ends[-1], size=rules.samples) if len(ends) else np.zeros(0, int)
     run = np.searchsorted(ends, drawn, "right")
     voxels = np.unravel_index(starts[run] + lengths[run] - (ends[run] - drawn), classes.shape)
     samples = [crop.cut(channel).transpose(order)[voxels] for channel in image]
-    faces, all_ids = class_adjacency(classes, len(table)).tocoo(), np.array(table.ids)
+    faces = class_adjacency(classes, len(table)).tocoo()
+    all_ids = np.array(table.ids)
     return {
         "ids": all_ids[counts > 0],
         "volumes": counts[counts > 0] * crop.spacing.prod(),

@@ -25,7 +25,8 @@ class Memory:
 
     def __init__(self, rules: Rules) -> None:
         home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "compactseg"
-        self.folder, self.rules = home / "survey", rules
+        self.folder = home / "survey"
+        self.rules = rules
         self.setting = hashlib.sha256(repr((__version__, rules)).encode("utf-8", "replace")).hexdigest()
 
     def _path(self, case: Case) -> Path:

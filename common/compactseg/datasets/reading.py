@@ -36,7 +36,8 @@ def open_scan(paths: Sequence[Path], channels: int | None) -> list[Volume]:
 
 def checked_scan(volumes: list[Volume], channels: int | None) -> list[Volume]:
     """The volumes, if they overlap the first one and add up to `channels`."""
-    grid, found = volumes[0], sum(volume.channels for volume in volumes)
+    grid = volumes[0]
+    found = sum(volume.channels for volume in volumes)
     for other in volumes[1:]:
         boxes = (grid.shape, grid.world), (other.shape, other.world)
         if not grid.shares_grid(other) and max(shared_part(*a, *b) for a, b in (boxes, boxes[::-1])) < 0.1:
@@ -49,7 +50,8 @@ def checked_scan(volumes: list[Volume], channels: int | None) -> list[Volume]:
 
 def read_scan(volumes: Sequence[Volume]) -> np.ndarray:
     """float32, (channels, *shape)."""
-    grid, channels = volumes[0], []
+    grid = volumes[0]
+    channels = []
     if len(volumes) == 1:
         return grid.read_image()
     for volume in volumes:
@@ -82,8 +84,10 @@ def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *,
     Masks and segments get the ids that `table` has for their names. A segment that it doesn't name keeps its value.
     Any other unknown structure is refused if `strict`, and else left as background.
     """
-    first, names = label_grid(label), ids_by_name(table)
-    target, taken = grid or first, {names.get(plain_name(each.name)) for each in first.segments}
+    first = label_grid(label)
+    names = ids_by_name(table)
+    target = grid or first
+    taken = {names.get(plain_name(each.name)) for each in first.segments}
 
     def id_of(name: str, source: Path, value: int | None = None) -> int:
         found = names.get(plain_name(name), None if value in taken else value)

@@ -24,7 +24,8 @@ def _may_hold_scans(folder: Path) -> bool:
 
 
 def _without_label_maps(files: dict[Path, str]) -> dict[Path, str]:
-    names, scans = {each for name in files.values() for each in (name, name.removesuffix("_0000"))}, {}
+    names = {each for name in files.values() for each in (name, name.removesuffix("_0000"))}
+    scans = {}
     for path, name in files.items():
         if is_result(path) or (name.endswith("_seg") and path.with_name(f"{stem(path)}.ctbl").exists()):
             continue

@@ -20,7 +20,9 @@ def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Ca
     The user's split is kept: `--split`, else the datalist's, else nnU-Net's splits_final.json in the data set. Without
     one, the cases are shuffled by the seed and cut into folds of about `--val_fraction` of them each.
     """
-    names, file, fold = [case.name for case in layout.cases], _split_file(layout, settings), settings.fold
+    names = [case.name for case in layout.cases]
+    file = _split_file(layout, settings)
+    fold = settings.fold
     if file is not None:
         training, validation = _read_split(file, fold, set(names))
     else:
@@ -71,7 +73,8 @@ def _read_split(file: Path, fold: int, names: set[str]) -> tuple[set[str], set[s
     chosen = folds[fold]
     if not isinstance(chosen, dict) or not all(isinstance(chosen.get(key), list) for key in ("train", "val")):
         raise InputError(f"{file}: a split needs the lists of case names 'train' and 'val'")
-    training, validation = set(map(str, chosen["train"])), set(map(str, chosen["val"]))
+    training = set(map(str, chosen["train"]))
+    validation = set(map(str, chosen["val"]))
     if unknown := sorted((training | validation) - names):
         raise InputError(f"{file}: the data set has no case {', '.join(unknown)}")
     if both := sorted(training & validation):

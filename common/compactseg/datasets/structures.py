@@ -37,7 +37,8 @@ def name_structures(layout: Layout) -> None:
     A segment keeps its value as its id, where all files agree on it. Otherwise the names are numbered in their order.
     """
     first: dict[str, Segment] = {}
-    values, plain = set(), False
+    values = set()
+    plain = False
     for case in layout.cases:
         own = _segments(case.label or ())
         plain |= not own
@@ -58,7 +59,8 @@ def name_structures(layout: Layout) -> None:
             first["background"] = background
         ids = list(range(1, len(first) + 1))
     labels = (Label(id_, each.name, each.colour) for id_, each in zip(ids, first.values(), strict=True))
-    layout.table, layout.table_is_partial = LabelTable.of(labels, layout.root), plain
+    layout.table = LabelTable.of(labels, layout.root)
+    layout.table_is_partial = plain
 
 
 def ids_by_name(table: LabelTable | None) -> dict[str, int]:
@@ -76,15 +78,18 @@ def segment_masks(volume: Volume) -> Iterator[tuple[Segment, np.ndarray]]:
 
 def merge_masks(masks: Iterable[tuple[int, np.ndarray]], shape: tuple[int, ...], source: Path) -> np.ndarray:
     """One label map from each id's mask, with one of them in memory at a time. Where they overlap, the smaller wins."""
-    owners, contested = np.zeros(int(np.prod(shape)), np.uint16), np.zeros(int(np.prod(shape)), bool)
-    ids, sizes = [0], np.full(2**16, np.inf)
+    owners = np.zeros(int(np.prod(shape)), np.uint16)
+    contested = np.zeros(int(np.prod(shape)), bool)
+    ids = [0]
+    sizes = np.full(2**16, np.inf)
     for id_, mask in masks:
         inside = np.flatnonzero(mask.ravel("F")) if id_ else np.zeros(0, int)
         if not len(inside):
             continue
         earlier = owners[inside]
         contested[inside[earlier > 0]] = True
-        owners[inside[sizes[earlier] > len(inside)]], sizes[len(ids)] = len(ids), len(inside)
+        owners[inside[sizes[earlier] > len(inside)]] = len(ids)
+        sizes[len(ids)] = len(inside)
         ids.append(id_)
     if count := np.count_nonzero(contested):
         warn(f"{source}: {count:,} voxels lie in several structures, and go to the smallest of them")

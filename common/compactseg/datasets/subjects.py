@@ -14,7 +14,8 @@ def read_subjects(layout: Layout) -> bool:
     if not any((folder / MASKS).is_dir() for folder in folders):
         return False
     for folder in folders:
-        images, masks = volume_files(folder), volume_files(folder / MASKS) if (folder / MASKS).is_dir() else []
+        images = volume_files(folder)
+        masks = volume_files(folder / MASKS) if (folder / MASKS).is_dir() else []
         if images and masks:
             layout.cases.append(Case(folder.name, tuple(images), tuple(masks)))
         elif images or masks:

@@ -137,26 +137,32 @@ def survey(dataset_dir: object, settings: Settings) -> Survey:
 def _survey(dataset_dir: object, settings: Settings) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
     layout = read_layout(path, labels=settings.labels, modalities=settings.modalities, fold=settings.fold)
-    faults, tissues = layout.faults, read_tissues(settings.tissues) if settings.tissues else {}
+    faults = layout.faults
+    tissues = read_tissues(settings.tissues) if settings.tissues else {}
     if tissues and layout.cases and layout.cases[0].images:
         faults.append(f"{settings.tissues}: --tissues is for label maps without images, and {path} has images")
     try:
         training, validation = split_cases(layout, settings)
     except InputError as error:
         faults.append(str(error))
-        training, validation = layout.cases, []
-    cases, strict = [*training, *validation], settings.unknown_labels == "refuse"
+        training = layout.cases
+        validation = []
+    cases = [*training, *validation]
+    strict = settings.unknown_labels == "refuse"
     tally = _Tally(_SAMPLES // max(len(training if settings.format_1 else cases), 1) + 1)
     samples = tally.samples if settings.format_1 else max(2 ** (tally.samples - 2).bit_length() // 2, 2**13)
     rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.format_1)
-    digest, checksums, channels = hashlib.sha256(), {}, layout.channels
+    digest = hashlib.sha256()
+    checksums = {}
+    channels = layout.channels
     for index, (case, result) in enumerate(zip(cases, _measured(cases, Memory(rules)), strict=True)):
         for message in result.warnings:
             warn(message)
         faults += result.faults
         if result.faults:
             continue
-        found, channels = len(result.figures["ranges"]), channels or len(result.figures["ranges"])
+        found = len(result.figures["ranges"])
+        channels = channels or len(result.figures["ranges"])
         if case.images and found != channels:
             faults.append(
                 f"{', '.join(map(str, case.images))}: {found} channel{'s' * (found > 1)}, {channels} expected"

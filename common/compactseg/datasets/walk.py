@@ -10,7 +10,8 @@ from compactseg.formats.volumes import name_of, stem, subfolders, volume_files
 
 def volumes_below(root: Path, enter: Callable[[Path], bool] = lambda folder: True) -> dict[Path, str]:
     """Each volume with its name, which starts with its subfolders. A DICOM series is named after its own folder."""
-    found, pending = {}, [root]
+    found = {}
+    pending = [root]
     while pending:
         folder = pending.pop(0)
         for path in volume_files(folder):

@@ -13,8 +13,10 @@ from compactseg.files import json_text
 from compactseg.ledger import write_input
 
 MODALITIES = ("T1", "T1Gd", "T2", "T2-FLAIR")
-_SHAPE, _SPACING = (48, 56, 48), 3.0
-_PARCELS, _NUCLEI = 36, 16
+_SHAPE = (48, 56, 48)
+_SPACING = 3.0
+_PARCELS = 36
+_NUCLEI = 16
 _PAIRED = ["white matter", *(f"cortex {i + 1}" for i in range(_PARCELS)), *(f"nucleus {i + 1}" for i in range(_NUCLEI))]
 NAMES = ["background", *(f"{side} {name}" for name in _PAIRED for side in ("left", "right")), "brain stem"]
 
@@ -23,12 +25,14 @@ def _anatomy(points: np.ndarray) -> np.ndarray:
     """The class at each point (..., 3) of the template, where the brain is the unit ball."""
     folded = np.concatenate([np.abs(points[..., :1]), points[..., 1:]], -1)  # both halves are alike
     radius = np.linalg.norm(points, axis=-1)
-    height, angle = (np.arange(_PARCELS) + 0.5) / _PARCELS, np.arange(_PARCELS) * 2.39996  # a Fibonacci hemisphere
+    height = (np.arange(_PARCELS) + 0.5) / _PARCELS
+    angle = np.arange(_PARCELS) * 2.39996  # a Fibonacci hemisphere
     seeds = np.stack([height, np.sqrt(1 - height**2) * np.cos(angle), np.sqrt(1 - height**2) * np.sin(angle)], 1)
     folds = 0.05 * np.sin(9 * folded).prod(-1)
     part = np.where(radius > 0.78 + folds, 1 + (folded @ seeds.T).argmax(-1), 0)
     for index, size in enumerate(np.geomspace(0.19, 0.07, _NUCLEI)):
-        turn, (x, ring) = index * 2 * np.pi * 3 / 8, (0.2, 0.46) if index < 8 else (0.52, 0.3)
+        turn = index * 2 * np.pi * 3 / 8
+        x, ring = (0.2, 0.46) if index < 8 else (0.52, 0.3)
         part[np.linalg.norm(folded - (x, ring * np.cos(turn), ring * np.sin(turn)), axis=-1) < size] = (
             1 + _PARCELS + index
         )
@@ -59,11 +63,13 @@ def write_phantoms(folder: Path, training: int) -> None:
     """An nnU-Net raw folder with so many training cases, and one test case."""
     affine = np.diag([_SPACING] * 3 + [1.0])
     for seed in range(1, training + 2):
-        name, part = f"phantom{seed:02d}", "Tr" if seed <= training else "Ts"
+        name = f"phantom{seed:02d}"
+        part = "Tr" if seed <= training else "Ts"
         image, classes = make_phantom(seed)
         files = {f"images{part}/{name}_{index:04d}": channel for index, channel in enumerate(image)}
         for path, array in (files | {f"labels{part}/{name}": classes}).items():
-            content, file = nib.Nifti1Image(array, affine).to_bytes(), folder / f"{path}.nii.gz"
+            content = nib.Nifti1Image(array, affine).to_bytes()
+            file = folder / f"{path}.nii.gz"
             write_input(file, gzip.compress(content, 1, mtime=0))
     labels = {name: index for index, name in enumerate(NAMES)}
     description = {"name": "Phantoms", "channel_names": dict(enumerate(MODALITIES)), "labels": labels}

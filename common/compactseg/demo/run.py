@@ -43,14 +43,17 @@ def demo(folder: Path, brain_bundle: Path | None = None, overrides: Sequence[str
 
 
 def _phantoms(folder: Path, overrides: Sequence[str]) -> None:
-    data, trained, results = folder / "phantoms", folder / "trained", folder / "results"
+    data = folder / "phantoms"
+    trained = folder / "trained"
+    results = folder / "results"
     print(f"Making phantoms with 108 classes and 4 modalities in {data}", flush=True)
     write_phantoms(data, _TRAINING_CASES)
     write_bundles(folder / "bundles", ["onehot"])
     run_bundle(folder / "bundles" / "onehot", "train", data, trained, [*_BUDGET, *overrides])
     run_bundle(trained, "inference", data / "imagesTs", results)
     unseen = f"phantom{_TRAINING_CASES + 1}"
-    image, reference = data / "imagesTs" / f"{unseen}_0000.nii.gz", data / "labelsTs" / f"{unseen}.nii.gz"
+    image = data / "imagesTs" / f"{unseen}_0000.nii.gz"
+    reference = data / "labelsTs" / f"{unseen}.nii.gz"
     write_result(folder / "demo.png", slices_figure(Sources(image, reference, results / f"{unseen}_seg.nii.gz")))
     print(f"The unseen phantom is drawn in {folder / 'demo.png'}")
     score_folder(results, data, results)

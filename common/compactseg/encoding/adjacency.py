@@ -13,7 +13,8 @@ def class_adjacency(classes: np.ndarray, num_classes: int) -> sparse.csr_array:
     for axis in range(classes.ndim):
         lower, upper = (classes[(slice(None),) * axis + (side,)] for side in (slice(-1), slice(1, None)))
         border = np.unravel_index(np.flatnonzero(lower != upper), lower.shape)
-        first, second = lower[border], upper[border]
+        first = lower[border]
+        second = upper[border]
         known = (first >= 0) & (second >= 0)
         faces += sparse.csr_array((np.ones(known.sum(), np.int64), (first[known], second[known])), shape=faces.shape)
     return faces + faces.T

@@ -54,7 +54,8 @@ class GraphMatchingAssignment:
 
     def __call__(self, codebook: BinaryCodebook, adjacency: sparse.csr_array) -> str:
         require(self, codebook, BinaryCodebook, _NEEDS_BITS)
-        adjacency, rng = sparse.csr_array(adjacency), np.random.default_rng(self.seed)
+        adjacency = sparse.csr_array(adjacency)
+        rng = np.random.default_rng(self.seed)
         start = _random_words(codebook, rng)
         gib = affinity_bytes(codebook.num_classes, codebook.data_bits) / 2**30
         if self.solver == "pygmtools" and gib > 8:
@@ -63,7 +64,8 @@ class GraphMatchingAssignment:
             words, threshold = match_with_pygmtools(adjacency, start, codebook.data_bits)
             solver = f"pygmtools, threshold {threshold}"
         else:
-            words, solver = match_by_swaps(adjacency, start, codebook.data_bits, rng), "swap search"
+            words = match_by_swaps(adjacency, start, codebook.data_bits, rng)
+            solver = "swap search"
         codebook.assign(torch.from_numpy(words))
         before, after = (mean_hamming_distance(each, adjacency) for each in (start, words))
         return f"graph matching by {solver}: {_DISTANCE} {before:.2f} before, {after:.2f} after"
@@ -83,7 +85,8 @@ class BisectionAssignment:
             members, graph, bit = pending.pop()
             if len(members) > 1:
                 order = np.argsort(spectrum(graph, 1)[:, 0], kind="stable")
-                members, graph = members[order], graph[order][:, order]
+                members = members[order]
+                graph = graph[order][:, order]
                 cut = _least_cut(graph, 2**bit)
                 words[members[cut:]] += 2**bit
                 pending += [(members[half], graph[half, half], bit - 1) for half in (slice(cut), slice(cut, None))]
@@ -92,7 +95,8 @@ class BisectionAssignment:
 
 
 def _least_cut(graph: sparse.csr_array, capacity: int) -> int:
-    size, degree = graph.shape[0], graph.sum(1) + 1e-9
+    size = graph.shape[0]
+    degree = graph.sum(1) + 1e-9
     crossing = np.cumsum(degree - 2 * sparse.csr_array(sparse.tril(graph)).sum(1))[:-1]
     volume = np.cumsum(degree)[:-1]
     cost = crossing / volume + crossing / np.maximum(degree.sum() - volume, 1e-9)

@@ -102,7 +102,8 @@ class HeadLoss(nn.Module):
         """For a bit code, sums over each class's voxels: of the probability that each bit is right and of its
         logarithm, both (batch, classes, bits), and of the voxels themselves, (batch, classes).
         """
-        logits, signs = self._bit_logits(rows, classes), 2 * self.head.codebook.codewords().to(mask) - 1
+        logits = self._bit_logits(rows, classes)
+        signs = 2 * self.head.codebook.codewords().to(mask) - 1
         return *bit_sums(logits, signs, classes, mask), sum_by_class(mask, classes, self.num_classes)
 
 
@@ -162,7 +163,8 @@ class BinaryDiceCELoss(HeadLoss):
         right, log_right, counts = self.bit_sums(rows, classes, mask)
         bits = self.head.codebook.codewords().to(mask)
         values = torch.stack([1 - bits, bits])
-        overlap, true = (right[:, None] * values).sum(2), (counts[:, None, :, None] * values).sum(2)
+        overlap = (right[:, None] * values).sum(2)
+        true = (counts[:, None, :, None] * values).sum(2)
         predicted = overlap + (true - overlap).flip(1)  # what one value misses, the other one predicts
         dice = _dice_terms(overlap.flatten(1), predicted.flatten(1), true.flatten(1), self.batch)
         return dice.mean() - _ratio(log_right.mean(2), counts)
@@ -207,7 +209,8 @@ class PathLikelihoodLoss(HeadLoss):
         return loss + self.dice * self._node_dice(sum_across_ranks(right.sum(0)), totals) if self.dice else loss
 
     def _node_dice(self, right: Tensor, counts: Tensor) -> Tensor:
-        children, size = (2 * self.head.paths() + self.head.codebook.codewords()).flatten(), 2 * len(self.head.bias)
+        children = (2 * self.head.paths() + self.head.codebook.codewords()).flatten()
+        size = 2 * len(self.head.bias)
         overlap, true = (
             right.new_zeros(size).index_add(0, children, each.flatten()).view(-1, 2)
             for each in (right, counts[:, None].expand_as(right))

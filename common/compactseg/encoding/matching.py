@@ -30,14 +30,16 @@ def match_with_pygmtools(adjacency: sparse.csr_array, start: np.ndarray, bits: i
     distance = (bits - signs @ signs.T) / 2
     sizes = {"n1": np.array([len(touching)]), "n2": np.array([len(signs)]), "backend": "numpy"}
     guess = np.eye(len(signs), dtype=np.float32)[start]  # all words look alike, so a uniform start would never move
-    best, best_threshold = start, 0
+    best = start
+    best_threshold = 0
     for threshold in range(1, bits if touching.any() else 0):
         near = ((distance > 0) & (distance <= threshold)).astype(np.float32)
         with np.errstate(divide="ignore", invalid="ignore"):
             soft = pygmtools.ipfp(np.kron(near, touching)[None], x0=(guess[None] + 1 / len(signs)) / 2, **sizes)[0]
         words = pygmtools.hungarian(np.nan_to_num(soft), backend="numpy").argmax(1)
         if mean_hamming_distance(words, adjacency) < mean_hamming_distance(best, adjacency):
-            best, best_threshold = words, threshold
+            best = words
+            best_threshold = threshold
     return best, best_threshold
 
 
@@ -46,7 +48,8 @@ def match_by_swaps(adjacency: sparse.csr_array, start: np.ndarray, bits: int, rn
 
     The distance adds up over bits, so the memory is words x bits, beside the sparse graph.
     """
-    size, signs = len(start), _signs(bits)
+    size = len(start)
+    signs = _signs(bits)
     touching = sparse.csr_array(adjacency > 0).astype(np.float32)
     neighbours = np.split(touching.indices, touching.indptr[1:-1])
     # Free words belong to stand-in classes without neighbours.
@@ -64,5 +67,6 @@ def match_by_swaps(adjacency: sparse.csr_array, start: np.ndarray, bits: int, rn
             second = int(np.argmax(gain - temperature * np.log(rng.standard_exponential(len(gain)) + 1e-30)))
             pull[neighbours[first]] += step[second]
             pull[neighbours[second]] -= step[second]
-            own[[first, second]], words[[first, second]] = own[[second, first]], words[[second, first]]
+            own[[first, second]] = own[[second, first]]
+            words[[first, second]] = words[[second, first]]
     return min(start, words[:size], key=lambda candidate: mean_hamming_distance(candidate, adjacency))

@@ -60,7 +60,8 @@ def compare(
             run_bundle(Path(sources) / name, "train", data, output / "trained" / name, options)
     rows = []
     for name in names:
-        trained, scores = output / "trained" / trained_as(name), output / "scores" / name
+        trained = output / "trained" / trained_as(name)
+        scores = output / "scores" / name
         options = ["--cases", cases, *(["--labels", scored] if scored else [])]
         if trained.name != name:
             options += ["--decoder", json.dumps({**ENCODINGS[name].decoder, "head": "@head"})]
@@ -104,7 +105,9 @@ def _write(
     }
     drop = volume_figure(drops, f"drop in Dice against {base['bundle']}")
     write_result(output / "dice_drop.png", drop)
-    case, plan, pictures = report.median_case(base)["name"], read_plan(trained), ""
+    case = report.median_case(base)["name"]
+    plan = read_plan(trained)
+    pictures = ""
     for row in rows:
         slices = slices_figure(sources_of(items[case], output / "scores" / row["bundle"], plan), ["coronal"])
         write_result(output / "scores" / row["bundle"] / "slices.png", slices)

@@ -129,7 +129,8 @@ def curves_figure(curves: Mapping[str, Sequence[tuple[int, float]]]) -> bytes:
     axes = figure.subplots()
     for place, (name, marker) in enumerate(zip(ENCODINGS, itertools.cycle("os^vDPX<>"))):
         if name in curves:
-            steps, dice = [step for step, _ in curves[name]], [100 * value for _, value in curves[name]]
+            steps = [step for step, _ in curves[name]]
+            dice = [100 * value for _, value in curves[name]]
             axes.plot(steps, dice, color=f"C{place}", marker=marker, markersize=4, label=name)
     axes.set(xlabel="steps", ylabel="validation Dice", xlim=(0, None))
     axes.grid(alpha=0.3)
@@ -139,7 +140,8 @@ def curves_figure(curves: Mapping[str, Sequence[tuple[int, float]]]) -> bytes:
 
 def thumbnail(picture: bytes) -> bytes:
     """A PNG file as a smaller JPEG file, for a page with many."""
-    buffer, image = io.BytesIO(), Image.open(io.BytesIO(picture)).convert("RGB")
+    buffer = io.BytesIO()
+    image = Image.open(io.BytesIO(picture)).convert("RGB")
     image.thumbnail((750, 750))
     image.save(buffer, "JPEG", quality=80)
     return buffer.getvalue()

@@ -67,11 +67,14 @@ def score_folder(
 ) -> None:
     """Score each reference's prediction. All that can be scored is written, and then the faults are raised."""
     files = {predictions: name_of(predictions)} if predictions.is_file() else volumes_below(predictions)
-    layout, only = _references(references, list(files.values())), chosen_structures(labels)
+    layout = _references(references, list(files.values()))
+    only = chosen_structures(labels)
     names = {label.id: label.name for label in layout.table.labels} if layout.table else {}
     names |= {id_: name for id_, name in (only or {}).items() if name}
     ignore = layout.table.ignore if ignore is None and layout.table else ignore
-    cases, faults, scores = {case.name: case for case in layout.cases}, layout.faults, []
+    cases = {case.name: case for case in layout.cases}
+    faults = layout.faults
+    scores = []
     sources: dict[str, Sources] = {}
     predicted: dict[str, Labels] = labels_by_case(files, set(cases), faults)
     single = predictions.is_file() and references.is_file() and len(cases) == 1

@@ -79,14 +79,16 @@ class Validator:
         engine.add_event_handler(Events.EPOCH_COMPLETED, self._all_done)  # where later handlers look for metrics
 
     def _start(self) -> None:
-        self.scores, self.confidences = [], []
+        self.scores = []
+        self.confidences = []
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         if engine.state.output is not None:
             engine.attempt(lambda: self._score(engine.state.batch, engine.state.output))
 
     def _score(self, entry: dict[str, Any], output: dict[str, Any]) -> None:
-        case, ignore = Case.of_item(entry), entry.get("ignore") or self.plan.table.ignore
+        case = Case.of_item(entry)
+        ignore = entry.get("ignore") or self.plan.table.ignore
         assert case.label is not None
         with silenced():
             scan = open_volume(case.images[0])

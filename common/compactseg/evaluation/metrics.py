@@ -59,13 +59,15 @@ def score_case(
     spare = 2 if ignore == 1 else 1  # a table needs one structure, and both maps may be empty
     ids = {spare, *distinct_ids(reference).tolist(), *distinct_ids(prediction).tolist()} - {ignore}
     table = LabelTable(LabelTable.unnamed(ids, name).labels, ignore)
-    true, predicted = table.classes(reference), np.maximum(table.classes(prediction), 0)
+    true = table.classes(reference)
+    predicted = np.maximum(table.classes(prediction), 0)
     predicted[true < 0] = -1
     in_true, in_predicted, in_both = np.zeros((3, len(table) + 1), np.int64)
     for one, other in zip(true, predicted, strict=True):  # by planes, as bincount widens its input to 64 bits
         for counts, classes in ((in_true, one), (in_predicted, other), (in_both, one[one == other])):
             counts += np.bincount(classes.ravel().astype(np.intp) + 1, minlength=len(counts))
-    ml, spacing = abs(np.linalg.det(affine[:3, :3])) / 1000, np.linalg.norm(affine[:3, :3], axis=0).tolist()
+    ml = abs(np.linalg.det(affine[:3, :3])) / 1000
+    spacing = np.linalg.norm(affine[:3, :3], axis=0).tolist()
     boxes = [ndimage.find_objects(each, len(table)) for each in (true, predicted)] if hausdorff else []
     structures = []
     for index, (id_, a, b, both) in enumerate(zip(table.ids, in_true[1:], in_predicted[1:], in_both[1:], strict=True)):
@@ -77,7 +79,8 @@ def score_case(
     unions = []
     for region in regions:
         member = np.append(np.isin(table.ids, region.ids), False)  # the last entry is that of ignored voxels
-        first, second = member[true], member[predicted]
+        first = member[true]
+        second = member[predicted]
         if size := np.count_nonzero(first) + np.count_nonzero(second):
             unions.append((region.name, 2 * np.count_nonzero(first & second) / size))
     return CaseScore(
@@ -94,11 +97,13 @@ def _hd95(true: np.ndarray, predicted: np.ndarray, index: int, boxes: list, spac
 
 
 def _count_errors(true: np.ndarray, predicted: np.ndarray, num_classes: int) -> Errors:
-    wrong, boundary = true != predicted, np.zeros_like(true, dtype=bool)
+    wrong = true != predicted
+    boundary = np.zeros_like(true, dtype=bool)
     if not wrong.any():
         return Errors()
     for axis in range(3):
-        along, marked = np.moveaxis(true, axis, 0), np.moveaxis(boundary, axis, 0)
+        along = np.moveaxis(true, axis, 0)
+        marked = np.moveaxis(boundary, axis, 0)
         differs = along[:-1] != along[1:]
         marked[:-1] |= differs
         marked[1:] |= differs

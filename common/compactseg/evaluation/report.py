@@ -42,7 +42,8 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 def picture(content: bytes, caption: str) -> str:
     kind = "png" if content.startswith(b"\x89PNG") else "jpeg"
-    source, text = f"data:image/{kind};base64," + base64.b64encode(content).decode(), escape(caption)
+    source = f"data:image/{kind};base64," + base64.b64encode(content).decode()
+    text = escape(caption)
     return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
@@ -61,7 +62,8 @@ def median_case(summary: Mapping[str, Any]) -> dict[str, Any]:
 
 def score_report(summary: Mapping[str, Any], sources: Mapping[str, Sources]) -> str:
     """The report on one set of predictions."""
-    case, structures = median_case(summary), summary["structures"]
+    case = median_case(summary)
+    structures = summary["structures"]
     headline = [
         ("mean Dice", dice_text(summary)),
         ("cases", len(summary["cases"])),

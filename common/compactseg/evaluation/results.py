@@ -21,7 +21,8 @@ def summarise(scores: Sequence[CaseScore], names: Mapping[int, str]) -> dict[str
     """The content of scores.json."""
     mean, deviation = mean_dice(scores)
     total, at_boundary, not_touching = np.sum([score.errors for score in scores], axis=0).tolist()
-    by_id, by_region = defaultdict(list), defaultdict(list)
+    by_id = defaultdict(list)
+    by_region = defaultdict(list)
     for score in scores:
         for name, dice in score.regions:
             by_region[name].append(dice)

@@ -32,7 +32,9 @@ class ConvolutionHead(Head):
         return features
 
     def class_scorer(self) -> tuple[Tensor, Tensor]:
-        weight, bias, norm = self.convolution.weight.flatten(1), self.convolution.bias, self.norm
+        weight = self.convolution.weight.flatten(1)
+        bias = self.convolution.bias
+        norm = self.norm
         bias = weight.new_zeros(len(weight)) if bias is None else bias
         if norm is None:
             return weight, bias

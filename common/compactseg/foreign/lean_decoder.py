@@ -14,7 +14,8 @@ def _half(convolution: nn.Conv3d, second: bool) -> nn.Conv3d:
     """The convolution of one half of the input's channels. The two results add up to the whole."""
     half = copy.deepcopy(convolution)
     half.weight = nn.Parameter(convolution.weight.detach().chunk(2, 1)[second].clone())
-    half.in_channels, half.bias = convolution.in_channels // 2, None if second else half.bias
+    half.in_channels = convolution.in_channels // 2
+    half.bias = None if second else half.bias
     return half
 
 

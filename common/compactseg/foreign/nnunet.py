@@ -100,7 +100,10 @@ class _Around:
     """nnU-Net's steps before and after the network. Its readers give arrays with their axes reversed."""
 
     def __init__(self, plans: dict[str, Any], name: str, description: dict[str, Any], cleaning: list[Any]) -> None:
-        self.plans, self.name, self.description, self.cleaning = plans, name, description, cleaning
+        self.plans = plans
+        self.name = name
+        self.description = description
+        self.cleaning = cleaning
 
     def _managers(self) -> tuple[Any, Any]:
         from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
@@ -123,7 +126,8 @@ class _Around:
         return item | {"image": with_way_back(data, properties, plans, configuration), "way": (properties, turn)}
 
     def after(self, item: Item) -> Item:
-        (properties, turn), plans = item["way"], self._managers()[0]
+        properties, turn = item["way"]
+        plans = self._managers()[0]
         labels = uncropped(item["pred"], properties, plans)
         for function, options in self.cleaning:
             labels = function(labels, **options)
@@ -176,7 +180,8 @@ def _architecture(trainer: str, plans: Any, configuration: Any, classes: int, so
     from nnunetv2.utilities.find_objects import recursive_find_trainer_class_by_name
     from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 
-    channels, options = len(configuration.normalization_schemes), configuration.network_arch_init_kwargs
+    channels = len(configuration.normalization_schemes)
+    options = configuration.network_arch_init_kwargs
     imported = configuration.network_arch_init_kwargs_req_import
     for name in (configuration.network_arch_class_name, *filter(None, (options[key] for key in imported))):
         if not name.startswith(("dynamic_network_architectures.", "torch.nn.")):
@@ -204,18 +209,19 @@ def nnunet_pipeline(
         raise InputError(f"{folder}: an nnU-Net model needs compactseg's extra [nnunet]")
     from nnunetv2.utilities.plans_handling.plans_handler import PlansManager
 
-    root, target = (
-        folder if (folder / "plans.json").is_file() else folder.parent,
-        checked_device(device or default_device()),
-    )
-    stored, description = read_structured(root / "plans.json"), read_structured(root / "dataset.json")
+    root = folder if (folder / "plans.json").is_file() else folder.parent
+    target = checked_device(device or default_device())
+    stored = read_structured(root / "plans.json")
+    description = read_structured(root / "dataset.json")
     networks = []
     try:
         plans = PlansManager(stored)
-        labels, table = plans.get_label_manager(description), table_from_content(description, root / "dataset.json")
+        labels = plans.get_label_manager(description)
+        table = table_from_content(description, root / "dataset.json")
         for path in _checkpoints(folder):
             checkpoint = read_checkpoint(path)
-            name, axes = checkpoint["init_args"]["configuration"], checkpoint.get("inference_allowed_mirroring_axes")
+            name = checkpoint["init_args"]["configuration"]
+            axes = checkpoint.get("inference_allowed_mirroring_axes")
             configuration = plans.get_configuration(name)
             require_covered(folder, configuration, labels)
             with torch.random.fork_rng(devices=[]):

@@ -44,7 +44,9 @@ class ZooInferer(StreamedInferer):
     def __init__(self, own: Any, overlap: float | None, amp: bool) -> None:
         super().__init__(own.roi_size, amp=amp)
         self.overlaps = ensure_tuple_rep(own.overlap if overlap is None else overlap_of(overlap), 3)
-        self.mode, self.sigma_scale, self.padding = str(own.mode), own.sigma_scale, own.cval
+        self.mode = str(own.mode)
+        self.sigma_scale = own.sigma_scale
+        self.padding = own.cval
         self.padding_mode = str(own.padding_mode)
 
     def windows(self, shape: Sequence[int]) -> Windows:
@@ -67,12 +69,16 @@ class _Around:
     """The bundle's transforms, between our readers and our results."""
 
     def __init__(self, before: Any, after: list[Any], channels: int, settings: object) -> None:
-        self._before, self._after, self.channels, self.settings = before, after, channels, fingerprint(settings)
+        self._before = before
+        self._after = after
+        self.channels = channels
+        self.settings = fingerprint(settings)
 
     def before(self, item: Item) -> Item:
         scan = open_item(item["image"], self.channels)
         with tempfile.TemporaryDirectory() as scratch:  # its own loader then reads every format that ours do
-            image, path = np.moveaxis(read_scan(scan), 0, 3), Path(scratch) / "scan.nii"
+            image = np.moveaxis(read_scan(scan), 0, 3)
+            path = Path(scratch) / "scan.nii"
             nib.save(nib.Nifti1Image(image[..., 0] if self.channels == 1 else image, scan[0].world), path)
             del image
             prepared = self._before({"image": str(path)})
@@ -84,7 +90,8 @@ class _Around:
         for transform in self._after:
             item = transform(item)
         labels = MetaTensor(item["pred"])
-        ids, affine = labels.as_tensor().cpu().numpy().reshape(labels.shape[-3:]), labels.affine.numpy()
+        ids = labels.as_tensor().cpu().numpy().reshape(labels.shape[-3:])
+        affine = labels.affine.numpy()
         ids = ids.round() if ids.dtype.kind == "f" else ids
         ids = ids.astype(np.uint8 if ids.max() < 2**8 else np.int32)
         if ids.shape != grid.shape or not same_place(affine, grid.world, grid.shape):
@@ -173,7 +180,9 @@ def zoo_pipeline(
     folder: Path, *, device: object = None, amp: bool | None = None, overlap: float | None = None, **overrides: Any
 ) -> Pipeline:
     """In 16 bits only on a GPU. `overrides` go to the bundle's config."""
-    parser, source, target = ConfigParser(), inference_config(folder), checked_device(device or default_device())
+    parser = ConfigParser()
+    source = inference_config(folder)
+    target = checked_device(device or default_device())
     assert source is not None
     with _building(folder):
         parser.read_config(source)
@@ -195,10 +204,8 @@ def zoo_pipeline(
         steps = _after_argmax(
             list(after.flatten().transforms) if isinstance(after, transforms.Compose) else [after], source
         )
-        network, path = (
-            parser.get_parsed_content("network_def" if "network_def" in parser else "network"),
-            _weights_path(parser, folder),
-        )
+        network = parser.get_parsed_content("network_def" if "network_def" in parser else "network")
+        path = _weights_path(parser, folder)
     checkpoint = read_checkpoint(path)
     weights = next(
         (checkpoint[key] for key in ("model", "state_dict") if isinstance(checkpoint.get(key), dict)), checkpoint

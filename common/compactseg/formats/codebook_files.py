@@ -50,7 +50,8 @@ def codebook_text(codebook: Codebook, ids: Sequence[int], names: Sequence[str] |
 
 def load_codebook(codebook: Codebook, path: str | Path, *, label_ids: Sequence[int] | None = None) -> None:
     """Fill the codebook from a file, which must list each of the label ids once, in any order."""
-    ids, content = _ids(codebook, label_ids, path), read_structured(Path(path))
+    ids = _ids(codebook, label_ids, path)
+    content = read_structured(Path(path))
     try:
         entries = {int(entry["id"]): entry for entry in content["classes"]}
         if len(entries) < len(content["classes"]):

@@ -15,7 +15,11 @@ from compactseg.formats.itk import affine_of, read_header, read_voxels
 from compactseg.formats.volume import Volume, require_size
 
 ENDING = re.compile(r"\.(dcm|dicom|ima)$", re.IGNORECASE)
-_SERIES, _NUMBER, _DESCRIPTION, _ECHO, _POSITION = "0020|000e", "0020|0011", "0008|103e", "0018|0086", "0020|0032"
+_SERIES = "0020|000e"
+_NUMBER = "0020|0011"
+_DESCRIPTION = "0008|103e"
+_ECHO = "0018|0086"
+_POSITION = "0020|0032"
 
 
 class Series(NamedTuple):
@@ -44,7 +48,8 @@ def _find(folder: Path) -> tuple[list[Series], list[Path]]:
 @functools.lru_cache(maxsize=4)
 def _grouped(files: tuple[tuple[Path, int], ...]) -> tuple[list[Series], list[Path]]:
     """The series among some files, and the files that hold no image. Their times keep the cache fresh."""
-    groups, unread = defaultdict(list), []
+    groups = defaultdict(list)
+    unread = []
     for path, _ in files:
         try:
             reader = read_header(path, "GDCMImageIO")
@@ -52,7 +57,8 @@ def _grouped(files: tuple[tuple[Path, int], ...]) -> tuple[list[Series], list[Pa
             unread.append(path)
             continue
         tags = {key: reader.GetMetaData(key).strip() for key in reader.GetMetaDataKeys()}
-        size, affine = (*reader.GetSize(), reader.GetNumberOfComponents()), affine_of(reader)
+        size = (*reader.GetSize(), reader.GetNumberOfComponents())
+        affine = affine_of(reader)
         title = re.sub(r"[^A-Za-z0-9]+", "_", f"{tags.get(_NUMBER, '')} {tags.get(_DESCRIPTION, '')}").strip("_")
         facing = tuple(np.round(np.array(reader.GetDirection()) + 1e-4, 2))
         key = tags.get(_SERIES), tags.get(_ECHO), size, facing, path if size[2] > 1 else None
@@ -94,7 +100,8 @@ def name(path: Path) -> str:
     """The folder's name, with the series' number and description where the folder holds several."""
     if path.is_dir():
         return path.resolve().name if path.name in ("", "..") else path.name
-    series, volumes = _series(path), list(filter(_is_volume, _find(path.parent)[0]))
+    series = _series(path)
+    volumes = list(filter(_is_volume, _find(path.parent)[0]))
     if series.size[2] > 1:
         return ENDING.sub("", path.name)
     twins = [each.files for each in volumes if each.title == series.title]
@@ -107,9 +114,11 @@ def parts(path: Path) -> list[Path]:
 
 
 def _stacked_affine(path: Path, series: Series) -> np.ndarray:
-    affine, positions = series.affines[0].copy(), np.array([each[:3, 3] for each in series.affines])
+    affine = series.affines[0].copy()
+    positions = np.array([each[:3, 3] for each in series.affines])
     normal = affine[:3, 2] / np.linalg.norm(affine[:3, 2])
-    gaps, mend = np.diff(positions @ normal), "A converter such as dcm2niix can resample it"
+    gaps = np.diff(positions @ normal)
+    mend = "A converter such as dcm2niix can resample it"
     usual = float(np.sort(gaps)[(len(gaps) - 1) // 2])
     if gaps.min() < 1e-3:
         twin = series.files[gaps.argmin() + 1].name

@@ -52,7 +52,8 @@ def read_voxels(path: Path, reader: Any) -> np.ndarray:
 
 
 def affine_of(reader: Any) -> np.ndarray:
-    size, affine = reader.GetDimension(), np.eye(4)
+    size = reader.GetDimension()
+    affine = np.eye(4)
     affine[:3, :3] = (np.reshape(reader.GetDirection(), (size, size)) * reader.GetSpacing())[:3, :3]
     affine[:3, 3] = reader.GetOrigin()[:3]
     return LPS @ affine

@@ -137,7 +137,8 @@ def volume_in_memory(image: Any, name: str) -> Volume:
 
 
 def _volume(path: Path, image: Any, voxels: Callable[[], np.ndarray], itk_world: Callable[[], Any]) -> Volume:
-    header, (x, y, z, *rest) = image.header, map(int, image.shape)
+    header = image.header
+    x, y, z, *rest = map(int, image.shape)
     unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0) if isinstance(header, nib.Nifti1Header) else 1.0
     volume = Volume(
         path,

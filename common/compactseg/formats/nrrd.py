@@ -61,7 +61,8 @@ def _segments(fields: dict[str, str], path: Path) -> tuple[Segment, ...]:
         try:
             parts = [min(255, max(0, round(255 * float(part)))) for part in (own["Color"] or "").split()]
             # Before Slicer 4.11 each segment had a layer of its own, and no value.
-            value, layer = int(own["LabelValue"] or 1), int(own["Layer"] or (0 if own["LabelValue"] else len(found)))
+            value = int(own["LabelValue"] or 1)
+            layer = int(own["Layer"] or (0 if own["LabelValue"] else len(found)))
         except (ValueError, OverflowError):
             raise InputError(f"{path}: the value, layer or colour of its segment {len(found)} is no number") from None
         name = " ".join(unquote(own["Name"] or own["ID"] or "").split()) or f"label {value}"
@@ -81,7 +82,8 @@ def segmentation_bytes(ids: np.ndarray, scan: Volume, table: LabelTable) -> byte
     """
     if ids.max() >= 2**31:
         raise InputError(f"{scan.path}: 3D Slicer has no segment value for the id {ids.max()}; use --format nifti")
-    ids, affine = ids.astype(np.uint8 if ids.max() < 2**8 else "<i2" if ids.max() < 2**15 else "<i4"), LPS @ scan.affine
+    ids = ids.astype(np.uint8 if ids.max() < 2**8 else "<i2" if ids.max() < 2**15 else "<i4")
+    affine = LPS @ scan.affine
     x, y, z, origin = ("(" + ",".join(repr(float(each)) for each in column) + ")" for column in affine[:3].T)
     lines = ["NRRD0004", f"type: {ids.dtype.name}", "dimension: 3", "space: left-posterior-superior"]
     lines += ["sizes: {} {} {}".format(*ids.shape), f"space directions: {x} {y} {z}", "kinds: domain domain domain"]

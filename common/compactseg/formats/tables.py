@@ -105,11 +105,14 @@ def table_from_content(content: Any, source: Path) -> LabelTable:
 def _record(value: Any, given: dict[str, Any], where: str) -> Label:
     """A label from what its key says, and its value: a record of fields, or else the one field that is missing."""
     if isinstance(value, dict):
-        titles, cells = [_title(key) for key in value], list(value.values())
+        titles = [_title(key) for key in value]
+        cells = list(value.values())
         if "name" in given or _column(titles, _ID_TITLES[:-1]) is None:
-            titles, cells = titles + list(given), cells + list(given.values())
+            titles = titles + list(given)
+            cells = cells + list(given.values())
     else:
-        titles, cells = [*given, "name" if "id" in given else "id"], [*given.values(), value]
+        titles = [*given, "name" if "id" in given else "id"]
+        cells = [*given.values(), value]
     if _columns(titles) is None:
         raise InputError(f"{where}: needs an id and a name")
     return _label(titles, cells, where)

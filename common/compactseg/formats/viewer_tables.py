@@ -8,7 +8,8 @@ from compactseg.errors import warn
 from compactseg.files import FORMULA_STARTS
 from compactseg.imaging.labels import Colour, Label, LabelTable, some
 
-_SLICER_LIMIT, _SNAP_LIMIT = 1_000_000, 65_535  # each rejects a whole file that has a larger id
+_SLICER_LIMIT = 1_000_000
+_SNAP_LIMIT = 65_535  # each rejects a whole file that has a larger id
 
 
 def _shown(table: LabelTable, limit: int) -> tuple[list[tuple[Label, Colour]], list[str]]:
@@ -38,7 +39,8 @@ def snap_table(table: LabelTable) -> str:
     entries, comment = _shown(table, _SNAP_LIMIT)
     lines = ["#" * 48, "# ITK-SnAP Label Description File", *(line[:200] for line in comment), "#" * 48]
     for label, (red, green, blue) in entries:
-        shown, unquoted = int(label.id > 0), label.name.replace('"', "'")
+        shown = int(label.id > 0)
+        unquoted = label.name.replace('"', "'")
         lines.append(f'{label.id} {red} {green} {blue} {shown} {shown} {shown} "{unquoted}"')
     return "\n".join(lines) + "\n"
 

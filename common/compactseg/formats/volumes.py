@@ -65,7 +65,8 @@ def volume_files(folder: Path) -> list[Path]:
     if not folder.is_dir():
         raise InputError(f"{folder}: no such folder")
     files = [path for path in sorted(folder.iterdir()) if not path.is_dir() and not path.name.startswith("._")]
-    found, others = list[Path](), list[Path]()
+    found: list[Path] = []
+    others: list[Path] = []
     for path in files:
         (found if stem(path) and path.name[0] != "." else others).append(path)
     for path in others:

@@ -110,7 +110,8 @@ def _vote(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     sides = [((lower, 1 - weight), (upper, weight)) for lower, upper, weight in across]
     result = np.empty(shape, classes.dtype)
     for plane in range(shape[0]):
-        first, second = classes[below[plane]], classes[above[plane]]
+        first = classes[below[plane]]
+        second = classes[above[plane]]
         result[plane] = first.take(across[0][0], 0).take(across[1][0], 1)
         mixed = first != second  # first of the voxel's own pair, then of the cell that it is the lowest corner of
         mixed[:-1] |= mixed[1:] | (first[:-1] != first[1:])

@@ -31,7 +31,8 @@ def shared_part(shape: Sequence[int], affine: np.ndarray, other_shape: Sequence[
 
 def onto_grid(array: np.ndarray, affine: np.ndarray, shape: Sequence[int], target: np.ndarray) -> np.ndarray:
     """Labels (whole numbers) by the nearest voxel, and 0 beyond their edge. An image linearly, and darkest beyond."""
-    matrix, labels = np.linalg.solve(target, affine), array.dtype.kind != "f"
+    matrix = np.linalg.solve(target, affine)
+    labels = array.dtype.kind != "f"
 
     def moved(source: np.ndarray, order: int, mode: str) -> np.ndarray:
         out = np.empty(shape, source.dtype, order="F")

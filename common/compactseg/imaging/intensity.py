@@ -58,7 +58,8 @@ def robust_score(channel: np.ndarray, inside: np.ndarray) -> None:
     limited = np.clip(values, low, high, out=values) if high > low else values
     mean = float(limited.mean(dtype=float))
     std = float(limited.std(dtype=float)) or abs(mean) or 1.0
-    low, high = (float(low) - mean) / std, (float(high) - mean) / std
+    low = (float(low) - mean) / std
+    high = (float(high) - mean) / std
     for plane, counted in zip(channel, inside, strict=True):
         plane[...] = (plane.astype(float) - mean) / std
         plane[~counted] = low

@@ -37,5 +37,6 @@ def _absorb(voxels: np.ndarray, classes: np.ndarray, stray: np.ndarray) -> bool:
     own[tuple((voxels - low).T)] = True
     around = classes[box][ndimage.binary_dilation(own) & ~stray[box]]
     if len(around):
-        classes[box][own], stray[box][own] = np.bincount(around).argmax(), False
+        classes[box][own] = np.bincount(around).argmax()
+        stray[box][own] = False
     return bool(len(around))

@@ -28,7 +28,9 @@ def scan_doubts(image: np.ndarray, extent: float, plan: Plan) -> Iterator[str]:
     for channel, window, lowest in zip(image, plan.windows, plan.expected.lowest, strict=True):
         if window is None:
             continue
-        low, high, reach = float(channel.min()), float(channel.max()), window.high - window.low
+        low = float(channel.min())
+        high = float(channel.max())
+        reach = window.high - window.low
         lacks_negatives = lowest < -200 and low > -20
         stretched = high > 100 * max(abs(window.high), reach) > 0 and np.mean(channel > window.high + 10 * reach) > 0.05
         if lacks_negatives or stretched or high - low < reach / 50 or high < window.low or low > window.high:

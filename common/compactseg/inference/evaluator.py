@@ -43,7 +43,10 @@ class ScanEvaluator(Evaluator):
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
         self.earlier: Callable[[Item], Item | None] = lambda entry: None  # before the handlers attach
         super().__init__(checked_device(device), numbers, val_handlers=val_handlers, decollate=False)
-        self.dataset, self.network, self.inferer, self.postprocessing = dataset, network, inferer, postprocessing
+        self.dataset = dataset
+        self.network = network
+        self.inferer = inferer
+        self.postprocessing = postprocessing
         self.progress = progress
         self.kernels = kernels or "auto"
         self.failed: dict[int, str] = {}  # the fault of each entry that has one, by the entry's number
@@ -84,7 +87,8 @@ class ScanEvaluator(Evaluator):
         engine.state.output = None  # frees the last scan
         if batchdata is None:
             return None
-        self.number, engine.state.batch = batchdata, self.dataset.data[batchdata]
+        self.number = batchdata
+        engine.state.batch = self.dataset.data[batchdata]
         with silenced() as warnings:
             output = self.attempt(lambda: self.earlier(engine.state.batch) or self._segment(batchdata))
         for message in warnings:

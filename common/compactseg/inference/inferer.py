@@ -19,7 +19,8 @@ from compactseg.inference.windows import Windows, blended, gaussian, padded, res
 from compactseg.settings import overlap_of, switch
 
 # Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
-OUTPUT_SHAPE, CONFIDENCE = "output_shape", "confidence"
+OUTPUT_SHAPE = "output_shape"
+CONFIDENCE = "confidence"
 _SAMPLED = 24  # the confidence is taken at about so many voxels along each axis
 
 
@@ -88,7 +89,9 @@ class StreamedInferer(Inferer):
         if not hasattr(model, "decode"):
             raise InputError(f"StreamedInferer needs a Segmenter, which can decode; got {type(model).__name__}")
         model = model if self.mirror is None else mirrored(model, self.mirror)
-        device, largest, sure = model.label_ids.device, int(model.label_ids.max()), []
+        device = model.label_ids.device
+        largest = int(model.label_ids.max())
+        sure = []
         dtype = next(t for t in (torch.uint8, torch.int16, torch.int32, torch.int64) if largest <= torch.iinfo(t).max)
         labels = torch.empty((len(inputs), 1, *output_shape), dtype=dtype, device=inputs.device)
         with torch.jit.optimized_execution(False), tuned(device):  # profiling a script costs more than it gains here
@@ -110,7 +113,9 @@ class StreamedInferer(Inferer):
 
     def _segment(self, image: Tensor, model: Any, labels: Tensor, meta: dict[str, Any], home: torch.device) -> Tensor:
         """Fill in the labels, and return the output at some of their voxels."""
-        device, axis, samples = model.label_ids.device, int(np.argmax(image.shape[1:])), []
+        device = model.label_ids.device
+        axis = int(np.argmax(image.shape[1:]))
+        samples = []
 
         def predict(window: Tensor) -> Tensor:
             with autocast(device, self.amp):
@@ -118,7 +123,8 @@ class StreamedInferer(Inferer):
 
         whole, inner = self.pad(image.to(home))
         planes = blended(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
-        target, nearest = labels.movedim(axis, 0), list(self.nearest_axes(meta))
+        target = labels.movedim(axis, 0)
+        nearest = list(self.nearest_axes(meta))
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         steps = [size // _SAMPLED + 1 for size in target.shape]
         for index, plane in enumerate(

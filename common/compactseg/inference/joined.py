@@ -35,7 +35,8 @@ def linear_segmenter(backbone: nn.Module, weight: Tensor, bias: Tensor, label_id
     """A one-hot `Segmenter` with this last layer."""
     with torch.device("meta"):  # which draws no random numbers
         head = OneHotHead(weight.shape[1], OneHotCodebook(len(weight)))
-    head.weight, head.bias = nn.Parameter(weight), nn.Parameter(bias)
+    head.weight = nn.Parameter(weight)
+    head.bias = nn.Parameter(bias)
     network = Segmenter(backbone, head, ArgmaxDecoder(head), label_ids=label_ids)
     network.label_ids = network.label_ids.to(weight.device)
     return network
@@ -57,7 +58,8 @@ class _SideBySide(nn.Module):
     def __init__(self, members: Sequence[Member], layers: Sequence[Tensor] | None = None) -> None:
         super().__init__()
         self.networks = nn.ModuleList(member.network for member in members)
-        self.members, self.layers = members, layers
+        self.members = members
+        self.layers = layers
 
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
@@ -89,7 +91,8 @@ class _Vote(Decoder):
     def __init__(self, head: Head, members: Sequence[Member]) -> None:
         super().__init__(head)
         self.members = members
-        every, device = range(head.codebook.num_classes), members[0].network.label_ids.device
+        every = range(head.codebook.num_classes)
+        device = members[0].network.label_ids.device
         self.classes = [torch.tensor(member.classes or every, device=device) for member in members]
 
     def forward(self, rows: Tensor) -> Tensor:
@@ -114,7 +117,8 @@ class _Features(Head):
 
 def joined(members: Sequence[Member]) -> Segmenter:
     """A network whose scores are the mean of the members' scores."""
-    ids, heads = members[0].network.label_ids, [member.network.head for member in members]
+    ids = members[0].network.label_ids
+    heads = [member.network.head for member in members]
     if len(members) == 1 and members[0].classes is None and isinstance(members[0].network, Segmenter):
         network = Segmenter(_SideBySide(members), heads[0], members[0].network.decoder)
         network.label_ids = ids
@@ -131,9 +135,11 @@ def joined(members: Sequence[Member]) -> Segmenter:
     layers = [
         [each[own].detach() / len(heads) for each in h.class_scorer()] for h, own in zip(heads, rows, strict=True)
     ]
-    weights, bias = [weight for weight, _ in layers], torch.stack([bias for _, bias in layers]).sum(0)
+    weights = [weight for weight, _ in layers]
+    bias = torch.stack([bias for _, bias in layers]).sum(0)
     if sum(weight.shape[1] for weight in weights) > len(ids):
-        scores, identity = _SideBySide(members, weights), torch.eye(len(ids), device=ids.device)
+        scores = _SideBySide(members, weights)
+        identity = torch.eye(len(ids), device=ids.device)
         return linear_segmenter(scores, identity, bias, ids.tolist()).eval()
     return linear_segmenter(_SideBySide(members), torch.cat(weights, 1), bias, ids.tolist()).eval()
 

@@ -33,7 +33,8 @@ class ResultFormat(NamedTuple):
 
 def _mask_endings(table: LabelTable) -> list[str]:
     """A file for each structure, named after it as far as a file system allows, and the table of their ids."""
-    endings, taken = [], set()
+    endings = []
+    taken = set()
     for label in table.labels[1:]:
         name = re.sub(r"[^\w.+-]+", "_", label.name).strip("._")[:60]
         if not name or name.casefold() in taken or re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name, re.IGNORECASE):

@@ -54,9 +54,12 @@ class ResultSaver:
         overwrite: bool = False,
         report: bool = True,
     ) -> None:
-        self.output_dir, self.table = output_dir, plan.table
-        self.volumes, self.overlay = switch("volumes", volumes, False), switch("overlay", overlay, False)
-        self.overwrite, self.report = switch("overwrite", overwrite, False), switch("report", report, True)
+        self.output_dir = output_dir
+        self.table = plan.table
+        self.volumes = switch("volumes", volumes, False)
+        self.overlay = switch("overlay", overlay, False)
+        self.overwrite = switch("overwrite", overwrite, False)
+        self.report = switch("report", report, True)
         self.format = choice("format", format, list(FORMATS))
 
     def attach(self, engine: ScanEvaluator) -> None:
@@ -67,9 +70,12 @@ class ResultSaver:
 
     def _start(self, engine: ScanEvaluator) -> None:
         entries = engine.dataset.data
-        self.folder, self.bids = user_path(self.output_dir, "output_dir"), any(each.get("bids") for each in entries)
+        self.folder = user_path(self.output_dir, "output_dir")
+        self.bids = any(each.get("bids") for each in entries)
         self.study = self.report and any(each.get("study") for each in entries)
-        self.model, self.summaries, self.current = engine.fingerprint(), list[tuple[int, Summary]](), 0
+        self.model = engine.fingerprint()
+        self.summaries: list[tuple[int, Summary]] = []
+        self.current = 0
         self._protect_inputs([Case.of_item(entry) for entry in entries])
         self.folder.mkdir(parents=True, exist_ok=True)
         if self.bids:
@@ -135,14 +141,16 @@ class ResultSaver:
 
     def _save(self, case: Case, output: Item) -> Summary:
         """Write a new result, or only sum up an earlier one."""
-        results, notes = self._results(case), output.get("notes", {})
+        results = self._results(case)
+        notes = output.get("notes", {})
         warnings = [each.removeprefix(f"{case.images[0]}: ") for each in output["warnings"]]
         if notes.get("picture"):
             return Summary(case.name, warnings, notes["ml"], notes[CONFIDENCE], notes["picture"])
         with silenced():
             scan = open_volume(case.images[0])
             ids = output["pred"].numpy()[0] if "pred" in output else results.read(scan)
-        counts, (table, picture) = self.table.voxel_counts(ids)[1:].tolist(), self._extras(results)
+        counts = self.table.voxel_counts(ids)[1:].tolist()
+        table, picture = self._extras(results)
         ml = [float(f"{count * abs(np.linalg.det(scan.world)) / 1000:.7g}") for count in counts]
         drawn = overlay_figure(scan, ids) if picture or self.study else b""
         small = base64.b64encode(thumbnail(drawn)).decode() if drawn else ""
@@ -163,7 +171,8 @@ class ResultSaver:
         failed = [
             (n, Summary(Case.of_item(engine.dataset.data[n]).name, [fault])) for n, fault in engine.failed.items()
         ]
-        summaries, current = processes.gather(self.summaries + failed), sum(processes.gather([self.current]))
+        summaries = processes.gather(self.summaries + failed)
+        current = sum(processes.gather([self.current]))
         if processes.rank() == 0 and current:
             print(f"{current} scan(s) had a current result, and were not segmented again; --overwrite true does that.")
         if processes.rank() == 0 and self.study:

@@ -40,7 +40,8 @@ class Stage:
         if not found.any():
             warn(f"{source}: the first model finds no region in it, so the whole scan is segmented")
             return image
-        region, result = grown(found, self.region.margin, voxel_sizes(affine)), np.empty_like(image)
+        region = grown(found, self.region.margin, voxel_sizes(affine))
+        result = np.empty_like(image)
         filled = filled_voxels(image)
         if np.count_nonzero(filled & region) >= _MASKED * np.count_nonzero(filled):
             return image

@@ -14,7 +14,8 @@ from compactseg.files import csv_text
 from compactseg.imaging.labels import LabelTable
 from compactseg.ledger import write_if_ours
 
-TABLE, PAGE = "volumes.csv", "check.html"
+TABLE = "volumes.csv"
+PAGE = "check.html"
 
 
 class Summary(NamedTuple):
@@ -34,7 +35,8 @@ def write_study(folder: Path, summaries: Sequence[Summary], table: LabelTable) -
     rows = [[each.name, *(each.ml or blank), "; ".join(each.warnings)] for each in summaries]
     write_if_ours(folder / TABLE, csv_text([["scan", *titles, "warnings"], *rows]))
     ranked = sorted(summaries, key=lambda each: (each.ml is not None, -len(each.warnings), each.confidence or 1))
-    failed, doubtful = sum(each.ml is None for each in ranked), sum(bool(each.warnings and each.ml) for each in ranked)
+    failed = sum(each.ml is None for each in ranked)
+    doubtful = sum(bool(each.warnings and each.ml) for each in ranked)
     lead = (
         f"<p>{len(ranked)} scans: {failed} failed, and {doubtful} have warnings. Those come first, and then the others "
         f"from the least sure on. {TABLE} has each structure's volume in ml.</p>"

@@ -27,12 +27,14 @@ from compactseg.plan import Plan
 from compactseg.settings import switch
 
 _UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
-_TISSUE, _AROUND_TISSUE = -500, 20  # Hounsfield units, and millimetres on both sides together
+_TISSUE = -500
+_AROUND_TISSUE = 20  # Hounsfield units, and millimetres on both sides together
 
 
 def prepare_image(image: np.ndarray, crop: Crop, plan: Plan, source: object) -> np.ndarray:
     """Crop, normalise and resample (channels, *space). Training and inference both come through here."""
-    shape, channels = crop.resampled_shape(plan.spacing, source), [crop.cut(channel) for channel in image]
+    shape = crop.resampled_shape(plan.spacing, source)
+    channels = [crop.cut(channel) for channel in image]
     if plan.any_padding:  # a tight crop may no longer show which value is the padding
         channels = [_zero_padded(*each) for each in zip(channels, image, plan.schemes, strict=True)]
     return resample_image(normalise(channels, plan.schemes, plan.windows), shape)
@@ -95,7 +97,8 @@ class PrepareScand(MapTransform):
         return result
 
     def _prepared(self, scan: MetaTensor, source: object) -> MetaTensor:
-        plan, affine = self.plan, scan.affine.numpy()
+        plan = self.plan
+        affine = scan.affine.numpy()
         raw = finite(scan.as_tensor().cpu().float().numpy().reshape(-1, *scan.shape[-3:]), source)
         if len(raw) != plan.in_channels:
             raise InputError(f"{source}: {len(raw)} channels, {plan.in_channels} expected")
@@ -159,7 +162,8 @@ class ReviewLabelsd(MapTransform):
         return result
 
     def _check(self, ids: np.ndarray, image: MetaTensor, sure: float | None) -> None:
-        values, table = image.as_tensor().cpu().numpy().reshape(-1, *image.shape[-3:]), self.plan.table
+        values = image.as_tensor().cpu().numpy().reshape(-1, *image.shape[-3:])
+        table = self.plan.table
         scale = np.divide(ids.shape, values.shape[1:])
         voxel = abs(np.linalg.det(image.affine.numpy().reshape(4, 4))) / scale.prod()
         at = [np.arange(0, size, size // 48 + 1) for size in values.shape[1:]]

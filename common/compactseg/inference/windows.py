@@ -63,13 +63,17 @@ def blended(
     The buffer lies on the device `home`.
     """
     order = [axis, *(other for other in range(3) if other != axis)]
-    walked, weight = image.movedim(1 + axis, 1), windows.weight.permute(order)[..., None].contiguous().to(home)
-    (slabs, *across), (depth, height, width, _) = (windows.starts[each] for each in order), weight.shape
-    ring, totals = None, weight.new_zeros(depth, *walked.shape[2:], 1)  # plane p lives at p modulo the depth
+    walked = image.movedim(1 + axis, 1)
+    weight = windows.weight.permute(order)[..., None].contiguous().to(home)
+    slabs, *across = (windows.starts[each] for each in order)
+    depth, height, width, _ = weight.shape
+    ring = None
+    totals = weight.new_zeros(depth, *walked.shape[2:], 1)  # plane p lives at p modulo the depth
     for x, finished in zip(slabs, [*slabs[1:], walked.shape[1]], strict=True):
         turn = x % depth
         for y, z in itertools.product(*across):
-            ys, zs = slice(y, y + height), slice(z, z + width)
+            ys = slice(y, y + height)
+            zs = slice(z, z + width)
             output = predict(walked[:, x : x + depth, ys, zs].movedim(1, 1 + axis)[None])
             output = output[0].movedim(1 + axis, 1).movedim(0, 3).to(home)
             if ring is None:

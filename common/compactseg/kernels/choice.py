@@ -49,7 +49,8 @@ def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> Ref
         from compactseg.kernels.cuda import Cuda
     except ImportError:
         return REFERENCE
-    candidate, like = Cuda(), torch.empty(0, width, dtype=dtype, device=device)
+    candidate = Cuda()
+    like = torch.empty(0, width, dtype=dtype, device=device)
     return candidate if candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
 
 

@@ -31,7 +31,9 @@ def in_lanes(width: int, *tensors: Tensor) -> Iterator[list[Tensor]]:
     With batched operations each thread then keeps one chunk in its own cache. If the threads share a chunk, a matmul
     and the next operation divide it differently, and two threads are slower than one.
     """
-    size, lanes, start = len(tensors[0]), lane_count(tensors[0], width), 0
+    size = len(tensors[0])
+    lanes = lane_count(tensors[0], width)
+    start = 0
     while start < size:
         lanes = min(lanes, size - start)
         stop = start + lanes * min(chunk_rows(tensors[0], width), (size - start) // lanes)
@@ -56,7 +58,8 @@ def is_eager() -> bool:
 
 def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     """(batch, voxels, ...) to (batch, classes, ...). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
-    wide, step = values.dtype if values.device.type == "mps" else torch.float64, values[:, :1].numel()
+    wide = values.dtype if values.device.type == "mps" else torch.float64
+    step = values[:, :1].numel()
     total = values.new_zeros(len(values), num_classes, *values.shape[2:], dtype=wide)
     step = chunk_rows(values, 2 * step)
     for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):

@@ -43,7 +43,8 @@ class Conv3d(nn.Conv3d):
     def _in_halves(self, input: Tensor) -> Tensor:
         """As a batch of two overlapping halves."""
         padding: Any = self.padding
-        size, stride = self.kernel_size[0], self.stride[0]
+        size = self.kernel_size[0]
+        stride = self.stride[0]
         depth = (input.shape[2] + 2 * padding[0] - size) // stride + 1
         half = (depth + 1) // 2
         length = (half - 1) * stride + size
@@ -64,7 +65,8 @@ class ConvTranspose3d(nn.ConvTranspose3d):
 
     def _on_cpu(self, input: Tensor) -> Tensor:
         bias = None if self.bias is None else self.bias.repeat(math.prod(self.stride))
-        rows, matrix = input.movedim(1, 4), self.weight.movedim(1, 4).flatten(1).T
+        rows = input.movedim(1, 4)
+        matrix = self.weight.movedim(1, 4).flatten(1).T
 
         def spread(planes: Tensor) -> Tensor:
             return F.linear(planes, matrix, bias).unflatten(4, (*self.stride, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)

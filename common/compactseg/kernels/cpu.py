@@ -47,9 +47,12 @@ class Cpu(Reference):
     def softmax(
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        size, layer = rows.shape[:2], self._layer(rows, weight, bias)
-        classes, mask = _indices(classes, len(weight), *size), _floats(mask, *size)
-        log_p, volumes = torch.empty_like(mask), mask.new_zeros(len(rows), len(weight), dtype=torch.float64)
+        size = rows.shape[:2]
+        layer = self._layer(rows, weight, bias)
+        classes = _indices(classes, len(weight), *size)
+        mask = _floats(mask, *size)
+        log_p = torch.empty_like(mask)
+        volumes = mask.new_zeros(len(rows), len(weight), dtype=torch.float64)
         for sample, *rest in zip(rows, classes, mask, log_p, volumes, strict=True):
             self.library.call("softmax_forward", [*_rows(sample), len(weight), *layer, *rest])
         return log_p, volumes.float(), mask.new_empty(0)
@@ -65,7 +68,9 @@ class Cpu(Reference):
         grad_log_p: Tensor,
         grad_volumes: Tensor,
     ) -> Gradients:
-        size, layer, grad_rows = rows.shape[:2], self._layer(rows, weight, bias), torch.empty_like(rows)
+        size = rows.shape[:2]
+        layer = self._layer(rows, weight, bias)
+        grad_rows = torch.empty_like(rows)
         given = [_indices(classes, len(weight), *size), _floats(mask, *size), _floats(grad_log_p, *size)]
         given.append(_floats(grad_volumes, len(rows), len(weight)))
         total = rows.new_zeros(len(weight), layer[0].shape[1] + 1, dtype=torch.float64)
@@ -80,7 +85,8 @@ class Cpu(Reference):
         return best
 
     def _bit_jobs(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor) -> list[list[Field]]:
-        size, signs = logits.shape[:2], self._padded(_floats(signs, len(signs), logits.shape[2]))
+        size = logits.shape[:2]
+        signs = self._padded(_floats(signs, len(signs), logits.shape[2]))
         samples = zip(logits, _indices(classes, len(signs), *size), _floats(mask, *size), strict=True)
         return [[*_rows(sample), len(signs), signs, own, counted] for sample, own, counted in samples]
 
@@ -91,7 +97,8 @@ class Cpu(Reference):
         return sums[..., : signs.shape[1]].float()
 
     def bit_sums_gradient(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor, grad: Tensor) -> Tensor:
-        grad, result = self._padded(_floats(grad, len(logits), len(signs), 2, signs.shape[1])), torch.empty_like(logits)
+        grad = self._padded(_floats(grad, len(logits), len(signs), 2, signs.shape[1]))
+        result = torch.empty_like(logits)
         for job, own_grad, out in zip(self._bit_jobs(logits, signs, classes, mask), grad, result, strict=True):
             self.library.call("bit_sums", [*job, None, own_grad, *_rows(out)])
         return result
@@ -108,13 +115,15 @@ class Cpu(Reference):
     def path_gradient(
         self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor, grad: Tensor
     ) -> Gradients:
-        job, grad_rows = self._path_job(rows, weight, bias, paths, classes), torch.empty_like(rows)
+        job = self._path_job(rows, weight, bias, paths, classes)
+        grad_rows = torch.empty_like(rows)
         total = rows.new_zeros(len(weight), self._padded(weight[:1]).shape[1] + 1, dtype=torch.float64)
         self.library.call("path_backward", [*job, _floats(grad, len(rows), paths.shape[1]), *_rows(grad_rows), total])
         return grad_rows, total[:, : rows.shape[1]].to(weight.dtype), total[:, -1].to(bias.dtype)
 
     def descend(self, rows: Tensor, weight: Tensor, bias: Tensor, depth: int, beam: int) -> Tensor:
-        words, nodes = rows.new_empty(len(rows), dtype=torch.long), 2**depth - 1
+        words = rows.new_empty(len(rows), dtype=torch.long)
+        nodes = 2**depth - 1
         layer = self._layer(rows, _floats(weight, nodes, rows.shape[1]), bias)
         self.library.call("descend", [*_rows(rows), nodes, depth, *layer, min(max(beam, 1), nodes + 1), words])
         return words

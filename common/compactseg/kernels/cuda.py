@@ -32,7 +32,8 @@ class Cuda(Reference):
 
     def _grid(self, rows: Tensor, weight: Tensor, by_class: bool) -> tuple[int, ...]:
         sizes = block_sizes(rows.shape[-1]) | self.blocks
-        voxels, classes = triton.cdiv(rows.shape[-2], sizes["VOXELS"]), triton.cdiv(len(weight), sizes["CLASSES"])
+        voxels = triton.cdiv(rows.shape[-2], sizes["VOXELS"])
+        classes = triton.cdiv(len(weight), sizes["CLASSES"])
         return (classes, max(1, min(voxels, _PROGRAMS // classes))) if by_class else (voxels,)
 
     def _launch(self, kernel: Any, rows: Tensor, weight: Tensor, bias: Tensor, *rest: Any, by_class: bool) -> None:
@@ -44,7 +45,8 @@ class Cuda(Reference):
     def softmax(
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        log_p, notes = mask.new_empty(mask.shape), mask.new_empty(len(rows), 2, rows.shape[1])
+        log_p = mask.new_empty(mask.shape)
+        notes = mask.new_empty(len(rows), 2, rows.shape[1])
         sums = mask.new_empty(len(rows), self._grid(rows, weight, True)[1], len(weight))
         for at, (sample, own, counted) in enumerate(zip(rows, classes.contiguous(), mask.contiguous(), strict=True)):
             self._launch(kernels.log_probabilities, sample, weight, bias, own, log_p[at], notes[at], by_class=False)
@@ -62,7 +64,8 @@ class Cuda(Reference):
         grad_log_p: Tensor,
         grad_volumes: Tensor,
     ) -> Gradients:
-        grad_rows, shifts = torch.empty_like(rows), mask.new_empty(rows.shape[1])
+        grad_rows = torch.empty_like(rows)
+        shifts = mask.new_empty(rows.shape[1])
         sums = mask.new_empty(self._grid(rows, weight, True)[1], len(weight), rows.shape[2] + 1)
         total = torch.zeros_like(sums[0])
         given = [each.contiguous() for each in (classes, mask, notes, grad_log_p, grad_volumes)]

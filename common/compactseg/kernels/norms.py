@@ -30,7 +30,8 @@ class LeakyInstanceNorm(nn.Module):
         return F.leaky_relu_(F.instance_norm(x, weight=self.weight, bias=self.bias), self.slope)
 
     def _on_cpu(self, sample: Tensor) -> Tensor:
-        back_end, channels = back_end_for(sample), sample.shape[1]
+        back_end = back_end_for(sample)
+        channels = sample.shape[1]
         if isinstance(back_end, Cpu) and in_cpu_fp32(sample) and channels == len(self.weight):
             if channels % back_end.library.lanes == 0:
                 rows = sample.movedim(1, 4).contiguous()
@@ -39,7 +40,8 @@ class LeakyInstanceNorm(nn.Module):
 
 
 def _means(library: Library, rows: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
-    sums, voxels = rows.new_zeros(2, rows.shape[-1], dtype=torch.float64), rows[..., 0].numel()
+    sums = rows.new_zeros(2, rows.shape[-1], dtype=torch.float64)
+    voxels = rows[..., 0].numel()
     library.call("normalise", [voxels, rows.shape[-1], rows, grad, terms, None, sums])
     return sums / voxels
 
@@ -55,12 +57,15 @@ class _Norm(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor, weight: Tensor, bias: Tensor, slope: float, library: Library) -> Tensor:
-        terms, flat = rows.new_zeros(6, len(weight)), rows.view(-1, len(weight))
+        terms = rows.new_zeros(6, len(weight))
+        flat = rows.view(-1, len(weight))
         terms[0] = flat[:: len(flat) // 61 + 1].mean(0)  # moments about a rough mean don't cancel each other
         offset, square = _means(library, rows, None, terms)
         inverse = (square - offset**2).clamp_min(0).add(1e-5).rsqrt()
         terms[0] += offset
-        terms[1], terms[2], terms[3] = weight * inverse, bias, slope
+        terms[1] = weight * inverse
+        terms[2] = bias
+        terms[3] = slope
         ctx.save_for_backward(rows, terms, inverse)
         ctx.library = library
         return _mapped(library, rows, None, terms)
@@ -69,10 +74,13 @@ class _Norm(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         rows, terms, inverse = ctx.saved_tensors
-        grad, terms, voxels = grad.contiguous(), terms.clone(), rows[..., 0].numel()
+        grad = grad.contiguous()
+        terms = terms.clone()
+        voxels = rows[..., 0].numel()
         mean, product = _means(ctx.library, rows, grad, terms)
         terms[4], terms[5] = -terms[1] * inverse**2 * product, -terms[1] * mean
-        by_weight, by_bias = (voxels * product * inverse).float(), (voxels * mean).float()
+        by_weight = (voxels * product * inverse).float()
+        by_bias = (voxels * mean).float()
         return _mapped(ctx.library, rows, grad, terms), by_weight, by_bias, None, None
 
 
@@ -87,5 +95,6 @@ def speed_up_norms(network: nn.Module) -> None:
                 and layer.eps == 1e-5
             ):
                 fused = LeakyInstanceNorm(layer.num_features, 1.0)
-                fused.weight, fused.bias = layer.weight, layer.bias
+                fused.weight = layer.weight
+                fused.bias = layer.bias
                 setattr(parent, name, fused)

@@ -13,7 +13,8 @@ def on_huge_pages(empty: Tensor) -> Tensor:
     """Ask Linux to back a new tensor with huge pages, if it is large. Where it declines, the first write is slower."""
     if empty.is_cpu and empty.nbytes >= _MAPPED_ANEW and hasattr(mmap, "MADV_HUGEPAGE"):
         skipped = -empty.data_ptr() % mmap.PAGESIZE
-        start, size = ctypes.c_void_p(empty.data_ptr() + skipped), ctypes.c_size_t(empty.nbytes - skipped)
+        start = ctypes.c_void_p(empty.data_ptr() + skipped)
+        size = ctypes.c_size_t(empty.nbytes - skipped)
         ctypes.CDLL(None).madvise(start, size, mmap.MADV_HUGEPAGE)
     return empty
 

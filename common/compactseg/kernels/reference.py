@@ -27,8 +27,11 @@ class Reference:
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The log-probabilities, the volumes, and whatever `softmax_gradient` wants back as its `notes`."""
-        matrix, log_p, log_total = _base_two(weight, bias), torch.empty_like(mask), torch.zeros_like(mask)
-        volumes, space = weight.new_zeros(len(rows), len(weight)), weight.new_empty(0)
+        matrix = _base_two(weight, bias)
+        log_p = torch.empty_like(mask)
+        log_total = torch.zeros_like(mask)
+        volumes = weight.new_zeros(len(rows), len(weight))
+        space = weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, log_p, log_total)]
         for volume, *sample in zip(volumes, rows, *columns, strict=True):
             for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(len(weight), *sample):
@@ -52,14 +55,17 @@ class Reference:
         grad_log_p: Tensor,
         grad_volumes: Tensor,
     ) -> Gradients:
-        matrix, grad_rows = _base_two(weight, bias), torch.empty_like(rows)
+        matrix = _base_two(weight, bias)
+        grad_rows = torch.empty_like(rows)
         masked = not rows.is_cpu or not bool((mask == 1).all())  # asking an accelerator would wait for it
         grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
-        space, grad = weight.new_empty(0), weight.new_empty(0)
+        space = weight.new_empty(0)
+        grad = weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, notes, grad_log_p)]
         for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
             for chunk, grad_chunk, own, counted, log_total, grad_own in in_lanes(len(weight), *sample):
-                lanes, features = len(chunk), _extended(chunk, log_total)
+                lanes = len(chunk)
+                features = _extended(chunk, log_total)
                 p = _product(features, matrix, space).clamp_(_FLOOR, 0).exp2_()
                 # With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at its class.
                 torch.mul(p, grad_volume, out=grad.resize_(p.shape))
@@ -104,7 +110,8 @@ class Reference:
         grad_rows = torch.empty_like(rows)
         by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])
         for start, stop in chunks(rows, by_class.shape[1]):
-            part, owners = grad[start:stop].contiguous(), classes[start:stop]
+            part = grad[start:stop].contiguous()
+            owners = classes[start:stop]
             nodes = paths.index_select(0, owners)
             grad_rows[start:stop] = F.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
             outer = part.unsqueeze(2) * precise(rows[start:stop]).contiguous().unsqueeze(1)
@@ -146,7 +153,8 @@ def descend_together(rows: Tensor, weight: Tensor, bias: Tensor, depth: int, bea
         if beam == 1:
             nodes = 2 * nodes + 1 + (logits > 0).long()
         else:
-            left, right = log_p - F.softplus(logits), log_p - F.softplus(-logits)
+            left = log_p - F.softplus(logits)
+            right = log_p - F.softplus(-logits)
             log_p, kept = torch.cat([left, right], 1).topk(min(beam, 2 * nodes.shape[1]), 1)
             nodes = torch.cat([2 * nodes + 1, 2 * nodes + 2], 1).gather(1, kept)
     return nodes[:, 0] + 1 - (1 << depth)

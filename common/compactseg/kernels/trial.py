@@ -13,7 +13,8 @@ from compactseg.kernels.reference import Reference
 
 def _problem(like: Tensor, voxels: int, classes: int) -> list[Tensor]:
     """The arguments of `softmax`, and the gradients of its results. The caller's random state is left alone."""
-    generator, width = torch.Generator().manual_seed(0), like.shape[-1]
+    generator = torch.Generator().manual_seed(0)
+    width = like.shape[-1]
     shapes = [(1, voxels, width), (classes, width), (classes,), (1, voxels), (1, voxels), (1, classes)]
     rows, weight, bias, mask, *grads = (torch.randn(shape, generator=generator, device="cpu") for shape in shapes)
     own = torch.randint(classes, (1, voxels), generator=generator, device="cpu")
@@ -22,7 +23,8 @@ def _problem(like: Tensor, voxels: int, classes: int) -> list[Tensor]:
 
 
 def _timed(back_end: Reference, problem: list[Tensor]) -> tuple[float, list[Tensor]]:
-    (rows, weight, bias, own, mask, *grads), times = problem, []
+    rows, weight, bias, own, mask, *grads = problem
+    times = []
     for _ in range(3):  # the first run compiles
         start = time.perf_counter()
         *results, notes = back_end.softmax(rows, weight, bias, own, mask)

@@ -50,7 +50,8 @@ def log_probabilities(
     x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
     own_class = tl.load(own + voxel, voxel < voxels, 0)
     top = tl.full((VOXELS,), -3e38, tl.float32)
-    total, own_score = tl.zeros((VOXELS,), tl.float32), tl.zeros((VOXELS,), tl.float32)
+    total = tl.zeros((VOXELS,), tl.float32)
+    own_score = tl.zeros((VOXELS,), tl.float32)
     for start in range(0, classes, CLASSES):
         index = start + tl.arange(0, CLASSES)
         scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
@@ -112,16 +113,19 @@ def layer_gradient(
     sums, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
 ):  # fmt: skip
     index = tl.program_id(0) * CLASSES + tl.arange(0, CLASSES)
-    by_weight, by_bias = tl.zeros((CLASSES, WIDTH), tl.float32), tl.zeros((CLASSES,), tl.float32)
+    by_weight = tl.zeros((CLASSES, WIDTH), tl.float32)
+    by_bias = tl.zeros((CLASSES,), tl.float32)
     for start in range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS):
         voxel = start + tl.arange(0, VOXELS)
         x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
         scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
-        p, shift = _probabilities(scores, notes, voxel, voxels), tl.load(shifts + voxel, voxel < voxels, 0.0)
+        p = _probabilities(scores, notes, voxel, voxels)
+        shift = tl.load(shifts + voxel, voxel < voxels, 0.0)
         grad = _score_gradient(p, index, voxel, voxels, classes, own, mask, grad_log_p, grad_volumes, shift)
         by_weight += tl.dot(tl.trans(grad), x, input_precision="ieee")
         by_bias += tl.sum(grad, 0)
-    at, channel = sums + (tl.program_id(1) * classes + index) * (width + 1), tl.arange(0, WIDTH)[None, :]
+    at = sums + (tl.program_id(1) * classes + index) * (width + 1)
+    channel = tl.arange(0, WIDTH)[None, :]
     tl.store(at[:, None] + channel, by_weight, (index[:, None] < classes) & (channel < width))
     tl.store(at + width, by_bias, index < classes)
 
@@ -133,11 +137,13 @@ def best_class(
 ):  # fmt: skip
     voxel = tl.program_id(0) * VOXELS + tl.arange(0, VOXELS)
     x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
-    top, found = tl.full((VOXELS,), -float("inf"), tl.float32), tl.zeros((VOXELS,), tl.int32)
+    top = tl.full((VOXELS,), -float("inf"), tl.float32)
+    found = tl.zeros((VOXELS,), tl.int32)
     for start in range(0, classes, CLASSES):
         index = start + tl.arange(0, CLASSES)
         scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
         highest = tl.max(scores, 1)
         first = tl.min(tl.where(scores == highest[:, None], index[None, :], classes - 1), 1)
-        found, top = tl.where(highest > top, first, found), tl.maximum(top, highest)
+        found = tl.where(highest > top, first, found)
+        top = tl.maximum(top, highest)
     tl.store(best + voxel, found, voxel < voxels)

@@ -31,7 +31,8 @@ def _call(library: Library, name: str, input: Tensor, kernel: Tensor, output: Te
 def _convolve(input: Tensor, weight: Tensor, library: Library) -> Tensor:
     size = (len(input), len(weight), *input.shape[2:])
     output = torch.empty(size, dtype=input.dtype, device=input.device, memory_format=torch.channels_last_3d)
-    kernel, room = weight.permute(2, 3, 4, 1, 0).contiguous(), input.new_empty(216, weight[..., 0, 0, 0].numel() + 32)
+    kernel = weight.permute(2, 3, 4, 1, 0).contiguous()
+    room = input.new_empty(216, weight[..., 0, 0, 0].numel() + 32)
     _call(library, "convolution", input, kernel, on_huge_pages(output), room)
     return output
 
@@ -47,7 +48,9 @@ class _Convolution(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None, None]:
         input, weight = ctx.saved_tensors
-        grad, grad_input, grad_weight = grad.contiguous(memory_format=torch.channels_last_3d), None, None
+        grad = grad.contiguous(memory_format=torch.channels_last_3d)
+        grad_input = None
+        grad_weight = None
         if ctx.needs_input_grad[0]:
             grad_input = _convolve(grad, weight.transpose(0, 1).flip(2, 3, 4), ctx.library)
         if ctx.needs_input_grad[1]:

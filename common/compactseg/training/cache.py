@@ -58,12 +58,16 @@ def packed(image: np.ndarray, classes: np.ndarray, *, exact: bool = False) -> Ca
 
 def _drawn_voxels(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some voxels of each foreground class, and some of any. They are drawn from the runs of equal classes."""
-    flat, rng = stored.ravel(), np.random.default_rng(0)
+    flat = stored.ravel()
+    rng = np.random.default_rng(0)
     starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-    lengths, order = np.diff(starts, append=len(flat)), np.argsort(flat[starts], kind="stable")
+    lengths = np.diff(starts, append=len(flat))
+    order = np.argsort(flat[starts], kind="stable")
     starts, lengths, owners = starts[order], lengths[order], flat[starts][order]
-    ends, counts = np.cumsum(lengths), np.bincount(owners, lengths).astype(int)
-    before, present = np.cumsum(counts) - counts, np.flatnonzero(counts[2:]) + 2
+    ends = np.cumsum(lengths)
+    counts = np.bincount(owners, lengths).astype(int)
+    before = np.cumsum(counts) - counts
+    present = np.flatnonzero(counts[2:]) + 2
     of_classes = rng.integers(counts[present, None], size=(len(present), _CENTRES // max(len(present), 64)))
     of_any = rng.integers(counts[0], len(flat), 2**14) if counts[0] < len(flat) else np.zeros(0, int)
 
@@ -85,7 +89,9 @@ class Cache:
     """The training cases of a survey. `prepare` makes one, and `recipe` is all else that decides its content."""
 
     def __init__(self, folder: Path, survey: Survey, prepare: Callable[[Case], CachedCase], recipe: object) -> None:
-        self.folder, self.cases, self.prepare = folder, survey.training, prepare
+        self.folder = folder
+        self.cases = survey.training
+        self.prepare = prepare
         setting = hashlib.sha256(ascii(recipe).encode()).hexdigest()
         keys = (
             ascii((setting, survey.checksums[case.name], [path.name for path in case.volumes])) for case in self.cases
@@ -118,7 +124,8 @@ class Cache:
         every = range(len(self.cases))
         missing = [at for at in every if not all(self._file(at, field).exists() for field in CachedCase._fields)]
         self.folder.mkdir(parents=True, exist_ok=True)
-        needed, free = len(missing) * bytes_a_case, shutil.disk_usage(self.folder).free
+        needed = len(missing) * bytes_a_case
+        free = shutil.disk_usage(self.folder).free
         if missing and needed + min(_SPARE, needed) > free:
             raise InputError(
                 f"{self.folder}: the preprocessed cases need about {math.ceil(needed / 2**20):,} MiB, and its disk has "

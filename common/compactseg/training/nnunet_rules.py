@@ -14,7 +14,8 @@ _THICK = 3
 
 def target_spacing(spacings: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """The median. An axis of few, thick slices gets its 10th percentile, but stays the coarsest."""
-    spacing, shape = np.median(spacings, 0), np.median(shapes, 0)
+    spacing = np.median(spacings, 0)
+    shape = np.median(shapes, 0)
     axis = int(spacing.argmax())
     finer = np.delete(spacing, axis).max()
     if spacing[axis] > _THICK * finer and shape[axis] * _THICK < np.delete(shape, axis).min():
@@ -24,14 +25,16 @@ def target_spacing(spacings: np.ndarray, shapes: np.ndarray) -> np.ndarray:
 
 def _levels(patch: np.ndarray, spacing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each level's strides and kernel sizes."""
-    strides, kernels = [np.ones(3, int)], [np.ones(3, int)]
+    strides = [np.ones(3, int)]
+    kernels = [np.ones(3, int)]
     while (able := patch >= 8).any():
         halved = able & (spacing < 2 * spacing[able].min())
         if halved.sum() == 1 and patch[halved] < 12:
             break
         kernels.append(np.maximum(kernels[-1], np.where(spacing < 2 * spacing.min(), 3, 1)))
         strides.append(1 + halved)
-        patch, spacing = np.ceil(patch / strides[-1]), spacing * strides[-1]
+        patch = np.ceil(patch / strides[-1])
+        spacing = spacing * strides[-1]
     return np.array(strides), np.array([*kernels[1:], [3, 3, 3]])
 
 
@@ -49,10 +52,8 @@ def fit(
     # Ties go by nnU-Net's order of axes: the last first, and the coarsest before that.
     coarsest = 2 - int(spacing[::-1].argmax())
     order = [coarsest, *(axis for axis in (2, 1, 0) if axis != coarsest)]
-    wanted, budget = (
-        np.minimum(np.round(256 * spacing.prod() ** (1 / 3) / spacing), np.maximum(shape, 1)),
-        _VALUES * gib / GIB,
-    )
+    wanted = np.minimum(np.round(256 * spacing.prod() ** (1 / 3) / spacing), np.maximum(shape, 1))
+    budget = _VALUES * gib / GIB
     while True:
         strides, kernels = _levels(wanted, spacing)
         patch = (np.ceil(wanted / strides.prod(0)) * strides.prod(0)).astype(int)

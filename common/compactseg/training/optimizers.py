@@ -19,11 +19,13 @@ def orthogonalise(matrix: Tensor) -> Tensor:
         return orthogonalise(matrix.T).T
     x = matrix / (matrix.norm() + 1e-12)
     # Each step multiplies x by a polynomial of the small matrix x x^T, so the wide one is needed only twice.
-    gram, identity = x @ x.T, torch.eye(len(x), device=x.device)
+    gram = x @ x.T
+    identity = torch.eye(len(x), device=x.device)
     total = identity
     for _ in range(5):
         step = 3.4445 * identity - 4.7750 * gram + 2.0315 * gram @ gram
-        total, gram = step @ total, step @ gram @ step
+        total = step @ total
+        gram = step @ gram @ step
     return total @ x
 
 

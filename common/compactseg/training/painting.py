@@ -38,7 +38,8 @@ def fineness(survey: Survey, plan: Plan) -> np.ndarray:
 
 def prepare_map(case: Case, survey: Survey, plan: Plan) -> CachedCase:
     assert case.label is not None
-    ids, spacing = read_labels(case.label, None, plan.table, strict=False), plan.spacing / fineness(survey, plan)
+    ids = read_labels(case.label, None, plan.table, strict=False)
+    spacing = plan.spacing / fineness(survey, plan)
     crop = Crop.around(ids != 0, label_grid(case.label).world)
     ids = resample_classes(crop.cut(ids), crop.resampled_shape(spacing.tolist(), case.volumes[0]))
     targets = trained_ids(ids, survey.tissues).copy()
@@ -46,7 +47,8 @@ def prepare_map(case: Case, survey: Survey, plan: Plan) -> CachedCase:
         {(each.trained_as, each.close_mm) for each in survey.tissues.values() if each.close_mm}
     ):
         targets[closed(targets == target, radius, spacing)] = target
-    classes, present = plan.table.classes(targets), np.union1d(distinct_ids(ids), [0])
+    classes = plan.table.classes(targets)
+    present = np.union1d(distinct_ids(ids), [0])
     pairs = np.searchsorted(present, ids) * (len(plan.table) + 1) + classes + 1
     kinds = np.union1d(distinct_ids(pairs), [1])
     kinds = np.append(1, kinds[kinds != 1])  # the background comes first, as it also lies around the case
@@ -66,7 +68,8 @@ def _levels(palette: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tens
     outside[labels[classes > 0]] = False
     texture = (rng.random(tissues.max() + 1) ** 2)[tissues] * np.where(outside[labels], 0.4, 0.08)
     if rng.random() < 0.9:  # air is dark
-        level[tissues == tissues[0]], texture[tissues == tissues[0]] = rng.uniform(0, 0.05), rng.uniform(0, 0.02)
+        level[tissues == tissues[0]] = rng.uniform(0, 0.05)
+        texture[tissues == tissues[0]] = rng.uniform(0, 0.02)
     return torch.from_numpy(level).float(), torch.from_numpy(texture).float()
 
 
@@ -87,7 +90,8 @@ def paint(
 
 def _seen(classes: Tensor, rng: np.random.Generator) -> Tensor:
     """The part of a patch that a scan shows: all, a cut field of view, or a mask around the structures."""
-    seen, inside = torch.ones_like(classes, dtype=torch.bool), classes > 0
+    seen = torch.ones_like(classes, dtype=torch.bool)
+    inside = classes > 0
     if not inside.any():
         return seen
     if rng.random() < 0.2:
@@ -97,7 +101,8 @@ def _seen(classes: Tensor, rng: np.random.Generator) -> Tensor:
         return mask | (loose & bool(rng.random() < 0.6))
     for axis in (np.flatnonzero(rng.random(3) < (0.15, 0.2, 0.5)) + 1).tolist():
         span = inside.movedim(axis, 0).flatten(1).any(1).nonzero()[:, 0]
-        first, length = int(span[0]), int(span[-1] - span[0]) + 1
+        first = int(span[0])
+        length = int(span[-1] - span[0]) + 1
         low, high = (round(length * rng.uniform(-0.2, 0.12)) for _ in range(2))
         seen.movedim(axis, 0)[: max(first + low, 0)] = False
         seen.movedim(axis, 0)[first + length - high :] = False
@@ -114,7 +119,8 @@ def as_scanned(image: Tensor, classes: Tensor, rng: np.random.Generator) -> tupl
 def write_painted_case(folder: Path, number: int, case: Case, survey: Survey, plan: Plan) -> Case:
     """A validation case as files: its whole map, painted once, and its classes."""
     with silenced():
-        cached, fine = prepare_map(case, survey, plan), fineness(survey, plan)
+        cached = prepare_map(case, survey, plan)
+        fine = fineness(survey, plan)
     margins = [(4 * step, 4 * step + size % step) for size, step in zip(cached.classes.shape, fine, strict=True)]
     rows = torch.from_numpy(np.pad(cached.classes.astype(np.int64) - 1, margins))[None]
     image, classes = paint(rows, cached.palette, fine, plan.spacing, np.random.default_rng(number))

@@ -37,7 +37,10 @@ class PatchDataset(Dataset):
     stored: Cache
 
     def __init__(self, survey: Survey | None, plan: Plan, settings: Settings, stage: Stage | None = None) -> None:
-        self.survey, self.plan, self.settings, self.stage = survey, plan, settings, stage
+        self.survey = survey
+        self.plan = plan
+        self.settings = settings
+        self.stage = stage
         self.cache = Path()  # the run sets it, once it holds its folder
         self.ventricles = ventricle_classes(plan.table.names)
         partners = mirrored_classes(plan.table.names) if settings.mirror else None
@@ -46,7 +49,9 @@ class PatchDataset(Dataset):
         self.sparse = plan.table.ignore is not None and not settings.format_1
 
     def fill_cache(self) -> None:
-        survey, plan, exact = self.survey, self.plan, self.settings.format_1
+        survey = self.survey
+        plan = self.plan
+        exact = self.settings.format_1
         assert survey is not None
         prepare = functools.partial(preprocess, plan=plan, stage=self.stage, exact=exact)
         if survey.painted:
@@ -76,17 +81,20 @@ class PatchDataset(Dataset):
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         rng = np.random.default_rng([self.settings.seed, index])
-        case, size = self._draw_case(rng), self.fine * self.plan.patch_size
+        case = self._draw_case(rng)
+        size = self.fine * self.plan.patch_size
         start = _draw_start(case, size, rng, on_class=self._is_on_class(index), annotated=self.sparse)
         image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
         if self.partners is not None and rng.random() < 0.5:
-            image, classes = image.flip(1), self.partners[classes.flip(1)]
+            image = image.flip(1)
+            classes = self.partners[classes.flip(1)]
         return {"image": change_intensity(image, self.settings.recipe.augmentation, rng), "label": classes}
 
     def _cut(
         self, case: CachedCase, start: np.ndarray, size: np.ndarray, rng: np.random.Generator
     ) -> tuple[Tensor, Tensor]:
-        chances, spacing = self.settings.recipe.augmentation, self.plan.spacing
+        chances = self.settings.recipe.augmentation
+        spacing = self.plan.spacing
         warp = draw_warp(case, start, size, spacing, self.ventricles, chances, rng)
         image, classes = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
         if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
@@ -114,7 +122,8 @@ def _draw_start(
 ) -> np.ndarray:
     """A patch's first voxel. The patch stays inside the case, or holds all of it along an axis that is too short."""
     slack = case.classes.shape - size
-    low, high = np.minimum(slack, 0), np.maximum(slack, 0)
+    low = np.minimum(slack, 0)
+    high = np.maximum(slack, 0)
     if on_class and len(case.centres):
         centre = rng.choice(case.centres[rng.integers(len(case.centres))])
     elif annotated:
@@ -142,7 +151,8 @@ class StepSampler(Sampler[list[int]]):
 
 def patch_loader(dataset: PatchDataset, device: object) -> DataLoader:
     """On a CPU the network needs all the cores, so patches are made between steps. A GPU is fed by workers."""
-    on_cpu, workers = str(device).startswith("cpu"), dataset.settings.workers
+    on_cpu = str(device).startswith("cpu")
+    workers = dataset.settings.workers
     if workers is None:
         workers = 0 if on_cpu else min(12, cores())
     sampler = StepSampler(dataset.settings)

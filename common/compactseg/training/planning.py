@@ -37,7 +37,8 @@ def plan_for(survey: Survey, settings: Settings, dtype: torch.dtype) -> Plan:
     plan = make_plan(survey, settings, pretrained, bytes_a_value=dtype.itemsize)
     if settings.region_from is None:
         return plan
-    first, source = read_plan(settings.region_from), weights_file(settings.region_from).parents[1]
+    first = read_plan(settings.region_from)
+    source = weights_file(settings.region_from).parents[1]
     if unknown := first.table.unknown(settings.region_ids or ()):
         raise InputError(f"{source}: it has no label with the id {unknown[0]}, which --region_ids names")
     if first.in_channels > plan.in_channels:
@@ -69,7 +70,8 @@ def make_plan(survey: Survey, settings: Settings, pretrained: Plan | None = None
 def _planned(survey: Survey, settings: Settings, share: float) -> tuple[Plan, int]:
     """A plan and a batch size, with this share of the preset's budget."""
     recipe = settings.recipe
-    filters, batch_size = list(settings.filters or recipe.filters), recipe.batch_size
+    filters = list(settings.filters or recipe.filters)
+    batch_size = recipe.batch_size
     budget = math.prod(settings.patch_size) if settings.patch_size else recipe.patch_voxels
     if settings.spacing:
         spacing = np.array(settings.spacing)
@@ -143,7 +145,8 @@ def _inherit(plan: Plan, pretrained: Plan, settings: Settings) -> Plan:
         raise InputError(f"{source}: it takes {pretrained.in_channels} modalities, and the data has {plan.in_channels}")
     if settings.filters and list(settings.filters[: len(pretrained.filters)]) != pretrained.filters:
         raise InputError(f"{source}: fine-tuning keeps its filters {pretrained.filters}; leave --filters out")
-    patch, multiple = list(settings.patch_size or pretrained.patch_size), np.prod(pretrained.strides, axis=0)
+    patch = list(settings.patch_size or pretrained.patch_size)
+    multiple = np.prod(pretrained.strides, axis=0)
     if (patch % multiple).any() or (patch // multiple).prod() < 2:
         raise InputError(f"{source}: its network needs a --patch_size of two or more times {multiple.tolist()}")
     same_kind = [old is None for old in pretrained.windows] == [new is None for new in plan.windows]

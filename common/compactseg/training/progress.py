@@ -27,8 +27,10 @@ class Progress:
     """One bar over the whole run, so that the time left is the run's and not the epoch's."""
 
     def __init__(self, trainer: Trainer, settings: Settings, log_dir: Path) -> None:
-        self.trainer, self.settings = trainer, settings
-        self.first_step, self.started = trainer.state.iteration, time.monotonic()
+        self.trainer = trainer
+        self.settings = settings
+        self.first_step = trainer.state.iteration
+        self.started = time.monotonic()
         self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1)
         self.bar = tqdm(
             desc="Training",
@@ -42,7 +44,8 @@ class Progress:
         trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
 
     def _step_done(self) -> None:
-        step, loss = self.trainer.state.iteration, float(self.trainer.state.output["loss"])
+        step = self.trainer.state.iteration
+        loss = float(self.trainer.state.output["loss"])
         self.losses.append(loss)
         self.curves.add_scalar("train/loss", loss, step)
         self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)

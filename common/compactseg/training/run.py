@@ -61,7 +61,8 @@ class TrainingRun:
         self.settings.iterations_per_epoch = self.trainer.state.epoch_length
 
     def run(self) -> None:
-        survey, source = self.survey, user_path(self.bundle_root, "bundle_root")
+        survey = self.survey
+        source = user_path(self.bundle_root, "bundle_root")
         if survey is None:
             raise InputError("--dataset_dir is needed")
         self.folder = RunFolder(user_path(self.output_dir, "output_dir"))
@@ -69,7 +70,8 @@ class TrainingRun:
             self._take_up_format_1(begun["config of the parts"])
         self.bundle = TrainedBundle(source, self.folder.root, self.config, self.plan, survey, self.settings)
         self.average = WeightAverage(self.network, self.settings.averaging)
-        self.clocks, self.used_before = (time.monotonic(), time.process_time()), dict[str, float]()
+        self.clocks = (time.monotonic(), time.process_time())
+        self.used_before: dict[str, float] = {}
         encoding = self.bundle.metadata["compactseg"]["encoding"]
         try:
             with forced(self.settings.kernels), tuned(self.trainer.state.device):
@@ -87,7 +89,8 @@ class TrainingRun:
             self.trainer.use_loss(rebuilt_loss(config, self.plan, self.network))
 
     def _claim(self, encoding: str, survey: Survey) -> bool:
-        settings, plan = self.settings, self.plan
+        settings = self.settings
+        plan = self.plan
         starts = [settings.codebook_file, settings.finetune_from and weights_file(settings.finetune_from)]
         identity = {
             "encoding": encoding,
@@ -153,7 +156,8 @@ class TrainingRun:
         if state.get("loss_scaler"):
             self.trainer.loss_scaler.load_state_dict(state["loss_scaler"])
         torch.set_rng_state(state["random"])
-        self.best, self.codebook_origin = state["best"], state["codebook_origin"]
+        self.best = state["best"]
+        self.codebook_origin = state["codebook_origin"]
         self.used_before = state["usage"] if state["epoch"] else {}
         self.trainer.state.epoch = state["epoch"]
         self.trainer.state.iteration = state["epoch"] * self.settings.iterations_per_epoch
@@ -182,7 +186,9 @@ class TrainingRun:
         return [write_painted_case(self.folder.cache, *each, survey, self.plan).as_item() for each in cases]
 
     def _end_epoch(self, progress: Progress | None) -> None:
-        epoch, score, plan = self.trainer.state.epoch, None, self.plan
+        epoch = self.trainer.state.epoch
+        score = None
+        plan = self.plan
         if epoch % self.settings.val_interval == 0 or epoch == self.settings.epochs:
             with self.average.applied():
                 if self.survey and self.survey.validation:

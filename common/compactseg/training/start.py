@@ -38,7 +38,8 @@ def initialise(
 
 def _take_over(network: Segmenter, bundle: Path, *, head: bool) -> bool:
     """Copy the backbone, and the head too if it is wanted and has the same labels and shapes."""
-    old, new = read_tensors(weights_file(bundle)), network.state_dict()
+    old = read_tensors(weights_file(bundle))
+    new = network.state_dict()
     fitting = {key for key, tensor in new.items() if key in old and old[key].shape == tensor.shape}
     backbone = {key for key in new if key.startswith("backbone.")}
     if not backbone <= fitting:

@@ -18,14 +18,17 @@ def topology(patch: Sequence[int], spacing: Sequence[float], levels: int, *, exa
     An axis is halved while it has 8 voxels or more, and is less than twice as coarse as the finest such axis. A
     coarser axis gets kernels of size 1. With `exact`, an odd size is not halved either.
     """
-    size, step = np.array(patch), np.array(spacing, dtype=float)
-    strides, kernels = [[1, 1, 1]], [np.where(step < 2 * step.min(), 3, 1).tolist()]
+    size = np.array(patch)
+    step = np.array(spacing, dtype=float)
+    strides = [[1, 1, 1]]
+    kernels = [np.where(step < 2 * step.min(), 3, 1).tolist()]
     while len(strides) < levels:
         able = (size >= 8) & ((size % 2 == 0) | (not exact))
         if not able.any() and len(strides) >= 3:  # DynUNet needs three levels
             break
         stride = np.where(able & (step < 2 * step[able].min(initial=np.inf)), 2, 1)
-        size, step = -(-size // stride), step * stride
+        size = -(-size // stride)
+        step = step * stride
         strides.append(stride.tolist())
         kernels.append(np.maximum(kernels[-1], np.where(step < 2 * step.min(), 3, 1)).tolist())
     return strides, kernels

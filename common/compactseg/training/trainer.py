@@ -83,7 +83,8 @@ class Trainer(SupervisedTrainer):
             ) from None
 
     def _step(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
-        device, scaler = engine.state.device, self.loss_scaler
+        device = engine.state.device
+        scaler = self.loss_scaler
         image = batchdata["image"].to(device, non_blocking=True, memory_format=memory_format(device))
         self.network.train()
         self.optimizer.zero_grad()

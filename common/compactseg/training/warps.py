@@ -43,10 +43,12 @@ def draw_warp(
     if not drawn.any():
         return None
     step = np.array(spacing)
-    angles, zoom = rng.uniform(-1, 1, 3) * chances.degrees * rotate, np.full(3, rng.uniform(*chances.zoom) ** scale)
+    angles = rng.uniform(-1, 1, 3) * chances.degrees * rotate
+    zoom = np.full(3, rng.uniform(*chances.zoom) ** scale)
     if step.max() > 3 * step.min():  # thick slices change only within their plane
         wider = chances.degrees_in_plane / chances.degrees if chances.degrees else 0
-        angles, zoom[step.argmax()] = angles * wider * (np.arange(3) == step.argmax()), 1.0
+        angles = angles * wider * (np.arange(3) == step.argmax())
+        zoom[step.argmax()] = 1.0
     matrix = Rotation.from_euler("xyz", angles, degrees=True).as_matrix() * zoom * step / step[:, None]
     offsets = np.stack(np.meshgrid(*(np.linspace(-0.5, 0.5, _KNOTS) * (n - 1) for n in size), indexing="ij"))
     knots = np.tensordot(matrix, offsets, 1) + (start + (size - 1) / 2)[:, None, None, None]
@@ -77,10 +79,13 @@ def _swell(knots: np.ndarray, classes: np.ndarray, grown: Sequence[int], step: n
 def cut_patch(case: CachedCase, start: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
     """Image (channels, *size) and classes (1, *size). Outside the case lies dark background."""
     low, high = (np.clip(corner, 0, case.classes.shape) for corner in (start, start + size))
-    source, target = tuple(map(slice, low, high)), tuple(map(slice, low - start, high - start))
-    image, classes = np.empty((len(case.image), *size), np.float32), np.ones((1, *size), np.int32)
+    source = tuple(map(slice, low, high))
+    target = tuple(map(slice, low - start, high - start))
+    image = np.empty((len(case.image), *size), np.float32)
+    classes = np.ones((1, *size), np.int32)
     image[...] = case.darkest[:, None, None, None]
-    image[(slice(None), *target)], classes[0][target] = case.image[(slice(None), *source)], case.classes[source]
+    image[(slice(None), *target)] = case.image[(slice(None), *source)]
+    classes[0][target] = case.classes[source]
     return torch.from_numpy(image), torch.from_numpy(classes) - 1
 
 

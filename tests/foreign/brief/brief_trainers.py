@@ -10,7 +10,9 @@ from compactseg.foreign.trainers.streamed_trainer import nnUNetTrainerStreamed
 
 class Brief:
     def on_train_start(self):
-        self.num_epochs, self.num_iterations_per_epoch, self.num_val_iterations_per_epoch = 1, 25, 2
+        self.num_epochs = 1
+        self.num_iterations_per_epoch = 25
+        self.num_val_iterations_per_epoch = 2
         np.random.seed(self.fold)  # nnU-Net seeds nothing itself
         torch.manual_seed(self.fold)
         super().on_train_start()

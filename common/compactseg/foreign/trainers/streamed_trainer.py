@@ -71,7 +71,8 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         self._defer(_Deferred)
         ignore = self.label_manager.ignore_label
         options = {"batch": self.configuration_manager.batch_dice, "ignore_index": -1 if ignore is None else ignore}
-        loss, stock = _LevelLoss(self._last_layers(), **options), super()._build_loss()
+        loss = _LevelLoss(self._last_layers(), **options)
+        stock = super()._build_loss()
         return _AllLevels(DeepSupervisionWrapper(loss, stock.weight_factors)) if self.enable_deep_supervision else loss
 
     def _segmenter(self) -> Segmenter:
@@ -79,13 +80,15 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         return Segmenter(self._unwrapped(), head, ArgmaxDecoder(head)).to(self.device)
 
     def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
-        deep, count = self.enable_deep_supervision, self.label_manager.num_segmentation_heads
+        deep = self.enable_deep_supervision
+        count = self.label_manager.num_segmentation_heads
         targets = [each.to(self.device, non_blocking=True) for each in (batch["target"] if deep else [batch["target"]])]
         with torch.autocast(self.device.type, enabled=self.device.type == "cuda"):
             outputs = self.network(batch["data"].to(self.device, non_blocking=True))
             loss = self.loss(outputs, targets if deep else targets[0])
         known = targets[0] < count  # the ignore label follows the classes
-        true, predicted = targets[0][known].long(), self._segmenter().decode(outputs[0] if deep else outputs)[known]
+        true = targets[0][known].long()
+        predicted = self._segmenter().decode(outputs[0] if deep else outputs)[known]
         hits, in_true, in_predicted = (
             torch.bincount(each, minlength=count)[1:].float().cpu().numpy()
             for each in (true[true == predicted], true, predicted)
@@ -110,8 +113,11 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         if save_probabilities or self.configuration_manager.next_stage_names:
             with self._dense():
                 return super().perform_actual_validation(save_probabilities)
-        plans, configuration, ending = self.plans_manager, self.configuration_manager, self.dataset_json["file_ending"]
-        folder, writer = os.path.join(self.output_folder, "validation"), plans.image_reader_writer_class()
+        plans = self.plans_manager
+        configuration = self.configuration_manager
+        ending = self.dataset_json["file_ending"]
+        folder = os.path.join(self.output_folder, "validation")
+        writer = plans.image_reader_writer_class()
         os.makedirs(folder, exist_ok=True)
         self.set_deep_supervision_enabled(False)
         network = averaged([self._segmenter()], self.inference_allowed_mirroring_axes)
@@ -129,7 +135,8 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         return None
 
     def _score(self, folder: str, writer: Any, ending: str) -> None:
-        references, labels = os.path.join(self.preprocessed_dataset_folder_base, "gt_segmentations"), self.label_manager
+        references = os.path.join(self.preprocessed_dataset_folder_base, "gt_segmentations")
+        labels = self.label_manager
         summary = os.path.join(folder, "summary.json")
         scores = compute_metrics_on_folder(
             references,
