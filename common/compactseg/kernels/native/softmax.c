@@ -16,12 +16,19 @@ typedef struct {
     Threads threads;
     Rows rows;
     int64_t classes;
-    const float *weight, *bias; /* (classes, padded width) and (classes) */
+    const float *weight; /* (classes, padded width) */
+    const float *bias;   /* (classes) */
 } Layer;
 
 /* A part's sums, and its thread's memory. */
 typedef struct {
-    float *sums, *scores, *columns, *rows, *grad_rows, *weights, *grad_weights;
+    float *sums;
+    float *scores;
+    float *columns;
+    float *rows;
+    float *grad_rows;
+    float *weights;
+    float *grad_weights;
     int32_t *present; /* the classes whose probability counts somewhere in the tile */
 } Space;
 
@@ -30,59 +37,111 @@ INLINE int64_t space_size(const Layer *layer) {
 }
 
 static Space lay_out(const Layer *layer, float *memory, float *sums) {
-    int64_t tile = padded(layer->rows.width) * TILE, group = padded(layer->rows.width) * GROUP;
-    float *weights = memory + 3 * tile, *scores = weights + 2 * group;
-    return (Space){sums,    scores,          memory, memory + tile, memory + 2 * tile,
-                   weights, weights + group, (int32_t *)(scores + layer->classes * TILE)};
+    int64_t tile = padded(layer->rows.width) * TILE;
+    int64_t group = padded(layer->rows.width) * GROUP;
+    float *weights = memory + 3 * tile;
+    float *scores = weights + 2 * group;
+    return (Space){
+        .sums = sums,
+        .scores = scores,
+        .columns = memory,
+        .rows = memory + tile,
+        .grad_rows = memory + 2 * tile,
+        .weights = weights,
+        .grad_weights = weights + group,
+        .present = (int32_t *)(scores + layer->classes * TILE),
+    };
 }
 
 /* Lanes beyond a short last tile repeat its first voxel, and are given no weight. */
 static void read_columns(const Layer *layer, int64_t first, int64_t count, float *columns) {
     read_rows(layer->rows, first, count, columns, 1, TILE);
-    for (int64_t t = count; t < TILE; t++) EACH(k, layer->rows.width) columns[k * TILE + t] = columns[k * TILE];
+    for (int64_t t = count; t < TILE; t++) {
+        for (int64_t k = 0; k < layer->rows.width; k++) {
+            columns[k * TILE + t] = columns[k * TILE];
+        }
+    }
 }
 
 static void score(const Layer *layer, const float *columns, int64_t first_class, int64_t count, float *scores) {
     int64_t width = layer->rows.width;
-    product((Product){layer->weight + first_class * padded(width), padded(width), 1, columns, TILE, scores, TILE, width,
-                      layer->bias + first_class, 0},
+    product((Product){.a = layer->weight + first_class * padded(width),
+                      .a_row = padded(width),
+                      .a_step = 1,
+                      .b = columns,
+                      .b_row = TILE,
+                      .c = scores,
+                      .c_row = TILE,
+                      .depth = width,
+                      .bias = layer->bias + first_class},
             count, TILE);
 }
 
 typedef struct {
-    int64_t count;                /* of present classes */
-    float own[TILE], total[TILE]; /* score - top for the voxel's own class, and the sum of exp(score - top) */
+    int64_t count;     /* of present classes */
+    float own[TILE];   /* score - top for the voxel's own class */
+    float total[TILE]; /* the sum of exp(score - top) */
 } Tile;
 
 /* Leave exp(score - top) of the present classes in the first rows of `scores`. */
 static Tile exponentiate(const Layer *layer, Space space, const int64_t *own, int64_t first, int64_t count) {
     Tile tile = {0};
-    Vec top[VECTORS], total[VECTORS] = {0};
+    Vec top[VECTORS];
+    Vec total[VECTORS] = {0};
     float tops[TILE];
     read_columns(layer, first, count, space.columns);
-    EACH(v, VECTORS) top[v] = splat(-INFINITY);
+    for (int64_t v = 0; v < VECTORS; v++) {
+        top[v] = splat(-INFINITY);
+    }
     for (int64_t c = 0; c < layer->classes; c += GROUP) {
         int64_t size = least(GROUP, layer->classes - c);
         float *scores = space.scores + c * TILE;
         score(layer, space.columns, c, size, scores);
-        EACH(i, size) UNROLL EACH(v, VECTORS) top[v] = larger(top[v], AT(scores + i * TILE + v * LANES));
+        for (int64_t i = 0; i < size; i++) {
+            UNROLL
+            for (int64_t v = 0; v < VECTORS; v++) {
+                top[v] = larger(top[v], AT(scores + i * TILE + v * LANES));
+            }
+        }
     }
-    EACH(v, VECTORS) AT(tops + v * LANES) = top[v];
-    EACH(t, count) tile.own[t] = space.scores[own[first + t] * TILE + t] - tops[t];
-    EACH(c, layer->classes) {
-        Vec p[VECTORS], highest = splat(-INFINITY);
-        UNROLL EACH(v, VECTORS) {
+    for (int64_t v = 0; v < VECTORS; v++) {
+        AT(tops + v * LANES) = top[v];
+    }
+    for (int64_t t = 0; t < count; t++) {
+        tile.own[t] = space.scores[own[first + t] * TILE + t] - tops[t];
+    }
+    for (int64_t c = 0; c < layer->classes; c++) {
+        Vec p[VECTORS];
+        Vec highest = splat(-INFINITY);
+        UNROLL
+        for (int64_t v = 0; v < VECTORS; v++) {
             p[v] = AT(space.scores + c * TILE + v * LANES) - AT(tops + v * LANES);
             highest = larger(highest, p[v]);
         }
-        if (!any(~(highest <= NEGLIGIBLE))) continue;
-        exponentials(p, VECTORS / 2), exponentials(p + VECTORS / 2, VECTORS / 2);
-        UNROLL EACH(v, VECTORS) total[v] += AT(space.scores + tile.count * TILE + v * LANES) = p[v];
-        if (tile.count % 256 == 255) /* a running 32-bit sum over many classes would drift */
-            UNROLL EACH(v, VECTORS) AT(tile.total + v * LANES) += total[v], total[v] = splat(0);
-        space.present[tile.count++] = c;
+        if (!any(~(highest <= NEGLIGIBLE))) {
+            continue;
+        }
+        exponentials(p, VECTORS / 2);
+        exponentials(p + VECTORS / 2, VECTORS / 2);
+        UNROLL
+        for (int64_t v = 0; v < VECTORS; v++) {
+            AT(space.scores + tile.count * TILE + v * LANES) = p[v];
+            total[v] += p[v];
+        }
+        /* A running 32-bit sum over many classes would drift. */
+        if (tile.count % 256 == 255) {
+            UNROLL
+            for (int64_t v = 0; v < VECTORS; v++) {
+                AT(tile.total + v * LANES) += total[v];
+                total[v] = splat(0);
+            }
+        }
+        space.present[tile.count] = c;
+        tile.count++;
     }
-    EACH(v, VECTORS) AT(tile.total + v * LANES) += total[v];
+    for (int64_t v = 0; v < VECTORS; v++) {
+        AT(tile.total + v * LANES) += total[v];
+    }
     return tile;
 }
 
@@ -101,13 +160,16 @@ static void forward_part(const void *argument, int64_t first, int64_t stop, floa
         int64_t count = least(TILE, stop - first);
         Tile tile = exponentiate(&job->layer, space, job->own, first, count);
         float share[TILE] = {0};
-        EACH(t, count) {
+        for (int64_t t = 0; t < count; t++) {
             job->log_p[first + t] = tile.own[t] - logf(tile.total[t]);
             share[t] = job->mask[first + t] / tile.total[t];
         }
-        EACH(i, tile.count) {
+        for (int64_t i = 0; i < tile.count; i++) {
             Vec sum = {0};
-            UNROLL EACH(v, VECTORS) sum += AT(space.scores + i * TILE + v * LANES) * AT(share + v * LANES);
+            UNROLL
+            for (int64_t v = 0; v < VECTORS; v++) {
+                sum += AT(space.scores + i * TILE + v * LANES) * AT(share + v * LANES);
+            }
             AT(space.sums + space.present[i] * LANES) += sum;
         }
     }
@@ -115,7 +177,10 @@ static void forward_part(const void *argument, int64_t first, int64_t stop, floa
 
 static void forward_merge(const void *argument, float *sums) {
     const Forward *job = argument;
-    EACH(c, job->layer.classes) job->volumes[c] += sum_lanes(AT(sums + c * LANES)), AT(sums + c * LANES) = splat(0);
+    for (int64_t c = 0; c < job->layer.classes; c++) {
+        job->volumes[c] += sum_lanes(AT(sums + c * LANES));
+        AT(sums + c * LANES) = splat(0);
+    }
 }
 
 int softmax_forward(const Forward *job) {
@@ -127,29 +192,43 @@ int softmax_forward(const Forward *job) {
 typedef struct {
     Layer layer;
     const int64_t *own;
-    const float *mask, *grad_log_p, *grad_volumes;
+    const float *mask;
+    const float *grad_log_p;
+    const float *grad_volumes;
     Rows grad_rows;
     double *grad_layer; /* (classes, padded width + 1): the weight's gradient, and the bias's in the last column */
 } Backward;
 
-INLINE int64_t sums_row(const Layer *layer) { return padded(layer->rows.width) + LANES; }
+INLINE int64_t sums_row(const Layer *layer) {
+    return padded(layer->rows.width) + LANES;
+}
 
 /* With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at the voxel's own class. */
 static void backward_tile(const Backward *job, Space space, int64_t first, int64_t count) {
     const Layer *layer = &job->layer;
-    int64_t width = padded(layer->rows.width), row = sums_row(layer);
+    int64_t width = padded(layer->rows.width);
+    int64_t row = sums_row(layer);
     Tile tile = exponentiate(layer, space, job->own, first, count);
     Vec weighted[VECTORS] = {0};
-    float mean[TILE], scale[TILE] = {0}, shift[TILE] = {0}, at_own[TILE] = {0};
+    float mean[TILE];
+    float scale[TILE] = {0};
+    float shift[TILE] = {0};
+    float at_own[TILE] = {0};
     int32_t own[TILE] = {0};
-    EACH(i, tile.count) UNROLL EACH(v, VECTORS) {
-        weighted[v] += job->grad_volumes[space.present[i]] * AT(space.scores + i * TILE + v * LANES);
+    for (int64_t i = 0; i < tile.count; i++) {
+        UNROLL
+        for (int64_t v = 0; v < VECTORS; v++) {
+            weighted[v] += job->grad_volumes[space.present[i]] * AT(space.scores + i * TILE + v * LANES);
+        }
     }
-    EACH(v, VECTORS) AT(mean + v * LANES) = weighted[v] / AT(tile.total + v * LANES);
+    for (int64_t v = 0; v < VECTORS; v++) {
+        AT(mean + v * LANES) = weighted[v] / AT(tile.total + v * LANES);
+    }
     read_rows(layer->rows, first, count, space.rows, width, 1);
     memset(space.grad_rows, 0, TILE * width * sizeof(float));
-    EACH(t, count) {
-        float mask = job->mask[first + t], g = job->grad_log_p[first + t];
+    for (int64_t t = 0; t < count; t++) {
+        float mask = job->mask[first + t];
+        float g = job->grad_log_p[first + t];
         scale[t] = mask / tile.total[t];
         shift[t] = (mask * mean[t] + g) / tile.total[t];
         own[t] = job->own[first + t];
@@ -168,28 +247,70 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
         int64_t size = least(GROUP, tile.count - start);
         const int32_t *present = space.present + start;
         float *grad = space.scores + start * TILE;
-        EACH(i, size) {
-            Vec sum = {0}, u = splat(job->grad_volumes[present[i]]);
-            UNROLL for (int64_t t = 0; t < TILE; t += LANES) {
+        for (int64_t i = 0; i < size; i++) {
+            Vec sum = {0};
+            Vec u = splat(job->grad_volumes[present[i]]);
+            UNROLL
+            for (int64_t t = 0; t < TILE; t += LANES) {
                 Vec extra = keep(*(Ints *)(own + t) == present[i], AT(at_own + t));
-                sum += AT(grad + i * TILE + t) = AT(grad + i * TILE + t) * (u * AT(scale + t) - AT(shift + t)) + extra;
+                Vec grad_score = AT(grad + i * TILE + t) * (u * AT(scale + t) - AT(shift + t)) + extra;
+                AT(grad + i * TILE + t) = grad_score;
+                sum += grad_score;
             }
             AT(space.sums + present[i] * row + width) += sum;
         }
         if (present[size - 1] - present[0] == size - 1) { /* no class was skipped, so nothing needs gathering */
             const float *weights = layer->weight + present[0] * width;
-            product((Product){grad, 1, TILE, weights, width, space.grad_rows, width, size, NULL, 1}, TILE, width);
-            product((Product){grad, TILE, 1, space.rows, width, space.sums + present[0] * row, row, count, NULL, 1},
+            product((Product){.a = grad,
+                              .a_row = 1,
+                              .a_step = TILE,
+                              .b = weights,
+                              .b_row = width,
+                              .c = space.grad_rows,
+                              .c_row = width,
+                              .depth = size,
+                              .add = 1},
+                    TILE, width);
+            product((Product){.a = grad,
+                              .a_row = TILE,
+                              .a_step = 1,
+                              .b = space.rows,
+                              .b_row = width,
+                              .c = space.sums + present[0] * row,
+                              .c_row = row,
+                              .depth = count,
+                              .add = 1},
                     size, width);
             continue;
         }
-        EACH(i, size) for (int64_t k = 0; k < width; k += LANES) {
-            AT(space.weights + i * width + k) = AT(layer->weight + present[i] * width + k);
+        for (int64_t i = 0; i < size; i++) {
+            for (int64_t k = 0; k < width; k += LANES) {
+                AT(space.weights + i * width + k) = AT(layer->weight + present[i] * width + k);
+            }
         }
-        product((Product){grad, 1, TILE, space.weights, width, space.grad_rows, width, size, NULL, 1}, TILE, width);
-        product((Product){grad, TILE, 1, space.rows, width, space.grad_weights, width, count, NULL, 0}, size, width);
-        EACH(i, size) for (int64_t k = 0; k < width; k += LANES) {
-            AT(space.sums + present[i] * row + k) += AT(space.grad_weights + i * width + k);
+        product((Product){.a = grad,
+                          .a_row = 1,
+                          .a_step = TILE,
+                          .b = space.weights,
+                          .b_row = width,
+                          .c = space.grad_rows,
+                          .c_row = width,
+                          .depth = size,
+                          .add = 1},
+                TILE, width);
+        product((Product){.a = grad,
+                          .a_row = TILE,
+                          .a_step = 1,
+                          .b = space.rows,
+                          .b_row = width,
+                          .c = space.grad_weights,
+                          .c_row = width,
+                          .depth = count},
+                size, width);
+        for (int64_t i = 0; i < size; i++) {
+            for (int64_t k = 0; k < width; k += LANES) {
+                AT(space.sums + present[i] * row + k) += AT(space.grad_weights + i * width + k);
+            }
         }
     }
     write_rows(job->grad_rows, first, count, space.grad_rows, width);
@@ -198,13 +319,15 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
 static void backward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
     const Backward *job = argument;
     Space space = lay_out(&job->layer, memory, sums);
-    for (; first < stop; first += TILE) backward_tile(job, space, first, least(TILE, stop - first));
+    for (; first < stop; first += TILE) {
+        backward_tile(job, space, first, least(TILE, stop - first));
+    }
 }
 
 static void backward_merge(const void *argument, float *sums) {
     const Backward *job = argument;
     int64_t width = padded(job->layer.rows.width);
-    EACH(c, job->layer.classes) {
+    for (int64_t c = 0; c < job->layer.classes; c++) {
         float *own = sums + c * sums_row(&job->layer);
         drain(job->grad_layer + c * (width + 1), own, width);
         job->grad_layer[c * (width + 1) + width] += sum_lanes(AT(own + width));
@@ -226,24 +349,32 @@ typedef struct {
 
 static void argmax_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
     const Argmax *job = argument;
-    float *scores = memory, *columns = memory + GROUP * TILE;
+    float *scores = memory;
+    float *columns = memory + GROUP * TILE;
     for (; first < stop; first += TILE) {
         int64_t count = least(TILE, stop - first);
         Vec top[VECTORS];
         Ints best[VECTORS] = {0};
-        EACH(v, VECTORS) top[v] = splat(-INFINITY);
+        for (int64_t v = 0; v < VECTORS; v++) {
+            top[v] = splat(-INFINITY);
+        }
         read_columns(&job->layer, first, count, columns);
         for (int64_t c = 0; c < job->layer.classes; c += GROUP) {
             int64_t size = least(GROUP, job->layer.classes - c);
             score(&job->layer, columns, c, size, scores);
-            EACH(i, size) UNROLL EACH(v, VECTORS) {
-                Vec next = AT(scores + i * TILE + v * LANES);
-                Ints better = next > top[v];
-                best[v] = (better & (int32_t)(c + i)) | (~better & best[v]);
-                top[v] = larger(next, top[v]);
+            for (int64_t i = 0; i < size; i++) {
+                UNROLL
+                for (int64_t v = 0; v < VECTORS; v++) {
+                    Vec next = AT(scores + i * TILE + v * LANES);
+                    Ints better = next > top[v];
+                    best[v] = (better & (int32_t)(c + i)) | (~better & best[v]);
+                    top[v] = larger(next, top[v]);
+                }
             }
         }
-        EACH(t, count) job->best[first + t] = best[t / LANES][t % LANES];
+        for (int64_t t = 0; t < count; t++) {
+            job->best[first + t] = best[t / LANES][t % LANES];
+        }
     }
 }
 

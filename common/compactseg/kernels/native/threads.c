@@ -5,13 +5,16 @@
 #include <sched.h>
 #include <stdatomic.h>
 
-int lanes(void) { return LANES; }
+int lanes(void) {
+    return LANES;
+}
 
 /* The lanes of the widest build that this processor runs. */
 int processor_lanes(void) {
 #if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
         return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 16 : 8;
+    }
 #endif
     return 4;
 }
@@ -19,22 +22,36 @@ int processor_lanes(void) {
 typedef struct {
     const void *job;
     Parts parts;
-    int64_t count, slots;
+    int64_t count;
+    int64_t slots;
     float *sums;       /* a ring of slots, so that a thread can go on while earlier parts are unfinished */
     int64_t *finished; /* for each slot, 1 + the last part that was finished in it */
     pthread_mutex_t merging;
-    _Atomic int64_t taken, merged;
+    _Atomic int64_t taken;
+    _Atomic int64_t merged;
 } Queue;
 
-INLINE void *zeros(int64_t floats) { return calloc(floats * sizeof(float) + 64, 1); }
-INLINE float *aligned(void *memory) { return (float *)((char *)memory + (-(uintptr_t)memory & 63)); }
-INLINE float *sums_of(Queue *queue, int64_t part) { return queue->sums + part % queue->slots * padded(queue->parts.sums); }
+INLINE void *zeros(int64_t floats) {
+    return calloc(floats * sizeof(float) + 64, 1);
+}
+
+INLINE float *aligned(void *memory) {
+    return (float *)((char *)memory + (-(uintptr_t)memory & 63));
+}
+
+INLINE float *sums_of(Queue *queue, int64_t part) {
+    return queue->sums + part % queue->slots * padded(queue->parts.sums);
+}
 
 static void merge_in_order(Queue *queue, int64_t part) {
     pthread_mutex_lock(&queue->merging);
     queue->finished[part % queue->slots] = part + 1;
-    for (int64_t next; next = queue->merged, queue->finished[next % queue->slots] == next + 1; queue->merged++)
+    int64_t next = queue->merged;
+    while (queue->finished[next % queue->slots] == next + 1) {
         queue->parts.merge(queue->job, sums_of(queue, next));
+        next++;
+        queue->merged = next;
+    }
     pthread_mutex_unlock(&queue->merging);
 }
 
@@ -42,12 +59,21 @@ static void serve(void *argument) {
     Queue *queue = argument;
     Parts parts = queue->parts;
     void *space = zeros(parts.space);
-    for (int64_t part; space && (part = queue->taken++) < queue->count;) {
+    if (!space) {
+        return; /* its parts are left to the others, and `run_parts` fails if there are none */
+    }
+    for (int64_t part = queue->taken++; part < queue->count; part = queue->taken++) {
         int64_t first = part * parts.part_size;
-        while (parts.merge && part - queue->merged >= queue->slots) sched_yield();
-        parts.work(queue->job, first, least(first + parts.part_size, parts.items), aligned(space), sums_of(queue, part));
-        if (parts.merge) merge_in_order(queue, part);
-        else queue->merged++;
+        while (parts.merge && part - queue->merged >= queue->slots) {
+            sched_yield();
+        }
+        parts.work(queue->job, first, least(first + parts.part_size, parts.items), aligned(space),
+                   sums_of(queue, part));
+        if (parts.merge) {
+            merge_in_order(queue, part);
+        } else {
+            queue->merged++;
+        }
     }
     free(space);
 }
@@ -58,19 +84,28 @@ static void *serve_in_thread(void *queue) {
 }
 
 int run_parts(Threads threads, const void *job, Parts parts) {
-    int64_t count = ceil_div(parts.items, parts.part_size), wanted = most(least(threads.count, count), 1), started = 0;
-    int64_t slots = least(2 * wanted - 1 + (wanted > 1), most(count, 1)), finished[slots];
+    int64_t count = ceil_div(parts.items, parts.part_size);
+    int64_t wanted = most(least(threads.count, count), 1);
+    int64_t started = 0;
+    int64_t slots = least(2 * wanted - 1 + (wanted > 1), most(count, 1));
+    int64_t finished[slots];
     void *sums = zeros(slots * padded(parts.sums));
-    if (!sums) return 1;
+    if (!sums) {
+        return 1;
+    }
     memset(finished, 0, sizeof finished);
     Queue queue = {job, parts, count, slots, aligned(sums), finished, PTHREAD_MUTEX_INITIALIZER, 0, 0};
     if (wanted > 1 && threads.openmp) {
         threads.openmp(serve, &queue, threads.count, 0);
     } else {
         pthread_t others[wanted];
-        while (started + 1 < wanted && !pthread_create(&others[started], NULL, serve_in_thread, &queue)) started++;
+        while (started + 1 < wanted && !pthread_create(&others[started], NULL, serve_in_thread, &queue)) {
+            started++;
+        }
         serve(&queue);
-        EACH(i, started) pthread_join(others[i], NULL);
+        for (int64_t i = 0; i < started; i++) {
+            pthread_join(others[i], NULL);
+        }
     }
     free(sums);
     return queue.merged != count;

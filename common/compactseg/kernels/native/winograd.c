@@ -13,7 +13,12 @@
 
 typedef struct {
     Threads threads;
-    int64_t batch, depth, height, width, in, out;
+    int64_t batch;
+    int64_t depth;
+    int64_t height;
+    int64_t width;
+    int64_t in;
+    int64_t out;
     const float *input;
     float *kernel; /* (3, 3, 3, in, out); `kernel_gradient` adds the gradient to it */
     float *output; /* for `kernel_gradient`, the output's gradient */
@@ -23,33 +28,61 @@ typedef struct {
 /* From 6 inputs to the 6 points. */
 INLINE void spread_input(const float *from, int64_t step, float *to, int64_t to_step) {
     Vec d[6];
-    UNROLL EACH(i, 6) d[i] = AT(from + i * step);
-    Vec even_a = d[4] - B * B * d[2], odd_a = d[3] - B * B * d[1];
-    Vec even_b = d[4] - A * A * d[2], odd_b = d[3] - A * A * d[1];
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        d[i] = AT(from + i * step);
+    }
+    Vec even_a = d[4] - B * B * d[2];
+    Vec odd_a = d[3] - B * B * d[1];
+    Vec even_b = d[4] - A * A * d[2];
+    Vec odd_b = d[3] - A * A * d[1];
     Vec points[6] = {A * A * B * B * d[0] + (even_a - A * A * d[2]),
-                     even_a + A * odd_a, even_a - A * odd_a, even_b + B * odd_b, even_b - B * odd_b,
+                     even_a + A * odd_a,
+                     even_a - A * odd_a,
+                     even_b + B * odd_b,
+                     even_b - B * odd_b,
                      d[5] - B * B * d[3] - A * A * odd_a};
-    UNROLL EACH(i, 6) AT(to + i * to_step) = points[i];
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        AT(to + i * to_step) = points[i];
+    }
 }
 
 /* From the 6 points to 4 outputs. */
 INLINE void collect_output(const float *from, int64_t step, float *to, int64_t to_step) {
     Vec m[6];
-    UNROLL EACH(i, 6) m[i] = AT(from + i * step);
-    Vec even_a = m[1] + m[2], odd_a = m[1] - m[2], even_b = m[3] + m[4], odd_b = m[3] - m[4];
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        m[i] = AT(from + i * step);
+    }
+    Vec even_a = m[1] + m[2];
+    Vec odd_a = m[1] - m[2];
+    Vec even_b = m[3] + m[4];
+    Vec odd_b = m[3] - m[4];
     Vec outputs[4] = {m[0] + even_a + even_b, A * odd_a + B * odd_b, A * A * even_a + B * B * even_b,
                       m[5] + A * A * A * odd_a + B * B * B * odd_b};
-    UNROLL EACH(i, 4) AT(to + i * to_step) = outputs[i];
+    UNROLL
+    for (int64_t i = 0; i < 4; i++) {
+        AT(to + i * to_step) = outputs[i];
+    }
 }
 
 /* The transpose of `collect_output`. */
 INLINE void spread_output(const float *from, int64_t step, float *to, int64_t to_step) {
     Vec y[4];
-    UNROLL EACH(i, 4) y[i] = AT(from + i * step);
-    Vec even_a = y[0] + A * A * y[2], odd_a = y[1] + A * A * y[3];
-    Vec even_b = y[0] + B * B * y[2], odd_b = y[1] + B * B * y[3];
+    UNROLL
+    for (int64_t i = 0; i < 4; i++) {
+        y[i] = AT(from + i * step);
+    }
+    Vec even_a = y[0] + A * A * y[2];
+    Vec odd_a = y[1] + A * A * y[3];
+    Vec even_b = y[0] + B * B * y[2];
+    Vec odd_b = y[1] + B * B * y[3];
     Vec points[6] = {y[0], even_a + A * odd_a, even_a - A * odd_a, even_b + B * odd_b, even_b - B * odd_b, y[3]};
-    UNROLL EACH(i, 6) AT(to + i * to_step) = points[i];
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        AT(to + i * to_step) = points[i];
+    }
 }
 
 /* A point's weight is 1 over the product of its distances to the other finite points. */
@@ -60,37 +93,69 @@ INLINE void spread_output(const float *from, int64_t step, float *to, int64_t to
 /* From a kernel's 3 values to the 6 points. */
 INLINE void spread_kernel(const float *from, int64_t step, float *to, int64_t to_step) {
     Vec g[3] = {AT(from), AT(from + step), AT(from + 2 * step)};
-    Vec even_a = AT_A * (g[0] + A * A * g[2]), odd_a = AT_A * A * g[1];
-    Vec even_b = AT_B * (g[0] + B * B * g[2]), odd_b = AT_B * B * g[1];
+    Vec even_a = AT_A * (g[0] + A * A * g[2]);
+    Vec odd_a = AT_A * A * g[1];
+    Vec even_b = AT_B * (g[0] + B * B * g[2]);
+    Vec odd_b = AT_B * B * g[1];
     Vec points[6] = {AT_0 * g[0], even_a + odd_a, even_a - odd_a, even_b + odd_b, even_b - odd_b, g[2]};
-    UNROLL EACH(i, 6) AT(to + i * to_step) = points[i];
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        AT(to + i * to_step) = points[i];
+    }
 }
 
 /* The transpose of `spread_kernel`. */
 INLINE void collect_kernel(const float *from, int64_t step, float *to, int64_t to_step) {
     Vec m[6];
-    UNROLL EACH(i, 6) m[i] = AT(from + i * step);
-    Vec even_a = AT_A * (m[1] + m[2]), even_b = AT_B * (m[3] + m[4]);
+    UNROLL
+    for (int64_t i = 0; i < 6; i++) {
+        m[i] = AT(from + i * step);
+    }
+    Vec even_a = AT_A * (m[1] + m[2]);
+    Vec even_b = AT_B * (m[3] + m[4]);
     Vec g[3] = {AT_0 * m[0] + even_a + even_b, AT_A * A * (m[1] - m[2]) + AT_B * B * (m[3] - m[4]),
                 m[5] + A * A * even_a + B * B * even_b};
-    UNROLL EACH(i, 3) AT(to + i * to_step) = g[i];
+    UNROLL
+    for (int64_t i = 0; i < 3; i++) {
+        AT(to + i * to_step) = g[i];
+    }
 }
 
+/* Its first value, and its stride along each axis. */
 typedef struct {
     float *at;
-    int64_t z, y, x; /* strides */
+    int64_t z;
+    int64_t y;
+    int64_t x;
 } Cube;
 
-INLINE float *cell(Cube cube, int64_t z, int64_t y, int64_t x) { return cube.at + z * cube.z + y * cube.y + x * cube.x; }
-INLINE Cube packed(float *at, int64_t step) { return (Cube){at, 36 * step, 6 * step, step}; }
+INLINE float *cell(Cube cube, int64_t z, int64_t y, int64_t x) {
+    return cube.at + z * cube.z + y * cube.y + x * cube.x;
+}
+
+INLINE Cube packed(float *at, int64_t step) {
+    return (Cube){at, 36 * step, 6 * step, step};
+}
 
 /* Apply a map from `n` to `m` values along all three axes. */
 INLINE void along_axes(void (*map)(const float *, int64_t, float *, int64_t), int n, int m, Cube from, Cube to) {
     float memory[POINTS * LANES] __attribute__((aligned(64)));
     Cube held = packed(memory, LANES);
-    EACH(z, n) EACH(y, n) map(cell(from, z, y, 0), from.x, cell(held, z, y, 0), held.x);
-    EACH(y, n) EACH(x, m) map(cell(held, 0, y, x), held.z, cell(held, 0, y, x), held.z);
-    EACH(z, m) EACH(x, m) map(cell(held, z, 0, x), held.y, cell(to, z, 0, x), to.y);
+    for (int64_t z = 0; z < n; z++) {
+        for (int64_t y = 0; y < n; y++) {
+            map(cell(from, z, y, 0), from.x, cell(held, z, y, 0), held.x);
+        }
+    }
+    for (int64_t y = 0; y < n; y++) {
+        for (int64_t x = 0; x < m; x++) {
+            map(cell(held, 0, y, x), held.z, cell(held, 0, y, x), held.z);
+        }
+    }
+    for (int64_t z = 0; z < m; z++) {
+        for (int64_t x = 0; x < m; x++) {
+            map(cell(held, z, 0, x), held.y, cell(to, z, 0, x), to.y);
+        }
+    }
 }
 
 INLINE int64_t tile_count(const Convolution *job) {
@@ -101,37 +166,68 @@ enum Move { SPREAD_INPUT, SPREAD_OUTPUT, COLLECT_OUTPUT };
 
 /* Between one tile of a tensor and its points, which lie `step` apart. A tile on the border goes through a copy. */
 INLINE void move_tile(const Convolution *job, enum Move move, int64_t tile, float *points, int64_t step) {
-    const int halo = move == SPREAD_INPUT, size = 4 + 2 * halo;
-    int64_t channels = halo ? job->in : job->out, sizes[3] = {job->depth, job->height, job->width};
-    int64_t start[3], low[3], high[3];
+    const int halo = move == SPREAD_INPUT;
+    const int size = 4 + 2 * halo;
+    int64_t channels = halo ? job->in : job->out;
+    int64_t sizes[3] = {job->depth, job->height, job->width};
+    int64_t start[3];
+    int64_t low[3];
+    int64_t high[3];
     int inside = 1;
     for (int axis = 2; axis >= 0; axis--) {
-        start[axis] = tile % ceil_div(sizes[axis], 4) * 4 - halo, tile /= ceil_div(sizes[axis], 4);
-        low[axis] = most(0, -start[axis]), high[axis] = least(size, sizes[axis] - start[axis]);
+        start[axis] = tile % ceil_div(sizes[axis], 4) * 4 - halo;
+        tile /= ceil_div(sizes[axis], 4);
+        low[axis] = most(0, -start[axis]);
+        high[axis] = least(size, sizes[axis] - start[axis]);
         inside &= high[axis] - low[axis] == size;
     }
-    Cube whole = {halo ? (float *)job->input : job->output, sizes[1] * sizes[2] * channels, sizes[2] * channels, channels};
+    Cube whole = {halo ? (float *)job->input : job->output, sizes[1] * sizes[2] * channels, sizes[2] * channels,
+                  channels};
     float memory[POINTS * LANES] __attribute__((aligned(64)));
-    if (!inside) memset(memory, 0, sizeof memory);
-    for (int64_t k = 0; k < channels; k += LANES, whole.at += LANES) {
-        Cube own = whole, copy = packed(memory, LANES), transformed = packed(points + k, step);
+    if (!inside) {
+        memset(memory, 0, sizeof memory);
+    }
+    for (int64_t k = 0; k < channels; k += LANES) {
+        Cube own = whole;
+        Cube copy = packed(memory, LANES);
+        Cube transformed = packed(points + k, step);
         own.at = cell(whole, tile * sizes[0] + start[0] + low[0], start[1] + low[1], start[2] + low[2]);
-        if (move == COLLECT_OUTPUT) along_axes(collect_output, 6, 4, transformed, inside ? own : copy);
-        if (!inside) EACH(z, high[0] - low[0]) EACH(y, high[1] - low[1]) EACH(x, high[2] - low[2]) {
-            float *real = cell(own, z, y, x), *held = cell(copy, low[0] + z, low[1] + y, low[2] + x);
-            if (move == COLLECT_OUTPUT) AT(real) = AT(held);
-            else AT(held) = AT(real);
+        if (move == COLLECT_OUTPUT) {
+            along_axes(collect_output, 6, 4, transformed, inside ? own : copy);
         }
-        if (move == SPREAD_INPUT) along_axes(spread_input, 6, 6, inside ? own : copy, transformed);
-        if (move == SPREAD_OUTPUT) along_axes(spread_output, 4, 6, inside ? own : copy, transformed);
+        if (!inside) {
+            for (int64_t z = 0; z < high[0] - low[0]; z++) {
+                for (int64_t y = 0; y < high[1] - low[1]; y++) {
+                    for (int64_t x = 0; x < high[2] - low[2]; x++) {
+                        float *real = cell(own, z, y, x);
+                        float *held = cell(copy, low[0] + z, low[1] + y, low[2] + x);
+                        if (move == COLLECT_OUTPUT) {
+                            AT(real) = AT(held);
+                        } else {
+                            AT(held) = AT(real);
+                        }
+                    }
+                }
+            }
+        }
+        if (move == SPREAD_INPUT) {
+            along_axes(spread_input, 6, 6, inside ? own : copy, transformed);
+        }
+        if (move == SPREAD_OUTPUT) {
+            along_axes(spread_output, 4, 6, inside ? own : copy, transformed);
+        }
+        whole.at += LANES;
     }
 }
 
 /* The voxel at which each tile of a block begins. */
 INLINE void corners_of(const Convolution *job, int64_t first, int64_t *corners) {
-    int64_t along_x = ceil_div(job->width, 4), along_y = ceil_div(job->height, 4), along_z = ceil_div(job->depth, 4);
-    EACH(t, BLOCK) {
-        int64_t row = (first + t) / along_x, plane = row / along_y;
+    int64_t along_x = ceil_div(job->width, 4);
+    int64_t along_y = ceil_div(job->height, 4);
+    int64_t along_z = ceil_div(job->depth, 4);
+    for (int64_t t = 0; t < BLOCK; t++) {
+        int64_t row = (first + t) / along_x;
+        int64_t plane = row / along_y;
         int64_t z = plane / along_z * job->depth + plane % along_z * 4;
         corners[t] = (z * job->height + row % along_y * 4) * job->width + (first + t) % along_x * 4;
     }
@@ -139,18 +235,29 @@ INLINE void corners_of(const Convolution *job, int64_t first, int64_t *corners) 
 
 /* Ask for one point's share of a block's inputs (with a `halo`) or outputs, so that they arrive during the products. */
 INLINE void prefetch(const Convolution *job, const int halo, const int64_t *corners, int64_t point) {
-    const int size = 4 + 2 * halo, turns = POINTS / BLOCK, rows = ceil_div(size * size, turns);
-    int64_t bytes = (halo ? job->in : job->out) * sizeof(float), first = point % turns * rows;
+    const int size = 4 + 2 * halo;
+    const int turns = POINTS / BLOCK;
+    const int rows = ceil_div(size * size, turns);
+    int64_t bytes = (halo ? job->in : job->out) * sizeof(float);
+    int64_t first = point % turns * rows;
     uintptr_t tensor = (uintptr_t)(halo ? job->input : job->output); /* an address outside it does no harm */
     for (int64_t row = first; row < least(first + rows, size * size); row++) {
-        int64_t voxel = corners[point / turns] + ((row / size - halo) * job->height + row % size - halo) * job->width + halo;
-        for (int64_t at = 0; at < 4 * bytes; at += 64) __builtin_prefetch((void *)(tensor + voxel * bytes + at), 0, 2);
+        int64_t voxel =
+            corners[point / turns] + ((row / size - halo) * job->height + row % size - halo) * job->width + halo;
+        for (int64_t at = 0; at < 4 * bytes; at += 64) {
+            __builtin_prefetch((void *)(tensor + voxel * bytes + at), 0, 2);
+        }
     }
 }
 
 /* An odd number of cache lines between the points keeps them out of each other's cache sets. */
-INLINE int64_t apart(int64_t count) { return (ceil_div(count, 16) | 1) * 16; }
-INLINE int64_t point_step(int64_t channels) { return apart(BLOCK * channels); }
+INLINE int64_t apart(int64_t count) {
+    return (ceil_div(count, 16) | 1) * 16;
+}
+
+INLINE int64_t point_step(int64_t channels) {
+    return apart(BLOCK * channels);
+}
 
 static void kernel_part(const void *argument, int64_t first, int64_t stop, float *space, float *sums) {
     const Convolution *job = argument;
@@ -163,24 +270,43 @@ static void kernel_part(const void *argument, int64_t first, int64_t stop, float
 
 static void forward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
     const Convolution *job = argument;
-    int64_t in = job->in, out = job->out, step = point_step(most(in, out)), now[BLOCK], next[BLOCK];
+    int64_t in = job->in;
+    int64_t out = job->out;
+    int64_t step = point_step(most(in, out));
+    int64_t now[BLOCK];
+    int64_t next[BLOCK];
     for (int64_t start = first; start < stop; start += BLOCK) {
         int64_t count = least(BLOCK, stop - start);
-        corners_of(job, start, now), corners_of(job, start + BLOCK, next);
+        corners_of(job, start, now);
+        corners_of(job, start + BLOCK, next);
         /* Each point's product overwrites the point before it, which halves the memory. */
-        EACH(t, count) move_tile(job, SPREAD_INPUT, start + t, memory + step + t * in, step);
-        EACH(point, POINTS) {
-            prefetch(job, 0, now, point), prefetch(job, 1, next, point);
+        for (int64_t t = 0; t < count; t++) {
+            move_tile(job, SPREAD_INPUT, start + t, memory + step + t * in, step);
+        }
+        for (int64_t point = 0; point < POINTS; point++) {
+            prefetch(job, 0, now, point);
+            prefetch(job, 1, next, point);
             float *result = memory + point * step;
             const float *kernel = job->points + point * apart(in * out);
-            product((Product){result + step, in, 1, kernel, out, result, out, in, NULL, 0}, count, out);
+            product((Product){.a = result + step,
+                              .a_row = in,
+                              .a_step = 1,
+                              .b = kernel,
+                              .b_row = out,
+                              .c = result,
+                              .c_row = out,
+                              .depth = in},
+                    count, out);
         }
-        EACH(t, count) move_tile(job, COLLECT_OUTPUT, start + t, memory + t * out, step);
+        for (int64_t t = 0; t < count; t++) {
+            move_tile(job, COLLECT_OUTPUT, start + t, memory + t * out, step);
+        }
     }
 }
 
 int convolution(const Convolution *job) {
-    int64_t tiles = tile_count(job), space = (POINTS + 1) * point_step(most(job->in, job->out));
+    int64_t tiles = tile_count(job);
+    int64_t space = (POINTS + 1) * point_step(most(job->in, job->out));
     int64_t part = BLOCK * ceil_div(tiles, BLOCK * 8 * job->threads.count);
     return run_parts(job->threads, job, (Parts){job->in * job->out, 512, 0, 0, kernel_part, NULL}) ||
            run_parts(job->threads, job, (Parts){tiles, part, space, 0, forward_part, NULL});
@@ -188,32 +314,56 @@ int convolution(const Convolution *job) {
 
 static void gradient_part(const void *argument, int64_t first, int64_t stop, float *inputs, float *sums) {
     const Convolution *job = argument;
-    int64_t in = job->in, out = job->out, pairs = in * out, step = point_step(in + out);
-    float *outputs = inputs + BLOCK * in, *points = inputs + POINTS * step;
+    int64_t in = job->in;
+    int64_t out = job->out;
+    int64_t pairs = in * out;
+    int64_t step = point_step(in + out);
+    float *outputs = inputs + BLOCK * in;
+    float *points = inputs + POINTS * step;
     for (int64_t start = first; start < stop; start += BLOCK) {
         int64_t count = least(BLOCK, stop - start);
-        EACH(t, count) move_tile(job, SPREAD_INPUT, start + t, inputs + t * in, step);
-        EACH(t, count) move_tile(job, SPREAD_OUTPUT, start + t, outputs + t * out, step);
+        for (int64_t t = 0; t < count; t++) {
+            move_tile(job, SPREAD_INPUT, start + t, inputs + t * in, step);
+        }
+        for (int64_t t = 0; t < count; t++) {
+            move_tile(job, SPREAD_OUTPUT, start + t, outputs + t * out, step);
+        }
         int64_t next[BLOCK];
         corners_of(job, start + BLOCK, next);
-        EACH(point, POINTS) {
-            prefetch(job, 0, next, point), prefetch(job, 1, next, point);
-            const float *input = inputs + point * step, *output = outputs + point * step;
+        for (int64_t point = 0; point < POINTS; point++) {
+            prefetch(job, 0, next, point);
+            prefetch(job, 1, next, point);
+            const float *input = inputs + point * step;
+            const float *output = outputs + point * step;
             float *sum = points + point * apart(pairs);
-            product((Product){input, 1, in, output, out, sum, out, count, NULL, start > first}, in, out);
+            product((Product){.a = input,
+                              .a_row = 1,
+                              .a_step = in,
+                              .b = output,
+                              .b_row = out,
+                              .c = sum,
+                              .c_row = out,
+                              .depth = count,
+                              .add = start > first},
+                    in, out);
         }
     }
-    for (int64_t k = 0; k < pairs; k += LANES)
-        along_axes(collect_kernel, 6, 3, packed(points + k, apart(pairs)), (Cube){sums + k, 9 * pairs, 3 * pairs, pairs});
+    for (int64_t k = 0; k < pairs; k += LANES) {
+        along_axes(collect_kernel, 6, 3, packed(points + k, apart(pairs)),
+                   (Cube){sums + k, 9 * pairs, 3 * pairs, pairs});
+    }
 }
 
 static void gradient_merge(const void *argument, float *sums) {
     const Convolution *job = argument;
-    EACH(i, 27 * job->in * job->out) job->kernel[i] += sums[i]; /* the next part overwrites them */
+    for (int64_t i = 0; i < 27 * job->in * job->out; i++) {
+        job->kernel[i] += sums[i]; /* the next part overwrites them */
+    }
 }
 
 int kernel_gradient(const Convolution *job) {
-    int64_t tiles = tile_count(job), pairs = job->in * job->out;
+    int64_t tiles = tile_count(job);
+    int64_t pairs = job->in * job->out;
     int64_t space = POINTS * (point_step(job->in + job->out) + apart(pairs));
     int64_t part = least(32 * BLOCK, most(BLOCK, ceil_div(tiles, job->threads.count)));
     return run_parts(job->threads, job, (Parts){tiles, part, space, 27 * pairs, gradient_part, gradient_merge});
