@@ -5,20 +5,32 @@ INSTALL := -m pip install --quiet --constraint constraints.txt
 SOURCES := setup.cfg setup.py constraints.txt $(wildcard common/compactseg/kernels/native/*)
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
-.PHONY: demo test bench
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+
+.PHONY: demo lint quick test site bench
 
 demo: $(VENV)/demo.installed
 	$(BIN)/compactseg demo demo --brain bundles/brain_parcellation
 
-test: .venv-nnunet/installed .venv-tools/installed
+lint: $(VENV)/test.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror common/compactseg/kernels/native/*
 	$(BIN)/mypy
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+	$(BIN)/lint-imports --no-cache
 
-# ONLY picks some benchmarks, as in: make bench ONLY="loss tree"
+quick: $(VENV)/test.installed
+	$(PYTEST) -m "not slow"
+
+test: lint site .venv-nnunet/installed .venv-tools/installed
+	$(PYTEST)
+
+site: $(VENV)/test.installed
+	$(BIN)/mkdocs build --strict
+
+# ONLY picks some benchmarks, and AGAINST a commit to measure beside them: make bench ONLY="loss" AGAINST=HEAD~3
 bench: .venv-nnunet/installed
-	$(BIN)/python -m tests.benchmarks --peer-python .venv-nnunet/bin/python $(ONLY)
+	$(BIN)/python -m benchmarks --peer-python .venv-nnunet/bin/python $(if $(AGAINST),--against $(AGAINST)) $(ONLY)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

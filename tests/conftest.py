@@ -1,6 +1,8 @@
 import os
 import sys
 
+from compactseg.terminal import command_output
+
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and exact repeats need a fixed thread count
 os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is first imported
 os.environ["DGLBACKEND"] = "pytorch"
@@ -11,7 +13,7 @@ import pytest
 import torch
 from filelock import FileLock
 
-from tests.helpers import LEARNS, command, make_ct_dataset, make_dataset, run, shell
+from tests.helpers import LEARNS, make_ct_dataset, make_dataset, run
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -48,8 +50,8 @@ def dataset(once):
 
 @pytest.fixture(scope="session")
 def trained(once, dataset):
-    """A bundle trained on the blocks by the command line, and then moved. Not to be changed."""
-    return lambda name: once(name, lambda folder: shell(command(name, "train", dataset, folder, **LEARNS)))
+    """A bundle trained on the blocks by its own config, and then moved. Not to be changed."""
+    return lambda name: once(name, lambda folder: run(name, "train", dataset, folder, **LEARNS))
 
 
 @pytest.fixture(scope="session")
@@ -58,3 +60,10 @@ def ct_model(once):
     data = once("ct", make_ct_dataset)
     options = LEARNS | {"epochs": 1, "iterations_per_epoch": 150, "mirror": True, "amp": False}
     return once("ct model", lambda folder: run("onehot", "train", data, folder, **options))
+
+
+@pytest.fixture
+def terminal(capsys):
+    """`capsys`, with the package's messages and warnings shown as the command shows them."""
+    with command_output():
+        yield capsys

@@ -13,6 +13,8 @@ import pytest
 from scipy import sparse
 
 from compactseg.errors import short_message
+from compactseg.options.training import TrainingOptions
+from compactseg.settings import resolve
 
 ROOT = Path(__file__).parents[1]
 BUNDLES = ROOT / "bundles"
@@ -162,3 +164,13 @@ def make_ct_dataset(folder, cases=4, **description):
             save(folder / kind / f"c{seed}.nii.gz", array, CT_AFFINE)
     (folder / "dataset.json").write_text(json.dumps({"labels": CT_LABELS} | description))
     return folder
+
+
+def settings_with(**options):
+    return resolve(TrainingOptions.of(**options))
+
+
+def flags(options):
+    """Options as the words of a command line."""
+    texts = {name: ",".join(map(str, value)) if isinstance(value, tuple) else value for name, value in options.items()}
+    return [word for name, text in texts.items() for word in (f"--{name}", str(text))]

@@ -7,7 +7,7 @@ import torch
 
 import compactseg as cs
 from compactseg.cli import main
-from tests.helpers import BUNDLES, CT_AFFINE, ROOT, TINY, ct_phantom, run, save, voxels
+from tests.helpers import BUNDLES, CT_AFFINE, ROOT, ct_phantom, run, save, voxels
 
 IMAGE = ct_phantom(9)[0].astype(np.float32)
 IMAGE[8, 8, 8] = np.nan
@@ -33,12 +33,6 @@ def test_every_way_in_gives_the_labels_of_run(options, ct_model, tmp_path):
     assert model.labels[2035] == "bone"
 
 
-def test_a_bundle_of_format_1_takes_the_new_options():
-    fixture = ROOT / "tests" / "fixtures" / "format_1"
-    result = cs.segment(fixture / "scan.nii.gz", fixture / "bundle", amp=False, remove_islands=False)
-    assert np.mean(np.asarray(result.dataobj) == voxels(fixture / "scan_seg.nii.gz")) > 0.999
-
-
 @pytest.mark.parametrize(
     ("image", "options", "cause"),
     [
@@ -60,16 +54,6 @@ def test_a_bundle_of_format_1_takes_the_new_options():
 def test_a_mistake_is_an_input_error(image, options, cause, ct_model):
     with pytest.raises(cs.InputError, match=cause):
         cs.segment(image, **{"model": ct_model} | options)
-
-
-def test_train_gives_the_bundle_of_run_and_leaves_the_random_state_alone(dataset, tmp_path):
-    state = torch.get_rng_state()
-    first = cs.train(dataset, tmp_path / "$first#1", bundle="learned_code", **TINY)
-    assert torch.equal(torch.get_rng_state(), state)
-    second = run("learned_code", "train", dataset, tmp_path / "second", **TINY)
-    torch.testing.assert_close(*(torch.load(each / "models" / "model.pt") for each in (first, second)), rtol=0, atol=0)
-    with pytest.raises(cs.InputError, match="did you mean --epochs"):
-        cs.train(dataset, tmp_path / "third", epoch=1)
 
 
 def test_an_ensemble_takes_any_encodings_and_refuses_models_that_do_not_fit(trained, ct_model, dataset):

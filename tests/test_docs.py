@@ -11,20 +11,20 @@ from pathlib import Path
 import pytest
 
 import compactseg
-from compactseg.bundle.configs import MODEL_OPTIONS, RESULT_OPTIONS
-from compactseg.demo.run import template
 from compactseg.encoding import codebooks
-from compactseg.settings import Settings
+from compactseg.options.inference import ModelOptions, OutputOptions
+from compactseg.options.training import TrainingOptions
+from compactseg.workflows.demo import template
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
 BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
 # A line runs as it is written, in bash. These only shorten it, as the last word on a repeated option counts.
 SHORTENED = {
-    r"configs/train\.json(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
+    r"(configs/train\.json|compactseg train )(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
     r"--finetune_from": BRIEF,
     r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
     r"compactseg crossvalidate": BRIEF + " --filters 4,4,4 --val_fraction 0.5",
@@ -69,7 +69,7 @@ def desk(dataset, trained, tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
 def test_the_examples_run(page, desk, request):
     text = page.read_text()
     names = {}
@@ -119,11 +119,15 @@ def test_every_public_name_and_option_is_documented():
         (ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "configuration", "segmenting")
     )
     assert [name for name in compactseg.__all__ if f"`{name}" not in api] == ["__version__"]
-    assert [name for name in inspect.signature(Settings).parameters if f"`--{name}" not in training] == [
-        "bit_code",
-        "format_1",
-    ]
-    assert [name for name in MODEL_OPTIONS | RESULT_OPTIONS if f"`--{name}" not in using] == []
+    assert [name for name in TrainingOptions().values() if f"`--{name}" not in training] == []
+    assert [name for name in ModelOptions.defaults() | OutputOptions.defaults() if f"`--{name}" not in using] == []
+
+
+@pytest.mark.parametrize("name", sorted(set(compactseg.__all__) - {"__version__", "InputError", "InputWarning"}))
+def test_every_exported_name_documents_its_arguments(name):
+    exported = getattr(compactseg, name)
+    arguments = inspect.signature(exported).parameters
+    assert [each for each in arguments if not re.search(rf"^ +\**{each}: ", exported.__doc__, re.MULTILINE)] == []
 
 
 def test_docstring_examples_hold():

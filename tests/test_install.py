@@ -11,8 +11,8 @@ import zipfile
 import numpy as np
 import pytest
 
-from compactseg.demo.run import template
 from compactseg.kernels.native_library import libraries
+from compactseg.workflows.demo import template
 from tests.helpers import BUNDLES, HEAD, ROOT, contents, shell, voxels
 
 ALONE = ["--no-deps", "--no-build-isolation"]
@@ -78,7 +78,7 @@ def test_without_a_compiler_it_installs_says_so_once_and_runs_the_demo(source, p
     assert shell([programs / "python", "-c", KERNELS], cwd=tmp_path).split()[-1] == "reference"
     brief = ["--epochs", "1", "--iterations_per_epoch", "2", "--filters", "4,4,4"]
     said = shell([programs / "compactseg", "demo", *brief], cwd=tmp_path)
-    assert said.count("slow path") == 2  # once in the process that trains, and once in the one that segments
+    assert said.count("slow path") == 1
     assert contents(tmp_path / "demo" / "bundles" / "onehot") == contents(BUNDLES / "onehot")
     assert len(json.loads((tmp_path / "demo" / "results" / "scores.json").read_text())["structures"]) == 107
     assert (tmp_path / "demo" / "demo.png").read_bytes().startswith(b"\x89PNG")

@@ -1,9 +1,8 @@
-"""Segmenting and training from Python. Both run the very parts that the bundles' configs do."""
+"""Segmenting and training from Python."""
 
 from __future__ import annotations
 
 import os
-import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,16 @@ import numpy as np
 import torch
 from monai.data import MetaTensor
 
-from compactseg.bundle.encodings import ENCODINGS
-from compactseg.bundle.launch import run_in_process
-from compactseg.bundle.untrained import write_bundles
 from compactseg.datasets.scans import find_scans
 from compactseg.errors import InputError, unwrapped
 from compactseg.formats.nifti import label_image, volume_in_memory
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
 from compactseg.kernels.choice import forced
-from compactseg.models import Source, open_model
+from compactseg.options.inference import ModelOptions
+from compactseg.options.training import TrainingOptions
+from compactseg.workflows import train as training
+from compactseg.workflows.models import Source, open_model
 
 AnyPath = str | os.PathLike[str]
 
@@ -32,16 +31,17 @@ class Model:
     Args:
         model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, or a list of our own
             bundles to average. The default is the brain model.
-        options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
+        **options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
 
     Attributes:
         labels: each label's name, by its id.
     """
 
     def __init__(self, model: Source = None, **options: Any) -> None:
-        self._kernels = options.pop("kernels", None) or "auto"
+        checked = ModelOptions.of(**options)
+        self._kernels = checked.kernels or "auto"
         with unwrapped(), forced(self._kernels):
-            self._pipeline = open_model(model, **options)
+            self._pipeline = open_model(model, checked)
         self.labels: dict[int, str] = {label.id: label.name for label in self._pipeline.table.labels}
 
     def segment(self, image: Any, *, affine: Any = None) -> nib.Nifti1Image:
@@ -70,7 +70,7 @@ class Model:
 def _volume(image: Any, affine: Any) -> Volume:
     if isinstance(image, np.ndarray | torch.Tensor):
         if affine is None:
-            own = ", which a MetaTensor has as its `.affine`" * isinstance(image, MetaTensor)
+            own = ", which a MetaTensor has as its `.affine`" if isinstance(image, MetaTensor) else ""
             raise InputError(f"an array has no voxel size and no sides; pass its `affine`{own}")
         if np.shape(affine) != (4, 4) or not np.isfinite(np.asarray(affine, float)).all():
             raise InputError(f"the affine must be 4 x 4 finite numbers, got the shape {np.shape(affine)}")
@@ -90,7 +90,14 @@ def _volume(image: Any, affine: Any) -> Volume:
 
 
 def segment(image: Any, model: Model | Source = None, *, affine: Any = None, **options: Any) -> nib.Nifti1Image:
-    """`Model(model, **options).segment(image, affine=affine)`."""
+    """Segment one scan, and return its label ids on its own grid.
+
+    Args:
+        image: a path, a nibabel image or an array, as for `Model.segment`.
+        model: a `Model`, or what one is made from. The default is the brain model.
+        affine: from an array's indices to RAS millimetres, 4 x 4.
+        **options: those of `Model`, unless `model` is one already.
+    """
     if isinstance(model, Model) and options:
         raise InputError(f"{', '.join(options)}: a Model takes its options when it is made")
     return (model if isinstance(model, Model) else Model(model, **options)).segment(image, affine=affine)
@@ -103,14 +110,9 @@ def train(dataset_dir: AnyPath, output_dir: AnyPath, *, bundle: AnyPath = "oneho
         dataset_dir: the data set.
         output_dir: becomes the trained bundle.
         bundle: the name of an encoding, or the folder of a bundle.
-        options: training's, such as `preset="fast"`.
+        **options: those of `compactseg train`, such as `preset="fast"`.
     """
-    paths = {"dataset_dir": Path(dataset_dir).expanduser(), "output_dir": Path(output_dir).expanduser()}
-    with tempfile.TemporaryDirectory() as scratch:
-        if bundle in ENCODINGS:
-            write_bundles(Path(scratch), [str(bundle)])
-            bundle = Path(scratch, bundle)
-        elif not Path(bundle).is_dir():
-            raise InputError(f"{bundle}: no such folder, and none of the encodings {', '.join(ENCODINGS)}")
-        run_in_process(Path(bundle), "train", paths | options)
-    return paths["output_dir"]
+    output = Path(output_dir).expanduser()
+    source = bundle if isinstance(bundle, str) else Path(bundle)
+    training.train(Path(dataset_dir).expanduser(), output, source, TrainingOptions.of(**options))
+    return output

@@ -1,16 +1,12 @@
-"""Mistakes that a user can mend, and how they reach the screen."""
+"""Mistakes that a user can mend, and doubts that a user should know of."""
 
 from __future__ import annotations
 
 import errno
-import io
-import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import TracebackType
-
-from tqdm import tqdm
 
 _HELD = ContextVar[list[str] | None]("held warnings", default=None)
 
@@ -19,24 +15,34 @@ class InputError(ValueError):
     """A fault in the user's files or settings. The message names the file or setting, and the cause."""
 
 
+class InputWarning(UserWarning):
+    """Something doubtful in the user's files or settings that doesn't stop the work. The message names the file."""
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 scan" or "2 scans"."""
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
+
+
 def raise_faults(heading: str, faults: Sequence[str]) -> None:
     """Raise one `InputError` that lists all the faults, if there are any."""
     if faults:
         listing = "".join(f"\n  - {fault}" for fault in faults)
-        raise InputError(f"{heading} ({len(faults)} fault{'s' * (len(faults) > 1)}):{listing}")
+        raise InputError(f"{heading} ({counted(len(faults), 'fault')}):{listing}")
 
 
 def warn(message: str) -> None:
-    """Tell the user of something doubtful that does not stop the work."""
+    """Give an `InputWarning`. Python would drop one that repeats, although it may be about another scan."""
     message = " ".join(message.splitlines())
-    if (held := _HELD.get()) is None:
-        tqdm.write(f"warning: {message}", file=sys.stderr)
+    held = _HELD.get()
+    if held is None:
+        warnings.warn_explicit(message, InputWarning, filename="compactseg", lineno=0, module="compactseg")
     elif message not in held:
         held.append(message)
 
 
 @contextmanager
-def silenced() -> Iterator[list[str]]:
+def held_warnings() -> Iterator[list[str]]:
     """Hold warnings back in a list: those that the user has seen already, or will see later."""
     held: list[str] = []
     token = _HELD.set(held)
@@ -76,26 +82,3 @@ def short_message(error: BaseException | None) -> str | None:
         building = str(error).split(" with keywords")[0] if str(error).startswith("Failed to instantiate") else ""
         error = error.__cause__
     return None
-
-
-def print_any_name() -> None:
-    """Let output escape the characters that the terminal's encoding lacks, as error output does."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
-
-
-def show_mistakes_briefly() -> None:
-    """End the program with one short message, where MONAI's parser would wrap a mistake in tracebacks."""
-    previous = sys.excepthook
-    if getattr(previous, "__module__", None) == __name__:
-        return
-
-    def hook(kind: type[BaseException], error: BaseException, traceback: TracebackType | None) -> None:
-        message = short_message(error)
-        if message is None:
-            previous(kind, error, traceback)
-        else:
-            sys.stdout.flush()
-            print(f"error: {message}", file=sys.stderr, flush=True)
-
-    sys.excepthook = hook

@@ -32,7 +32,8 @@ def atomic(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
 
     `shared` is for a file that several processes may write at once, each with the same content.
     """
-    partial = path.with_name(f".{path.name[-100:]}{f'.{uuid.uuid4().hex}' * shared}.partial")
+    writer = f".{uuid.uuid4().hex}" if shared else ""
+    partial = path.with_name(f".{path.name[-100:]}{writer}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         partial.unlink(missing_ok=True)  # opening it would write through a link

@@ -70,8 +70,8 @@ def set_aside(path: Path) -> None:
     warn(f"{path}: the file that was here may hold changes of yours, and is kept as {free.name}")
 
 
-def _is_of_format_1(path: Path, content: bytes) -> bool:
-    """That release kept no ledger. Its reports, exports and checksums begin as today's do, but may hold edits."""
+def _resembles(path: Path, content: bytes) -> bool:
+    """Whether a file begins as this content does, as a report, export or checksum of ours without its record would."""
     if path.is_symlink() or not path.is_file() or path.name.endswith((".gz", ".nrrd")):
         return False
     with open(path, "rb") as file:
@@ -88,7 +88,7 @@ def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
     if owner in (Owner.CHANGED, Owner.OTHER):
         if present == checksum:
             return
-        if owner is Owner.CHANGED or not _is_of_format_1(path, content):
+        if owner is Owner.CHANGED or not _resembles(path, content):
             raise refusal(path, owner)
         set_aside(path)
     # Until the file is replaced the record knows both contents, so a crash in between leaves no stranger.
@@ -117,7 +117,9 @@ def write_over(root: Path, name: str, content: bytes | str, ledger: Path, *, unr
     record = ledger / name.replace("/", " ")
     checksum = hashlib.sha256(content).hexdigest()
     present = sha256(path) if path.is_file() else ""
-    known = record.read_text().split() if record.exists() else [present] * unrecorded_is_ours
+    known = [present] if unrecorded_is_ours else []
+    if record.exists():
+        known = record.read_text().split()
     if os.path.lexists(path) and present != checksum and (path.is_symlink() or present not in known):
         set_aside(path)
     write_bytes(record, f"{present if present in known else ''} {checksum}".encode())

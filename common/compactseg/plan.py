@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from compactseg.errors import InputError
 from compactseg.imaging.intensity import SCHEMES, Window
 from compactseg.imaging.labels import Label, LabelTable, Region
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def _sealed(content: Any) -> str:
@@ -54,9 +55,9 @@ class Plan:
     strides: list[list[int]]
     kernels: list[list[int]]
     deep_supervision: bool
+    schemes: list[str]  # how each modality is normalised
+    batch_size: int = 1  # in each process of the training
     masked_ml: float | None = None  # if the training scans were masked to their labels: the most that one filled
-    # The fields below came with format 2. Their defaults do what format 1 did, and so are its migration.
-    schemes: list[str] = field(default_factory=list)  # how each modality is normalised
     any_padding: bool = False  # padding of any constant value is cut away, and not only zeros
     resampled: list[bool] = field(default_factory=list)  # which modalities came on grids of their own
     batch_dice: bool = False
@@ -67,8 +68,6 @@ class Plan:
     expected: Expected | None = None
 
     def __post_init__(self) -> None:
-        if not self.schemes:
-            object.__setattr__(self, "schemes", ["ct" if window else "nonzero" for window in self.windows])
         if unknown := set(self.schemes) - set(SCHEMES):
             raise ValueError(f"unknown normalisation {unknown}")
 
@@ -96,19 +95,22 @@ class Plan:
 
     def describe(self) -> dict[str, str]:
         """Lines for a person to read."""
-        modalities = [
-            f"{name} ({SCHEMES[scheme]}{f': clipped to {window.low:g}..{window.high:g}' if window else ''}"
-            + ("; resampled onto the first)" if any(self.resampled[at : at + 1]) else ")")
-            for at, (name, scheme, window) in enumerate(zip(self.modalities, self.schemes, self.windows, strict=True))
-        ]
         ignore = "" if self.table.ignore is None else f"; id {self.table.ignore} is ignored"
         return {
             "classes": f"{self.num_classes}, with ids from 0 to {self.label_ids[-1]}{ignore}",
-            "modalities": ", ".join(modalities),
+            "modalities": ", ".join(map(self._describe_modality, range(self.in_channels))),
             "spacing": " x ".join(f"{each:g}" for each in self.spacing) + " mm",
             "patch_size": " x ".join(map(str, self.patch_size)),
             "filters": ", ".join(map(str, self.filters)) + (", deeply supervised" if self.coarse_channels else ""),
         }
+
+    def _describe_modality(self, channel: int) -> str:
+        treatment = SCHEMES[self.schemes[channel]]
+        if window := self.windows[channel]:
+            treatment += f": clipped to {window.low:g}..{window.high:g}"
+        if channel < len(self.resampled) and self.resampled[channel]:
+            treatment += "; resampled onto the first"
+        return f"{self.modalities[channel]} ({treatment})"
 
     def stored(self) -> dict[str, Any]:
         """The `compactseg` section of metadata.json."""
@@ -131,19 +133,16 @@ def require_readable(stored: Any, source: object) -> None:
         )
 
 
-def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
-    """The plan in the `compactseg` section of a bundle's metadata."""
-    require_readable(stored, source)
-    try:
-        fields = dict(stored["plan"])
-        rows = json.loads(fields.pop("labels"))
-        labels = tuple(Label(id_, name, colour and tuple(colour)) for id_, name, colour, _ in rows)
-        fields["modalities"] = json.loads(fields["modalities"])
-        fields["windows"] = [window and Window(*window) for window in fields["windows"]]
-        regions = tuple(Region(name, tuple(ids)) for name, ids in json.loads(fields.pop("regions", "[]")))
-        stage = fields.get("first_stage")
-        expected = json.loads(fields.get("expected", "null"))
-        fields.update(first_stage=stage and FirstStage(*stage), expected=expected and Expected(*expected))
-        return Plan(LabelTable(labels, fields.pop("ignore"), regions), [row[3] for row in rows], **fields)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{source}: its plan is damaged ({error!r})") from None
+def plan_from_fields(stored: Mapping[str, Any]) -> Plan:
+    """The plan that `Plan.stored` gave these fields for."""
+    fields = dict(stored)
+    rows = json.loads(fields.pop("labels"))
+    labels = tuple(Label(id_, name, colour and tuple(colour)) for id_, name, colour, _ in rows)
+    regions = tuple(Region(name, tuple(ids)) for name, ids in json.loads(fields.pop("regions")))
+    table = LabelTable(labels, fields.pop("ignore"), regions)
+    expected = json.loads(fields["expected"])
+    fields["expected"] = expected and Expected(*expected)
+    fields["first_stage"] = fields["first_stage"] and FirstStage(*fields["first_stage"])
+    fields["modalities"] = json.loads(fields["modalities"])
+    fields["windows"] = [window and Window(*window) for window in fields["windows"]]
+    return Plan(table, [volume for *_, volume in rows], **fields)

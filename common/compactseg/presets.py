@@ -23,9 +23,21 @@ class Augmentation:
     loose_mask: float = 0.0
     bias_field: float = 0.0
     thick_slices: float = 0.0
+    pitch: float = 0.0
+    coil_bias: float = 0.0
+    atrophy: float = 0.0
+    lesions: float = 0.0
+    fluid: float = 0.0
+    new_contrast: float = 0.0
     degrees: float = 30.0  # the greatest rotation about each axis
     degrees_in_plane: float = 30.0  # the same, within thick slices
     zoom: tuple[float, float] = (0.7, 1.4)
+    ventricle_growth: float = 7.0  # the most that their walls move, in mm
+
+    @property
+    def changes_signal(self) -> bool:
+        """Whether it has any of the augmentations of `training.rescanning`."""
+        return any((self.coil_bias, self.atrophy, self.lesions, self.fluid, self.new_contrast))
 
 
 @dataclass(frozen=True)
@@ -34,7 +46,7 @@ class Preset:
     iterations_per_epoch: int
     batch_size: int
     learning_rate: float
-    optimizer: str  # a key of `training.optimizers.RECIPES`
+    optimizer: str  # a key of `training.optimizers.OPTIMIZERS`
     filters: tuple[int, ...]  # the width of each level, and so the greatest depth
     patch_voxels: int
     patches_per_scan: float  # the spacing is coarsened until the median scan has at most this many patches' voxels
@@ -50,8 +62,7 @@ class Preset:
     remove_islands: bool = False
 
 
-# A run that format 1 began ends by its recipe.
-FORMAT_1_PRESETS = {
+PRESETS = {
     "nnunet": Preset(
         epochs=1000,
         iterations_per_epoch=250,
@@ -74,7 +85,10 @@ FORMAT_1_PRESETS = {
             low_resolution=0.25,
             gamma=0.3,
             inverted_gamma=0.1,
+            degrees_in_plane=180.0,
         ),
+        like_nnunet=True,
+        mirror_average=True,
     ),
     "fast": Preset(
         epochs=10,
@@ -91,16 +105,16 @@ FORMAT_1_PRESETS = {
         augmentation=Augmentation(brightness=0.15),
     ),
     "brain": Preset(
-        epochs=50,
+        epochs=100,
         iterations_per_epoch=100,
         batch_size=1,
         learning_rate=0.025,
         optimizer="muon",
         filters=(16, 32, 64, 96, 128),
-        patch_voxels=64**3,
+        patch_voxels=80**3,
         patches_per_scan=5,
         deep_supervision=False,
-        validations=2,
+        validations=5,
         mirror=True,
         augmentation=Augmentation(
             rotation=0.6,
@@ -113,34 +127,27 @@ FORMAT_1_PRESETS = {
             inverted_gamma=0.1,
             elastic=0.4,
             large_ventricles=0.4,
-            loose_mask=0.35,
+            loose_mask=0.5,
             bias_field=0.3,
+            thick_slices=0.1,
+            pitch=0.2,
+            coil_bias=0.25,
+            atrophy=0.3,
+            lesions=0.35,
+            fluid=0.35,
             degrees=18.0,
             degrees_in_plane=18.0,
             zoom=(0.87, 1.15),
+            ventricle_growth=12.0,
         ),
-    ),
-}
-
-_NNUNET, _FAST, _BRAIN = FORMAT_1_PRESETS.values()
-PRESETS = {
-    "nnunet": replace(
-        _NNUNET, like_nnunet=True, mirror_average=True, augmentation=replace(_NNUNET.augmentation, degrees_in_plane=180)
-    ),
-    "fast": _FAST,
-    "brain": replace(
-        _BRAIN,
-        epochs=100,
-        patch_voxels=80**3,
-        validations=5,
-        augmentation=replace(_BRAIN.augmentation, loose_mask=0.5, thick_slices=0.1),
         averaging=500,
         overlap=0.25,
         mirror_average=True,
         remove_islands=True,
     ),
 }
+
 # Codes of independent or random bits need the paper's 32 features, and learn far more slowly.
-BIT_PRESETS = PRESETS | {"fast": replace(_FAST, epochs=60, filters=(32, 32, 64, 128), validations=12)}
+BIT_PRESETS = PRESETS | {"fast": replace(PRESETS["fast"], epochs=60, filters=(32, 32, 64, 128), validations=12)}
 # Painted patches are always warped, as their anatomy is all that is real in them.
 PAINTED = Augmentation(rotation=0.9, scale=0.9, elastic=0.7, degrees=20.0, degrees_in_plane=20.0, zoom=(0.82, 1.2))

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -23,19 +24,39 @@ def rank() -> int:
     return dist.get_rank() if world_size() > 1 else 0
 
 
-def join(device: torch.device) -> None:
-    """Join the process group, if `torchrun` started several processes: NCCL on GPUs, gloo on CPUs."""
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not dist.is_initialized():
-        if device.type == "cuda":
-            torch.cuda.set_device(device)
-        # A rank may wait long for the others to prepare their share of a large data set.
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=24))
+_own_groups: list[object] = []  # the group that `join` made, if it made one
+
+
+def join(device: torch.device) -> bool:
+    """Join the other processes, if `torchrun` started several, and say whether that made a group.
+
+    The group uses NCCL on GPUs and gloo on CPUs.
+    """
+    if int(os.environ.get("WORLD_SIZE", "1")) < 2 or dist.is_initialized():
+        return False
+    if device.type == "cuda":
+        torch.cuda.set_device(device)
+    # A rank may wait long for the others to prepare their share of a large data set.
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo", timeout=timedelta(hours=24))
+    _own_groups[:] = [dist.group.WORLD]
+    return True
 
 
 def leave() -> None:
-    """Leave the process group, if there is one."""
-    if world_size() > 1:
+    """Leave the group that `join` made. One that the caller made is the caller's to end."""
+    if _own_groups and _own_groups.pop() is dist.group.WORLD:
         dist.destroy_process_group()
+
+
+@contextmanager
+def in_group(device: torch.device) -> Iterator[None]:
+    """Work together with the other processes inside the block."""
+    made = join(device)
+    try:
+        yield
+    finally:
+        if made:
+            leave()
 
 
 def share(items: Sequence[T]) -> list[T]:

@@ -38,7 +38,7 @@ def _free_memory() -> float:
     return min(known) / _local_ranks()
 
 
-def side_by_side(work: Callable[[T], R], items: Iterable[T], bytes_each: float) -> Iterator[R]:
+def parallel_map(work: Callable[[T], R], items: Iterable[T], bytes_each: float) -> Iterator[R]:
     """`map(work, items)` in threads: one for each core, as far as half of the free memory goes.
 
     Decompression, NumPy and torch release the interpreter's lock, so threads gain as much as processes would.

@@ -35,10 +35,10 @@ def test_its_first_stage_is_the_brain_extractor():
     assert sum(path.stat().st_size for path in BRAIN.rglob("model.pt")) <= 15e6
 
 
-def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(capsys):
+def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(terminal):
     head = MetaTensor(torch.rand(1, 10, 10, 10) + 1, torch.diag(torch.tensor([15.0, 15, 15, 1])))  # 3.4 litres
     PrepareScand("head", plan=replace(read_plan(BRAIN), first_stage=None))({"head": head})
-    assert "head: the scan seems to have its skull" in capsys.readouterr().err
+    assert "head: the scan seems to have its skull" in terminal.readouterr().err
 
 
 @needs_shared

@@ -1,7 +1,6 @@
 """The brain model on real scans: with a skull, in other intensity conventions, and where they don't fit it."""
 
-import contextlib
-import io
+import warnings
 
 import nibabel as nib
 import numpy as np
@@ -10,20 +9,24 @@ from scipy import ndimage
 
 import compactseg as cs
 from compactseg.bundle.metadata import read_plan
-from compactseg.demo.run import template
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
+from compactseg.workflows.demo import template
 from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"
+pytestmark = pytest.mark.slow
 DATA = SHARED / "miccai2012"
 
 
 def segmented(scan, affine=None):
     """The label ids, and the warnings."""
-    with contextlib.redirect_stderr(io.StringIO()) as printed:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cs.InputWarning)
         labels = cs.segment(scan, BRAIN, affine=affine)
-    return np.asarray(labels.dataobj), printed.getvalue()
+    return np.asarray(labels.dataobj), "\n".join(
+        str(each.message) for each in caught if each.category is cs.InputWarning
+    )
 
 
 def oasis1003():
@@ -58,8 +61,8 @@ def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warnin
     scored = read_label_table(DATA / "scored_labels.csv").ids
     scores = {}
     for change in (np.copy, z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
-        ids, warnings = segmented(change(image), affine)
-        assert warnings == "", change
+        ids, doubts = segmented(change(image), affine)
+        assert doubts == "", change
         assert islands(ids) <= 19, change
         scores[change.__name__] = score_case("", reference, ids, affine, only=scored).dice
     assert scores["copy"] > 0.78
@@ -87,8 +90,8 @@ def test_a_scan_that_does_not_fit_gets_a_warning(change):
 
 @needs_shared
 def test_a_t2_gets_a_warning_by_its_name():
-    warnings = segmented(SHARED / "raw_heads" / "images" / "ms01_T2.nii.gz")[1]
-    assert "ms01_T2.nii.gz: " in warnings and "modality" in warnings
+    doubts = segmented(SHARED / "raw_heads" / "images" / "ms01_T2.nii.gz")[1]
+    assert "ms01_T2.nii.gz: " in doubts and "modality" in doubts
 
 
 def assert_every_structure_lies_on_its_side(ids, affine):
@@ -100,16 +103,16 @@ def assert_every_structure_lies_on_its_side(ids, affine):
     assert [each.name for each, at in zip(sided, x, strict=True) if (at < 0) != each.name.startswith("Left")] == []
 
 
-def test_on_the_template_every_structure_lies_on_its_side(tmp_path, capsys):
+def test_on_the_template_every_structure_lies_on_its_side(tmp_path, terminal):
     (path,) = run(BRAIN, "inference", template(), tmp_path).glob("*.nii.gz")
-    assert "skull" not in capsys.readouterr().err
+    assert "skull" not in terminal.readouterr().err
     assert_every_structure_lies_on_its_side(voxels(path), nib.load(path).affine)
 
 
 @pytest.mark.skipif(not HEAD.exists(), reason="Debian's package mricron-data has the head")
 def test_a_head_gets_the_labels_of_its_stripped_twin_with_each_structure_on_its_side():
-    ids, warnings = segmented(HEAD)
+    ids, doubts = segmented(HEAD)
     twin, more = segmented(STRIPPED_HEAD)
-    assert warnings + more == ""
+    assert doubts + more == ""
     assert dice(ids, twin) >= 0.86
     assert_every_structure_lies_on_its_side(ids, nib.load(HEAD).affine)

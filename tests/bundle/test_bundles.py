@@ -14,7 +14,7 @@ from monai.data import MetaTensor, decollate_batch, list_data_collate
 
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.cli import main
-from tests.helpers import BUNDLES, IDS, SHARED, command, contents, dice, needs_shared, run, shell, voxels
+from tests.helpers import BUNDLES, IDS, SHARED, contents, dice, needs_shared, run, voxels
 
 pytestmark = pytest.mark.parametrize("name", ENCODINGS)
 
@@ -24,10 +24,10 @@ def test_the_committed_bundle_is_what_the_table_writes(name, once):
     assert contents(written / name) == contents(BUNDLES / name)
 
 
-def test_it_learns_moves_and_segments(name, trained, dataset, tmp_path):
+def test_it_learns_moves_and_segments(name, trained, dataset, tmp_path, monkeypatch):
     moved = shutil.copytree(trained(name), tmp_path / "some where", ignore=shutil.ignore_patterns("training"))
-    words = command(moved, "inference", dataset / "imagesTs", tmp_path / "out", bundle_root=None)
-    shell(words, cwd=moved)
+    monkeypatch.chdir(moved)
+    run(moved, "inference", dataset / "imagesTs", tmp_path / "out", bundle_root=None)
     assert dice(voxels(tmp_path / "out" / "new_seg.nii.gz"), voxels(dataset / "labelsTs" / "new.nii.gz")) > 0.85
 
 

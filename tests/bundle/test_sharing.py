@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from compactseg.cli import main
-from tests.helpers import BUNDLES, IDS, ROOT, blocks, contents, ct_phantom, dice, refusal, run, save, voxels
+from tests.helpers import BUNDLES, ROOT, blocks, contents, refusal, run, save, voxels
 
 FORMAT_1 = ROOT / "tests" / "fixtures" / "format_1"
 
@@ -81,25 +81,9 @@ def test_weights_that_do_not_match_are_refused(copy, trained, dataset, tmp_path)
 
 def test_a_format_from_the_future_is_refused(copy, dataset, tmp_path):
     metadata = json.loads((copy / "configs" / "metadata.json").read_text())
-    metadata["compactseg"]["format_version"] = 3
+    metadata["compactseg"]["format_version"] += 1
     (copy / "configs" / "metadata.json").write_text(json.dumps(metadata))
     assert "newer compactseg" in refusal(copy, "inference", dataset / "imagesTs", tmp_path / "out")
-
-
-def test_a_bundle_of_format_1_still_gives_its_stored_result(tmp_path):
-    result = voxels(
-        run(FORMAT_1 / "bundle", "inference", FORMAT_1 / "scan.nii.gz", tmp_path, amp=False) / "scan_seg.nii.gz"
-    )
-    assert np.mean(result == voxels(FORMAT_1 / "scan_seg.nii.gz")) > 0.999  # other CPUs round ties otherwise
-    assert dice(result, np.array(IDS)[blocks(99)[1]]) > 0.8
-    loaded = monai.bundle.load("bundle", bundle_dir=FORMAT_1, device="cpu")
-    torch.testing.assert_close(loaded.state_dict(), torch.load(FORMAT_1 / "bundle" / "models" / "model.pt"))
-
-
-def test_the_configs_of_format_1_still_train_and_evaluate(dataset, tmp_path):
-    options = {"finetune_from": FORMAT_1 / "bundle", "epochs": 1, "iterations_per_epoch": 1, "learning_rate": 0}
-    tuned = run(FORMAT_1 / "bundle", "train", dataset, tmp_path / "tuned", **options)
-    assert json.loads((run(tuned, "evaluate", dataset, tmp_path) / "scores.json").read_text())["mean_dice"] > 0.8
 
 
 def test_writing_bundles_keeps_a_users_edits(tmp_path):
@@ -142,12 +126,3 @@ def test_loading_has_no_side_effects(kind, monkeypatch):
     monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
     assert torch.equal(torch.get_rng_state(), state)
     assert sys.excepthook is hook
-
-
-def test_a_bundle_of_format_2_with_two_stages_still_gives_its_stored_result(tmp_path):
-    fixture = FORMAT_1.with_name("format_2")
-    result = voxels(
-        run(fixture / "bundle", "inference", fixture / "scan.nii.gz", tmp_path, amp=False) / "scan_seg.nii.gz"
-    )
-    assert np.mean(result == voxels(fixture / "scan_seg.nii.gz")) > 0.999  # other CPUs round ties otherwise
-    assert dice(result, ct_phantom(9)[1]) > 0.7

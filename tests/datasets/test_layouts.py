@@ -15,7 +15,6 @@ from compactseg.datasets.reading import open_scan, read_labels, read_scan
 from compactseg.datasets.scans import find_scans
 from compactseg.datasets.survey import survey
 from compactseg.formats.volumes import open_volume
-from compactseg.settings import Settings
 from compactseg.training.planning import make_plan
 from tests.files import save_dicom, save_itk
 from tests.helpers import (
@@ -28,6 +27,7 @@ from tests.helpers import (
     needs_shared,
     run,
     save,
+    settings_with,
     voxels,
 )
 
@@ -36,7 +36,7 @@ STRUCTURES = list(CT_LABELS.items())[1:]
 
 
 def surveyed(data, **options):
-    return survey(data, Settings(val_fraction=0, **options))
+    return survey(data, settings_with(val_fraction=0, **options))
 
 
 def labels_of(found, index=0):
@@ -74,7 +74,7 @@ def test_slicers_segments_go_by_their_names_where_the_files_number_them_differen
 
 
 @pytest.mark.parametrize("layout", ["subjects", "folders", "list"])
-def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, capsys):
+def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, terminal):
     entries = []
     for case in ("s0", "s1"):
         image, masks = (
@@ -91,7 +91,7 @@ def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, capsys):
         ["background", "body", "bone", "kidney_left", "kidney_right"],
     )
     assert np.array_equal(names_of(found), NAMED)
-    assert f"{(IDS > 1).sum()} voxels lie in several structures" in capsys.readouterr().err
+    assert f"{(IDS > 1).sum()} voxels lie in several structures" in terminal.readouterr().err
 
 
 def test_many_masks_take_the_memory_of_a_few(tmp_path):
@@ -108,7 +108,7 @@ def test_many_masks_take_the_memory_of_a_few(tmp_path):
     assert peaks[1] - peaks[0] < 30 * ids.size
 
 
-def test_labels_on_other_grids_are_brought_onto_the_images(tmp_path, capsys):
+def test_labels_on_other_grids_are_brought_onto_the_images(tmp_path, terminal):
     labels = nib.Nifti1Image(IDS, CT_AFFINE)
     finer = nib.Nifti1Image(IDS.repeat(2, 0), nib.affines.from_matvec(np.diag([2, 4, 4]), [-1, 0, 0]))
     for name, moved in {"turned": labels.as_reoriented([[1, -1], [0, 1], [2, -1]]), "fine": finer}.items():
@@ -117,7 +117,7 @@ def test_labels_on_other_grids_are_brought_onto_the_images(tmp_path, capsys):
     save(tmp_path / "images" / "wider.nii", np.pad(IMAGE, 2), nib.affines.from_matvec(CT_AFFINE[:3, :3], [-8] * 3))
     save(tmp_path / "labels" / "wider.nii", IDS, CT_AFFINE)
     found = surveyed(tmp_path)
-    assert capsys.readouterr().err.count("is resampled onto that of") == 3
+    assert terminal.readouterr().err.count("is resampled onto that of") == 3
     assert all(np.array_equal(labels_of(found, index), np.pad(IDS, 2 * (index == 2))) for index in range(3))
 
 
@@ -147,7 +147,7 @@ def test_a_coarser_modality_is_resampled_and_normalised_by_its_name(name, scheme
     save(tmp_path / "labelsTr" / "a.nii", IDS, CT_AFFINE)
     (tmp_path / "dataset.json").write_text(json.dumps({"channel_names": {"ct": "CT", "another": name}}))
     found = surveyed(tmp_path)
-    plan = make_plan(found, Settings())
+    plan = make_plan(found, settings_with())
     assert (plan.modalities, plan.schemes) == (["CT", name], ["ct", scheme])
     assert plan.describe()["modalities"].count("resampled onto the first") == 1
     np.testing.assert_allclose(read_scan(open_scan(found.training[0].images, 2))[1, 1:-1, 0, 0], 4 * np.arange(1, 15))
@@ -202,7 +202,7 @@ def make_bids(root):
     return root
 
 
-def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model, tmp_path, capsys):
+def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model, tmp_path, terminal):
     root = make_bids(tmp_path)
     out = run(ct_model, "inference", root, root / "derivatives" / "compactseg")
     assert sorted(path.name for path in out.rglob("*.nii.gz")) == [
@@ -212,7 +212,7 @@ def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model,
     found = surveyed(root)
     assert (len(found.training), found.modalities, found.table.names) == (3, ["T1w"], list(CT_LABELS))
     assert [len(find_scans(root, modalities)) for modalities in (["T1"], ["T2w"])] == [3, 1]
-    assert "sub-02_T2w.nii.gz: not used" in capsys.readouterr().err
+    assert "sub-02_T2w.nii.gz: not used" in terminal.readouterr().err
     shutil.copytree(root / "derivatives" / "mine", root / "derivatives" / "other")
     with pytest.raises(InputError, match="mine, .*other all have"):
         surveyed(root)
@@ -221,10 +221,10 @@ def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model,
 
 @needs_shared
 @pytest.mark.parametrize("labels", ["Segmentation.seg.nrrd", "SegmentationOverlapping.seg.nrrd", "example_seg_fast"])
-def test_real_segmentations_train_with_their_own_names(labels, tmp_path, capsys):
+def test_real_segmentations_train_with_their_own_names(labels, tmp_path, terminal):
     source = SHARED / "volumes" / ("slicerio" if "nrrd" in labels else "totalsegmentator")
     image = source / ("CTChest4.nrrd" if "nrrd" in labels else "example_ct_sm.nii.gz")
     (tmp_path / "list.json").write_text(json.dumps([{"image": str(image), "label": str(source / labels)}]))
     table = read_plan(run("onehot", "train", tmp_path / "list.json", tmp_path / "out", **TINY)).table
-    assert ("lie in several structures" in capsys.readouterr().err) == ("Overlapping" in labels)
+    assert ("lie in several structures" in terminal.readouterr().err) == ("Overlapping" in labels)
     assert (table.names[1] == "ribs") if "nrrd" in labels else (len(table) == 118 and "liver" in table.names)

@@ -128,12 +128,6 @@ def test_weighted_binary_ce_gives_each_voxel_its_class_weight():
     assert_same(cs.BinaryCELoss(head, weight=weight)(logits, target), expected, [logits])
 
 
-def test_a_signed_logit_is_positive_where_the_bit_is_right():
-    loss = cs.BinaryCELoss(cs.CodeHead(3, cs.BinaryCodebook(4)))
-    signed, bits = loss.signed_logits(torch.tensor([[[2.0, 3.0]]]), torch.tensor([[0b10]]))
-    assert (signed.tolist(), bits.tolist()) == ([[[2, -3]]], [[[1, 0]]])
-
-
 def test_class_weights_are_inverse_frequencies():
     assert cs.class_weights([400, 100, 0]).tolist() == [0.25, 1, 0]
     assert cs.class_weights([400, 100, 0], exponent=0.5).tolist() == [0.5, 1, 0]

@@ -1,14 +1,14 @@
 import csv
 import json
+import subprocess
 
 import numpy as np
 import pytest
 
-from compactseg.cli import _value, main
-from compactseg.evaluation import folds
-from compactseg.evaluation.compare import trained_as
+from compactseg.cli import main
 from compactseg.evaluation.metrics import score_case
 from compactseg.imaging.labels import Region
+from compactseg.workflows.compare import trained_as
 from tests.helpers import IDS, dice, make_dataset, run, save, voxels
 
 
@@ -99,11 +99,7 @@ def test_a_region_is_scored_as_the_union_of_its_ids():
 
 
 def test_crossvalidation_scores_each_case_once_and_its_folds_form_an_ensemble(tmp_path, monkeypatch, capsys):
-    def in_process(bundle, config, data, output, overrides):  # `compare`'s test starts real processes
-        words = " ".join(map(str, overrides)).replace("=", " ").split()
-        run(bundle, config, data, output, **{k[2:]: _value(v) for k, v in zip(words[::2], words[1::2], strict=True)})
-
-    monkeypatch.setattr(folds, "run_bundle", in_process)
+    monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
     data = make_dataset(tmp_path / "data", 5)
     out = tmp_path / "folds"
     brief = "--preset fast --epochs 1 --iterations_per_epoch 12 --patch_size 16 --filters 8,8,8".split()

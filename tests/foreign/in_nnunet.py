@@ -20,9 +20,8 @@ from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 import compactseg as cs
 from compactseg.datasets.survey import survey
 from compactseg.foreign.lean_decoder import LeanDecoder, make_lean
-from compactseg.settings import Settings
 from compactseg.training.planning import make_plan
-from tests.helpers import make_dataset
+from tests.helpers import make_dataset, settings_with
 
 RAW, PREPARED = (Path(os.environ.get(f"nnUNet_{name}", "")) for name in ("raw", "preprocessed"))
 NAME = "Dataset001_Blocks"
@@ -83,7 +82,7 @@ def both_networks_are_cut():
 
 def plans_agree(folder):
     rng = np.random.default_rng(0)
-    found = survey(make_dataset(Path(folder)), Settings())
+    found = survey(make_dataset(Path(folder)), settings_with())
     kinds = {
         "isotropic": (60, (1, 1, 1), (240, 240, 180)),
         "thick slices": (200, (0.7, 0.7, 5), (512, 512, 40)),
@@ -93,7 +92,6 @@ def plans_agree(folder):
         spacings = np.tile(spacing, (cases, 1)) * ([1, 1, 0] + np.outer(rng.choice([0.6, 1, 1], cases), [0, 0, 1]))
         shapes = np.round(np.multiply(shape, spacing) / spacings * rng.uniform(0.9, 1.1, (cases, 1))).astype(int)
         planner = ExperimentPlanner(NAME, plans_name="otherPlans")
-        settings = Settings()
         planner.dataset_json["numTraining"] = cases
         planner.dataset_fingerprint |= {
             "spacings": spacings[:, ::-1].tolist(),
@@ -104,18 +102,19 @@ def plans_agree(folder):
         own = theirs["configurations"]["3d_fullres"]
         order = np.array(theirs["transpose_backward"])[::-1]
         network = own["architecture"]["arch_kwargs"]
-        plan = make_plan(replace(found, spacings=spacings, shapes=shapes), settings)
+        plan = make_plan(replace(found, spacings=spacings, shapes=shapes), settings_with())
         assert plan.spacing == pytest.approx(np.array(own["spacing"])[order]), kind
         assert plan.patch_size == np.array(own["patch_size"])[order].tolist(), kind
         assert [plan.strides, plan.kernels] == [
             np.array(network[key])[:, order].tolist() for key in ("strides", "kernel_sizes")
         ]
-        assert (plan.filters, settings.batch_size) == (list(network["features_per_stage"]), own["batch_size"]), kind
+        assert (plan.filters, plan.batch_size) == (list(network["features_per_stage"]), own["batch_size"]), kind
         assert plan.batch_dice == own["batch_dice"], kind
 
 
 def cleaning_and_refusals(folder, scan):
-    folder, trap = Path(folder), type("Trap", (), {"__reduce__": lambda _: (os.mkdir, (f"{folder}/ran",))})()
+    folder = Path(folder)
+    trap = type("Trap", (), {"__reduce__": lambda _: (os.mkdir, (f"{folder}/ran",))})()
     plain = np.asarray(cs.segment(scan, folder / "fold_0").dataobj)
     keep = cleaning.remove_all_but_largest_component_from_segmentation
     (folder / "postprocessing.pkl").write_bytes(pickle.dumps(([keep], [{"labels_or_regions": [np.int64(1), 7]}])))

@@ -51,13 +51,13 @@ def test_it_gives_the_bundles_own_labels_from_any_format(own_labels, tmp_path):
     assert " spleen " in (tmp_path / "a_seg.ctbl").read_text()
 
 
-def test_a_bundle_that_resamples_its_scores_is_warned_of(own_labels, tmp_path, capsys):
+def test_a_bundle_that_resamples_its_scores_is_warned_of(own_labels, tmp_path, terminal):
     bundle = make_zoo_bundle(tmp_path / "zoo", order=("softmax", "invert", "argmax"), **SMALL)
     scan = save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
     own = own_labels(bundle, scan)
     inner = ndimage.minimum_filter(own, 3) == ndimage.maximum_filter(own, 3)
     assert np.mean((np.asarray(cs.segment(scan, bundle).dataobj) == own)[inner]) > 0.95
-    assert "labels can differ at boundaries" in capsys.readouterr().err
+    assert "labels can differ at boundaries" in terminal.readouterr().err
 
 
 @pytest.mark.parametrize(

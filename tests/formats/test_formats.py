@@ -77,13 +77,13 @@ def test_a_series_that_is_no_regular_grid_is_refused_by_name(moved, cause, tmp_p
         open_volume(save_dicom(tmp_path / "head", IMAGE, CT_AFFINE, moved=moved))
 
 
-def test_every_file_that_looks_like_a_volume_is_used_or_named(ct_model, tmp_path, capsys):
+def test_every_file_that_looks_like_a_volume_is_used_or_named(ct_model, tmp_path, terminal):
     save(tmp_path / "good.nii", IMAGE, CT_AFFINE)
     save_dicom(tmp_path / "scout", IMAGE[..., :1], CT_AFFINE)
     for name in ("old.mnc", "packed.nii.bz2", "stack.tif", ".hidden.nii", "broken.dcm"):
         (tmp_path / name).write_bytes(b"0" * 200)
     message = refusal(ct_model, "inference", tmp_path, tmp_path / "out")
-    said = capsys.readouterr().err
+    said = terminal.readouterr().err
     assert all(name in message for name in ("1 of 3", "old.mnc", "packed.nii.bz2"))
     assert all(name in said for name in ("stack.tif", ".hidden.nii", "broken.dcm", "IM1000"))
 

@@ -16,41 +16,43 @@ from tests.helpers import CT_AFFINE, TINY, ct_phantom, dice, make_ct_dataset, re
 IMAGE, TRUTH = ct_phantom(9)
 
 
-def said_of(model, capsys, image, affine=CT_AFFINE):
-    capsys.readouterr()
+def said_of(model, terminal, image, affine=CT_AFFINE):
+    terminal.readouterr()
     labels = np.asarray(cs.segment(image, model, affine=affine).dataobj)
-    return capsys.readouterr().err, labels
+    return terminal.readouterr().err, labels
 
 
 @pytest.mark.parametrize("seed", range(10, 14))
-def test_an_ordinary_scan_gets_no_warning(seed, ct_model, capsys):
-    assert said_of(ct_model, capsys, ct_phantom(seed)[0])[0] == ""
+def test_an_ordinary_scan_gets_no_warning(seed, ct_model, terminal):
+    assert said_of(ct_model, terminal, ct_phantom(seed)[0])[0] == ""
 
 
 @pytest.mark.parametrize(
     "change", [lambda x: np.maximum(x + 1024, 0), lambda x: (x + 1000) / 2000, lambda x: (x - x.mean()) / x.std()]
 )
-def test_a_ct_that_is_not_in_hounsfield_units_is_warned_of(change, ct_model, capsys):
-    assert "Hounsfield" in said_of(ct_model, capsys, change(IMAGE))[0]
+def test_a_ct_that_is_not_in_hounsfield_units_is_warned_of(change, ct_model, terminal):
+    assert "Hounsfield" in said_of(ct_model, terminal, change(IMAGE))[0]
 
 
 @pytest.mark.parametrize("factor", [1e-3, 0.1])
-def test_a_wrong_unit_is_warned_of(factor, ct_model, capsys):
-    assert f"the scan is {64 * factor:g} mm wide" in said_of(ct_model, capsys, IMAGE, CT_AFFINE * [*[factor] * 3, 1])[0]
+def test_a_wrong_unit_is_warned_of(factor, ct_model, terminal):
+    assert (
+        f"the scan is {64 * factor:g} mm wide" in said_of(ct_model, terminal, IMAGE, CT_AFFINE * [*[factor] * 3, 1])[0]
+    )
 
 
-def test_missing_structures_are_warned_of(ct_model, capsys):
+def test_missing_structures_are_warned_of(ct_model, terminal):
     assert (
         "missing or have odd volumes"
-        in said_of(ct_model, capsys, np.where(np.indices(IMAGE.shape)[2] < 4, IMAGE, -1000))[0]
+        in said_of(ct_model, terminal, np.where(np.indices(IMAGE.shape)[2] < 4, IMAGE, -1000))[0]
     )
 
 
 @pytest.mark.parametrize("noise", [0, 8])
-def test_added_air_is_not_labelled(noise, ct_model, capsys):
+def test_added_air_is_not_labelled(noise, ct_model, terminal):
     longer = np.random.default_rng(0).normal(-1000, noise, (16, 16, 70))
     longer[..., 20:36] = IMAGE
-    said, labels = said_of(ct_model, capsys, longer)
+    said, labels = said_of(ct_model, terminal, longer)
     assert (said, dice(labels, np.pad(TRUTH, [(0, 0), (0, 0), (20, 34)])) > 0.95) == ("", True)
 
 

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 import compactseg as cs
 from compactseg.inference import inferer
 from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
-from compactseg.inference.windows import window_starts
+from compactseg.inference.windows import blended_planes, window_starts
 
 
 def dense_inference(image, predict, roi, overlap, shape):
@@ -113,10 +113,9 @@ def test_a_mirrored_tree_takes_the_likelier_of_its_two_answers():
     assert labels.ravel().tolist() == torch.where(scores[0] >= scores[1], first, second).tolist() != first.tolist()
 
 
-def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch, capsys):
+def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch, terminal):
     network = one_hot(5)
     image = torch.randn(1, 2, 9, 9, 9)
-    blended = inferer.blended
     calls = []
     expected = cs.StreamedInferer(6)(image, network)
 
@@ -124,8 +123,8 @@ def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch,
         calls.append(arguments)
         if len(calls) == 1:
             raise torch.OutOfMemoryError
-        return blended(*arguments)
+        return blended_planes(*arguments)
 
-    monkeypatch.setattr(inferer, "blended", full_at_first)
+    monkeypatch.setattr(inferer, "blended_planes", full_at_first)
     assert torch.equal(cs.StreamedInferer(6)(image, network), expected)
-    assert "the host holds its buffer" in capsys.readouterr().err
+    assert "the host holds its buffer" in terminal.readouterr().err

@@ -51,20 +51,20 @@ def test_another_model_or_option_makes_a_result_stale_and_the_same_model_elsewhe
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-def test_a_corrected_result_is_kept_and_counts_in_the_table(overwrite, segmented, tmp_path, capsys):
+def test_a_corrected_result_is_kept_and_counts_in_the_table(overwrite, segmented, tmp_path, terminal):
     segmented()
     corrected = save(tmp_path / "out" / "a_seg.nii.gz", (TRUTH == 17).astype(np.uint8), CT_AFFINE).read_bytes()
     (tmp_path / "out" / "b_seg.ctbl").write_text("my colours")
     assert segmented(overwrite=overwrite, report=True) == "b" * overwrite
     assert (tmp_path / "out" / "a_seg.nii.gz").read_bytes() == corrected
     assert (tmp_path / "out" / "b_seg.ctbl").read_text() == "my colours"
-    assert "a_seg.nii.gz: it has been corrected" in capsys.readouterr().err
+    assert "a_seg.nii.gz: it has been corrected" in terminal.readouterr().err
     first, _ = csv.DictReader((tmp_path / "out" / "volumes.csv").read_text().splitlines())
     assert float(first["body"]) == pytest.approx((TRUTH == 17).sum() * 0.064)
 
 
 @pytest.mark.parametrize("link", [None, os.symlink, os.link])
-def test_a_users_own_labels_are_kept_and_not_taken_for_a_scan(link, ct_model, tmp_path, capsys):
+def test_a_users_own_labels_are_kept_and_not_taken_for_a_scan(link, ct_model, tmp_path, terminal):
     save(tmp_path / "in" / "p.nii.gz", IMAGE, CT_AFFINE)
     own = save(tmp_path / ("elsewhere" if link else "in") / "p_seg.nii.gz", TRUTH, CT_AFFINE)
     if link:
@@ -73,7 +73,7 @@ def test_a_users_own_labels_are_kept_and_not_taken_for_a_scan(link, ct_model, tm
     assert all(text in message for text in ("0 of 1 scans", "p_seg.nii.gz: this file is kept"))
     assert np.array_equal(voxels(own), TRUTH)
     assert os.path.samefile(own, tmp_path / "in" / own.name)
-    assert "not taken for a scan" in capsys.readouterr().err
+    assert "not taken for a scan" in terminal.readouterr().err
 
 
 @pytest.mark.parametrize("linked", [False, True])

@@ -82,26 +82,26 @@ def test_an_oblique_thick_sliced_scan_keeps_its_grid(segment, tmp_path):
     assert dice(np.asarray(result.dataobj), TRUTH[..., 1::4]) > 0.7
 
 
-def test_the_sform_wins_over_a_different_qform_and_both_are_kept(segment, tmp_path, capsys):
+def test_the_sform_wins_over_a_different_qform_and_both_are_kept(segment, tmp_path, terminal):
     image = nib.Nifti1Image(IMAGE, None)
     image.set_qform(np.diag([-1, 1, 1, 1]), 1)
     image.set_sform(np.eye(4), 4)
     nib.save(image, tmp_path / "odd.nii")
     save(tmp_path / "plain.nii", IMAGE)
     out = segment(tmp_path)
-    assert "odd.nii: its qform and sform differ" in capsys.readouterr().err
+    assert "odd.nii: its qform and sform differ" in terminal.readouterr().err
     assert np.array_equal(voxels(out / "odd_seg.nii.gz"), voxels(out / "plain_seg.nii.gz"))
     header = nib.load(out / "odd_seg.nii.gz").header
     np.testing.assert_equal(header.get_qform(coded=True), (np.diag([-1, 1, 1, 1]), 1))
     np.testing.assert_equal(header.get_sform(coded=True), (np.eye(4), 4))
 
 
-def test_nan_is_read_as_zero_and_a_constant_image_is_warned_of(segment, tmp_path, capsys):
+def test_nan_is_read_as_zero_and_a_constant_image_is_warned_of(segment, tmp_path, terminal):
     save(tmp_path / "zeros.nii", np.pad(IMAGE, 1))
     save(tmp_path / "nan.nii", np.pad(IMAGE, 1, constant_values=(np.nan, np.inf)))
     save(tmp_path / "flat.nii", np.zeros_like(IMAGE))
     out = segment(tmp_path)
-    said = capsys.readouterr().err
+    said = terminal.readouterr().err
     assert "NaN or infinite" in said
     assert "flat.nii: the image is constant" in said
     assert np.array_equal(voxels(out / "nan_seg.nii.gz"), voxels(out / "zeros_seg.nii.gz"))
@@ -135,13 +135,13 @@ def test_results_beside_their_scans_are_not_segmented_again(trained, tmp_path):
     assert [path.name for path in tmp_path.glob("*.nii.gz")] == ["a_seg.nii.gz"]
 
 
-def test_tables_volumes_and_an_overlay_lie_beside_the_result(segment, tmp_path, capsys):
+def test_tables_volumes_and_an_overlay_lie_beside_the_result(segment, tmp_path, terminal):
     out = segment(save(tmp_path / "a#1.nii", IMAGE, np.diag([1, 1, 1.25, 1])), volumes=True, overlay="true")
     snap, slicer = (read_label_table(out / f"a#1_seg.{ending}") for ending in ("label", "ctbl"))
     assert (snap.ids, snap.names) == (IDS[:-1], NAMES[:-1])  # both viewers reject a file with the last id
     assert (slicer.ids, slicer.names[1], slicer.colours) == (IDS[:-1], "left_eye", snap.colours)
     assert (out / "a#1_seg.label").read_text().splitlines()[1] == "# ITK-SnAP Label Description File"
-    assert capsys.readouterr().err.count("leave out 614454277") == 2
+    assert terminal.readouterr().err.count("leave out 614454277") == 2
     rows = {int(row["id"]): row for row in csv.DictReader((out / "a#1_volumes.csv").read_text().splitlines())}
     assert float(rows[41]["volume_ml"]) == pytest.approx((voxels(out / "a#1_seg.nii.gz") == 41).sum() * 1.25 / 1000)
     assert (rows[2035]["name"], rows[256]["name"]) == ("'=1+1", "'@x")
@@ -188,7 +188,7 @@ def test_a_missing_or_misplaced_modality_is_refused_naming_both_files(two_channe
         *(f"nifti-rs/{name}" for name in ("minimal.hdr", "minimal.img", "minimal.nii.gz", "int8.nii", "uint64.nii")),
     ],
 )
-def test_real_samples_are_segmented_on_their_own_grid(once, dataset, name, tmp_path, capsys):
+def test_real_samples_are_segmented_on_their_own_grid(once, dataset, name, tmp_path, terminal):
     coarse = once("coarse", lambda folder: run("onehot", "train", dataset, folder, **TINY | {"spacing": 6}))
     (path,) = run(coarse, "inference", SHARED / "volumes" / name, tmp_path).glob("*.nii.gz")
     scan = nib.load(SHARED / "volumes" / name)
@@ -196,7 +196,7 @@ def test_real_samples_are_segmented_on_their_own_grid(once, dataset, name, tmp_p
     assert result.shape == scan.shape[:3]
     assert np.allclose(result.affine, scan.affine)
     assert all(result.header[code] == scan.header[code] for code in ("qform_code", "sform_code"))
-    assert ("left and right are a guess" in capsys.readouterr().err) == ("minimal" in name)
+    assert ("left and right are a guess" in terminal.readouterr().err) == ("minimal" in name)
 
 
 @needs_shared

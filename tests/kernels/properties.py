@@ -5,9 +5,8 @@ import torch
 from torch.nn import functional as F
 
 from compactseg.kernels.bits import bit_sums, descend, path_logits
-from compactseg.kernels.convolutions import speed_up_convolutions
-from compactseg.kernels.norms import LeakyInstanceNorm
 from compactseg.kernels.softmax import best_row, dense_softmax, streamed_softmax
+from compactseg.networks.layers import LeakyInstanceNorm, use_fast_layers
 
 SEEDS = range(16)
 CLASSES = [2, 3, 17, 49, 108, 1000, 1045, 65536]
@@ -138,7 +137,9 @@ def convolution(seed):
     x = x.contiguous(memory_format=torch.channels_last_3d) if rng.integers(2) else x
     names = [name for name, _ in layer.named_parameters()]
     plain = type(layer)
-    speed_up_convolutions(layer)
+    network = torch.nn.Sequential(layer)
+    use_fast_layers(network)
+    (layer,) = network
     assert type(layer) is not plain
 
     def apply(x, *parameters):  # in 64 bits it is torch's own

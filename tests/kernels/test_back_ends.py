@@ -8,9 +8,9 @@ import torch
 from compactseg import InputError
 from compactseg.kernels import choice, native_library
 from compactseg.kernels.choice import back_end_for, forced
-from compactseg.kernels.convolutions import speed_up_convolutions
 from compactseg.kernels.native_library import libraries
 from compactseg.kernels.softmax import best_row, streamed_softmax
+from compactseg.networks.layers import use_fast_layers
 from tests.kernels.properties import PROPERTIES, SEEDS
 
 BACK_ENDS = ["reference", *libraries()]
@@ -77,11 +77,11 @@ def test_the_environment_chooses_unless_an_option_does(monkeypatch):
         pass
 
 
-def test_without_compiled_kernels_it_says_so_once(monkeypatch, capsys):
+def test_without_compiled_kernels_it_says_so_once(monkeypatch, terminal):
     monkeypatch.setattr(choice, "libraries", dict)
     monkeypatch.setattr(choice, "_fastest_on_cpu", functools.cache(choice._fastest_on_cpu.__wrapped__))
     assert {back_end_for(torch.zeros(1, 4)).name for _ in range(3)} == {"reference"}
-    assert capsys.readouterr().err.count("slow path") == 1
+    assert terminal.readouterr().err.count("slow path") == 1
 
 
 @pytest.mark.skipif(not torch.backends.mkldnn.is_available(), reason="this torch has no oneDNN")
@@ -100,5 +100,5 @@ def test_small_layers_stay_off_torchs_slow_path(name):
         return {event.name for event in profile.events() if "slow_conv" in event.name}
 
     assert slow_operations()
-    speed_up_convolutions(network)
+    use_fast_layers(network)
     assert not slow_operations()

@@ -59,13 +59,13 @@ def test_it_compiles_for_a_gpu(capability, tmp_path):
 
 
 @pytest.mark.parametrize("faster", [False, True])
-def test_a_kernel_that_is_right_is_used_only_if_it_is_faster(faster, monkeypatch, capsys):
+def test_a_kernel_that_is_right_is_used_only_if_it_is_faster(faster, monkeypatch, terminal):
     ticks = iter([0, 5] * 3 + [0, 4 if faster else 6] * 3)
     monkeypatch.setattr("compactseg.kernels.trial.time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
     state = torch.get_rng_state()
     assert passes_trial(cuda.Cuda(), LIKE, 70, 9) == faster
     assert torch.equal(state, torch.get_rng_state())
-    assert not capsys.readouterr().err
+    assert not terminal.readouterr().err
 
 
 class Wrong(Reference):
@@ -79,6 +79,6 @@ class Broken(Reference):
 
 
 @pytest.mark.parametrize(("kind", "cause"), [(Wrong, "wrong results"), (Broken, "no C compiler")])
-def test_a_kernel_that_is_wrong_or_broken_is_not_used(kind, cause, capsys):
+def test_a_kernel_that_is_wrong_or_broken_is_not_used(kind, cause, terminal):
     assert not passes_trial(kind(), LIKE, 70, 9)
-    assert cause in capsys.readouterr().err
+    assert cause in terminal.readouterr().err

@@ -7,11 +7,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import compactseg as cs
-from compactseg import devices
 from compactseg.bundle.encodings import ENCODINGS
-from compactseg.settings import Settings
+from compactseg.kernels import devices
 from compactseg.training import trainer
-from tests.helpers import BUNDLES, TINY, refusal, run
+from tests.helpers import BUNDLES, TINY, refusal, run, settings_with
 
 ATEN = torch.ops.aten
 
@@ -25,7 +24,8 @@ class StandIn(TorchDispatchMode):
         self.operations = 0
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        kwargs, tensors = kwargs or {}, [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+        kwargs = kwargs or {}
+        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         there = any(each.is_meta for each in tensors)
         self.operations += there and not func.is_view
         if func is ATEN._to_copy.default and kwargs.get("device", args[0].device) != args[0].device:
@@ -110,9 +110,16 @@ def test_running_out_of_memory_names_the_options_to_lower(dataset, tmp_path, mon
 @pytest.mark.parametrize("amx", [False, True])
 def test_a_cpu_defaults_to_bf16_only_where_that_is_faster(amx, monkeypatch):
     monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
-    monkeypatch.setattr("compactseg.settings.default_device", lambda: torch.device("cpu"))
-    assert Settings(preset="fast").amp == amx
-    assert Settings(preset="fast").schedule()["amp"] is True  # so the run resumes on the other kind
-    assert all(
-        Settings(**each).amp for each in ({}, {"preset": "fast", "amp": True}, {"preset": "fast", "format_1": True})
-    )
+    assert settings_with(preset="fast", device="cpu").amp == amx
+    assert settings_with(preset="nnunet", device="cpu").amp
+    assert settings_with(preset="fast", device="cpu", amp=True).amp
+
+
+def test_the_printed_precision_is_that_of_the_named_device(dataset, tmp_path, monkeypatch, terminal):
+    monkeypatch.setattr(devices, "default_device", lambda: torch.device("meta"))  # on which amp would be the default
+    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: False)
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: True)
+    cs.train(dataset, tmp_path, device="cpu", **TINY)
+    said = terminal.readouterr().out
+    assert "cpu, fp32" in said
+    assert " amp " not in said

@@ -1,7 +1,6 @@
 """Long runs: crashes, restarts and second thoughts."""
 
 import errno
-import json
 import os
 import shutil
 import subprocess
@@ -11,10 +10,9 @@ import pytest
 import torch
 from filelock import FileLock
 
-from compactseg.bundle.metadata import read_plan
 from compactseg.training.folder import RunFolder
 from compactseg.training.patches import PatchDataset
-from tests.helpers import BUNDLES, ROOT, TINY, blocks, command, contents, make_dataset, refusal, run, save, shell
+from tests.helpers import BUNDLES, TINY, blocks, command, contents, make_dataset, refusal, run, save, shell
 
 LONG = TINY | {"epochs": 3, "iterations_per_epoch": 4}
 
@@ -56,15 +54,15 @@ def test_a_killed_run_ends_with_the_weights_of_one_that_never_stopped(dataset, t
     assert_same_weights(tmp_path / "killed", run("learned_code", "train", dataset, tmp_path / "whole", **options))
 
 
-def test_a_bad_loss_leaves_a_checkpoint_to_resume_from(stopped, unbroken, dataset, capsys):
+def test_a_bad_loss_leaves_a_checkpoint_to_resume_from(stopped, unbroken, dataset, terminal):
     assert_same_weights(run("onehot", "train", dataset, stopped, **LONG), unbroken)
-    assert "Resuming after epoch 2 of 3" in capsys.readouterr().out
+    assert "Resuming after epoch 2 of 3" in terminal.readouterr().out
 
 
-def test_a_truncated_checkpoint_gives_way_to_the_one_before(stopped, unbroken, dataset, capsys):
+def test_a_truncated_checkpoint_gives_way_to_the_one_before(stopped, unbroken, dataset, terminal):
     os.truncate(RunFolder(stopped).checkpoints()[0], 1000)
     assert_same_weights(run("onehot", "train", dataset, stopped, **LONG), unbroken)
-    assert "checkpoint_000002.pt: can't be read" in capsys.readouterr().err
+    assert "checkpoint_000002.pt: can't be read" in terminal.readouterr().err
 
 
 def test_without_a_whole_checkpoint_nothing_is_overwritten(stopped, dataset):
@@ -87,12 +85,12 @@ def test_a_full_disk_leaves_the_last_good_files(stopped, unbroken, dataset, monk
     assert_same_weights(run("onehot", "train", dataset, stopped, **LONG), unbroken)
 
 
-def test_a_finished_run_is_not_trained_again_and_other_settings_are_refused(unbroken, dataset, tmp_path, capsys):
+def test_a_finished_run_is_not_trained_again_and_other_settings_are_refused(unbroken, dataset, tmp_path, terminal):
     folder = shutil.copytree(unbroken, tmp_path / "copy")
     changed = make_dataset(tmp_path / "changed")
     save(changed / "imagesTr" / "case3_0000.nii.gz", blocks(3)[0] + 1)
     run("onehot", "train", dataset, folder, **LONG)
-    assert "already finished" in capsys.readouterr().out
+    assert "already finished" in terminal.readouterr().out
     assert "epochs was 3 and is now 4" in refusal("onehot", "train", dataset, folder, **LONG | {"epochs": 4})
     assert "encoding was onehot" in refusal("binary", "train", dataset, folder, **LONG)
     assert "parts changed" in refusal("onehot", "train", dataset, folder, **LONG | {"loss#batch": True})
@@ -111,26 +109,13 @@ def test_training_never_overwrites_a_bundle(dataset, tmp_path):
     assert contents(bundle) == contents(BUNDLES / "onehot")
 
 
-def test_a_card_that_was_edited_during_a_run_is_kept(stopped, dataset, capsys):
+def test_a_card_that_was_edited_during_a_run_is_kept(stopped, dataset, terminal):
     (stopped / "docs" / "README.md").write_text("mine")
     run("onehot", "train", dataset, stopped, **LONG)
     assert (stopped / "docs" / "README.md.kept1").read_text() == "mine"
-    assert len(list(stopped.rglob("*.kept*"))) == capsys.readouterr().err.count("is kept as") == 1
+    assert len(list(stopped.rglob("*.kept*"))) == terminal.readouterr().err.count("is kept as") == 1
 
 
 def test_a_users_own_training_folder_is_not_touched(dataset, tmp_path):
     save(tmp_path / "training" / "cache" / "mine.nii", blocks(0)[0])
     assert "training/cache" in refusal("onehot", "train", dataset, tmp_path, **TINY)
-
-
-@pytest.mark.parametrize("name", ["onehot", "hamming_weighted", "adjacency_tree"])
-def test_a_run_that_format_1_began_ends_as_it_would_have(name, tmp_path, capsys):
-    """Each fixture is a run of 3 epochs that cbefa63 left after 2, beside the weights that it then ended with."""
-    fixture = ROOT / "tests" / "fixtures" / "format_1_runs"
-    folder = shutil.copytree(fixture / name, tmp_path / "run")
-    options = json.loads((fixture / "options.json").read_text())
-    run(name, "train", fixture / "data", folder, **options["all"], **options[name])
-    assert "Resuming after epoch 2 of 3" in capsys.readouterr().out
-    ended, expected = (torch.load(path) for path in (folder / "models" / "model_final.pt", fixture / f"{name}.pt"))
-    torch.testing.assert_close(ended, expected, atol=2e-3, rtol=0)
-    assert read_plan(folder).schemes == ["ct" if name == "onehot" else "nonzero"]

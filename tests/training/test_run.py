@@ -56,10 +56,10 @@ def test_training_leaves_a_complete_bundle_with_curves_and_no_cache(trained):
     )
 
 
-def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(dataset, tmp_path, capsys):
+def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(dataset, tmp_path, terminal):
     options = {"epochs": 2, "iterations_per_epoch": 6, "patch_size": 32, "filters": (4, 6, 8, 8), "device": "cpu"}
     state = run("onehot", "train", dataset, tmp_path, **options) / "training" / "checkpoint_000002.pt"
-    said = capsys.readouterr().out
+    said = terminal.readouterr().out
     state = torch.load(state, weights_only=True)
     assert "will take about" in said
     assert "--preset fast" in said
@@ -70,12 +70,12 @@ def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(datas
     assert losses[1] < losses[0]
 
 
-def test_training_prints_its_kernels_and_an_option_forces_the_reference(dataset, tmp_path, capsys, monkeypatch):
+def test_training_prints_its_kernels_and_an_option_forces_the_reference(dataset, tmp_path, terminal, monkeypatch):
     run("onehot", "train", dataset, tmp_path / "fused", **TINY)
-    assert f"kernels              {next(iter(libraries()))}" in capsys.readouterr().out
+    assert f"kernels              {next(iter(libraries()))}" in terminal.readouterr().out
     monkeypatch.setattr(Library, "call", lambda *_: pytest.fail("a C kernel ran"))
     run("onehot", "train", dataset, tmp_path / "plain", kernels="reference", **TINY)
-    assert "kernels              reference" in capsys.readouterr().out
+    assert "kernels              reference" in terminal.readouterr().out
     assert json.loads((tmp_path / "plain" / "configs" / "train.json").read_text())["kernels"] is None
 
 
@@ -106,7 +106,7 @@ def test_an_unknown_id_is_refused_or_taken_for_background(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["onehot", "hamming_weighted", "learned_code", "adjacency_tree"])
-def test_absent_classes_empty_cases_and_nan_give_warnings_and_finite_weights(name, tmp_path, capsys):
+def test_absent_classes_empty_cases_and_nan_give_warnings_and_finite_weights(name, tmp_path, terminal):
     data = make_dataset(tmp_path / "data", labels={f"n{i}": i for i in range(100)})
     for case in range(4):
         save(
@@ -116,7 +116,7 @@ def test_absent_classes_empty_cases_and_nan_give_warnings_and_finite_weights(nam
     save(data / "imagesTr" / "case1_0000.nii.gz", np.where(blocks(1)[1] == 3, np.nan, blocks(1)[0]))
     save(data / "imagesTr" / "case2_0000.nii.gz", np.full((20, 18, 16), 7.0))
     run(name, "train", data, tmp_path / "out", **TINY | {"iterations_per_epoch": 16, "val_fraction": 0})
-    said = capsys.readouterr().err
+    said = terminal.readouterr().err
     assert all(text in said for text in ("70 of the 100 classes", "case0 is all background", "NaN", "constant"))
     assert all(tensor.isfinite().all() for tensor in weights(tmp_path / "out").values())
 

@@ -2,23 +2,21 @@
 
 from __future__ import annotations
 
-import inspect
 import json
 from typing import Any
 
-from compactseg.bundle.encodings import Encoding, part
-from compactseg.bundle.live_config import references
-from compactseg.settings import Settings
+from compactseg.bundle.config_ids import references
+from compactseg.bundle.encodings import PART_OPTIONS, Encoding
+from compactseg.bundle.network import network_config
+from compactseg.bundle.parts import part
+from compactseg.encoding.losses import DeepSupervisionLoss
+from compactseg.inference.inferer import StreamedInferer
+from compactseg.options.inference import EvaluationOptions, ModelOptions, OutputOptions
+from compactseg.options.training import TrainingOptions
 
 Config = dict[str, Any]
-_PARAMETERS = inspect.signature(Settings).parameters
-_SETTINGS = {name: each.default for name, each in _PARAMETERS.items() if name not in ("bit_code", "format_1")}
-# The options of inference. None leaves one to the plan.
-MODEL_OPTIONS: Config = {
-    "amp": "$wiring.amp_pays_off(@device)",
-    **dict.fromkeys(("kernels", "overlap", "mirror_average", "remove_islands")),
-}
-RESULT_OPTIONS: Config = {"volumes": False, "overlay": False, "overwrite": False, "format": "nifti", "report": True}
+_SETTINGS = {name: value for name, value in TrainingOptions().values().items() if name not in {"device", *PART_OPTIONS}}
+_MODEL_OPTIONS = {name: value for name, value in ModelOptions.defaults().items() if name != "device"}
 _START: Config = {
     "imports": ["$import compactseg", "$import compactseg.wiring as wiring"],
     "bundle_root": ".",
@@ -30,25 +28,7 @@ _START: Config = {
 
 def _wired(name: str, *same: str, **arguments: Any) -> Config:
     """A component of `compactseg.wiring`. Each name in `same` is an argument that takes the id of that name."""
-    return part(f"wiring.{name}", **{each: f"@{each}" for each in same}, **arguments)
-
-
-def _model(encoding: Encoding) -> Config:
-    planned = {name: f"$@plan.{name}" for name in ("in_channels", "filters", "strides", "kernels")}
-    return {
-        "backbone": part("FeatureUNet", **planned),
-        "codebook": {**encoding.codebook, "num_classes": "$@plan.num_classes"},
-        "head": {**encoding.head, "in_channels": "$@plan.features", "codebook": "@codebook"},
-        "decoder": {**encoding.decoder, "head": "@head"},
-        "network_def": part(
-            "Segmenter",
-            backbone="@backbone",
-            head="@head",
-            decoder="@decoder",
-            label_ids="$@plan.label_ids",
-            coarse_channels="$@plan.coarse_channels",
-        ),
-    }
+    return {"_target_": f"compactseg.wiring.{name}", **{each: f"@{each}" for each in same}, **arguments}
 
 
 def _pipeline(prefix: str, data: str, options: Config, handlers: list[Config], **evaluator: Any) -> Config:
@@ -61,16 +41,14 @@ def _pipeline(prefix: str, data: str, options: Config, handlers: list[Config], *
         _wired("ReviewLabelsd", "plan", keys="pred", remove_islands=options["remove_islands"]),
         _wired("RestoreLabelsd", keys="pred"),
     ]
+    overlap = options["overlap"]
     joined = {name: f"@{prefix}{name}" for name in ("dataset", "inferer", "postprocessing")}
     return {
         "preprocessing": {"_target_": "Compose", "transforms": before},
         "dataset": {"_target_": "Dataset", "data": data, "transform": f"@{prefix}preprocessing"},
-        "inferer": part(
-            "StreamedInferer",
+        "inferer": part(StreamedInferer).as_config(
             roi_size="$@plan.patch_size",
-            overlap=f"$@plan.overlap if {options['overlap']} is None else {options['overlap']}"
-            if options["overlap"]
-            else "$@plan.overlap",
+            overlap=f"$@plan.overlap if {overlap} is None else {overlap}" if overlap else "$@plan.overlap",
             amp=options["amp"],
             mirror=f"$wiring.mirror_classes(@plan, {options['mirror_average']})",
         ),
@@ -89,7 +67,7 @@ def _train(encoding: Encoding) -> Config:
         max_epochs="$@settings.epochs",
         epoch_length="$@settings.iterations_per_epoch",
         train_data_loader="@train::dataloader",
-        loss_function=part("DeepSupervisionLoss", loss="@loss", coarse_heads="$@network_def.coarse_heads"),
+        loss_function=part(DeepSupervisionLoss).as_config(loss="@loss", coarse_heads="$@network_def.coarse_heads"),
         inferer="@train::inferer",
         train_handlers="@train::handlers",
         amp="$@settings.amp",
@@ -100,20 +78,20 @@ def _train(encoding: Encoding) -> Config:
         "print_lr": False,
         "epoch_level": False,
     }
-    validation = dict.fromkeys(MODEL_OPTIONS) | {"amp": "$@settings.amp"}
+    validation = _MODEL_OPTIONS | {"amp": "$@settings.amp"}
     cases = "$wiring.validation_items(@survey)"
     scorer = _wired("Validator", "plan")
     return {
         **_START,
         **_SETTINGS,
         **encoding.options,
-        "settings": _wired("Settings", *_SETTINGS, "output_dir", bit_code=encoding.bit_code),
+        "settings": _wired("Settings", *_SETTINGS, "output_dir", "device", bit_code=encoding.bit_code),
         "survey": _wired("survey_data", "dataset_dir", "settings"),
         "plan": _wired("plan_training", "survey", "settings", "device", stored="@_meta_::compactseg"),
         "stage": _wired("first_stage", "plan", "bundle_root", "device", "settings"),
-        **_model(encoding),
-        "assignment": encoding.assignment,
-        "loss": {**encoding.loss, "head": "@head"},
+        **network_config(encoding),
+        "assignment": encoding.assignment.as_config() if encoding.assignment else None,
+        "loss": encoding.loss.as_config(head="@head"),
         "network": "$wiring.place(@network_def, @device)",
         "optimizer": _wired("make_optimizer", "settings", network="@network_def", _requires_="@network"),
         "lr_scheduler": _wired("make_scheduler", "optimizer", "settings"),
@@ -139,10 +117,11 @@ def _train(encoding: Encoding) -> Config:
 
 
 def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config]) -> Config:
-    model = _model(encoding)
+    model = network_config(encoding)
     return {
         **_START,
-        **MODEL_OPTIONS,
+        **_MODEL_OPTIONS,
+        "amp": "$wiring.amp_pays_off(@device)",
         **options,
         **{name: value for name, value in encoding.options.items() if name in references(model)},
         "plan": "$wiring.bundle_plan(@_meta_, @bundle_root)",
@@ -150,7 +129,7 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
         **model,
         "network": _wired("trained_network", "bundle_root", "device", network="@network_def"),
         **_pipeline(
-            "", data, {name: f"@{name}" for name in MODEL_OPTIONS}, handlers, network="@network", kernels="@kernels"
+            "", data, {name: f"@{name}" for name in _MODEL_OPTIONS}, handlers, network="@network", kernels="@kernels"
         ),
         "initialize": ["$wiring.start(@device)"],
         "run": [
@@ -164,16 +143,16 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
-    extras = {name: RESULT_OPTIONS[name] for name in ("volumes", "overlay", "overwrite")}
-    saver, plain_saver = (_wired("ResultSaver", "output_dir", "plan", *each) for each in (RESULT_OPTIONS, extras))
+    outputs = OutputOptions.defaults()
+    extras = {name: outputs[name] for name in ("volumes", "overlay", "overwrite")}
+    saver = _wired("ResultSaver", "output_dir", "plan", *outputs)
+    plain_saver = _wired("ResultSaver", "output_dir", "plan", *extras)
     scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
     scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root)"
     return {
         "train.json": _train(encoding),
-        "inference.json": _apply(encoding, RESULT_OPTIONS, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
-        "evaluate.json": _apply(
-            encoding, extras | {"cases": "auto", "labels": None, "hausdorff": False}, scored, [plain_saver, scorer]
-        ),
+        "inference.json": _apply(encoding, outputs, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),
+        "evaluate.json": _apply(encoding, extras | EvaluationOptions.defaults(), scored, [plain_saver, scorer]),
         "multi_gpu_train.json": {"network": "$wiring.distribute(@network_def, @device)"},
     }
 
@@ -188,4 +167,5 @@ def as_text(value: Any, indent: int = 0) -> str:
     else:
         items = [as_text(item, indent + 2) for item in value]
     body = ",\n".join(" " * (indent + 2) + item for item in items)
-    return f"{line[0]}\n{body}\n{' ' * indent}{line[-1]}" + "\n" * (indent == 0)
+    end = "" if indent else "\n"
+    return f"{line[0]}\n{body}\n{' ' * indent}{line[-1]}{end}"

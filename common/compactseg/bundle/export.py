@@ -16,7 +16,7 @@ from compactseg.bundle.weights import load_weights, weights_file
 from compactseg.errors import InputError, warn
 from compactseg.inference.stages import FOLDER
 from compactseg.ledger import write_result
-from compactseg.network import Segmenter
+from compactseg.networks.segmenter import Segmenter
 from compactseg.plan import Plan
 
 

@@ -1,60 +1,51 @@
-"""Running a bundle the way a user does."""
+"""Running a bundle's own train.json in this process."""
 
 from __future__ import annotations
 
-import shutil
-import subprocess
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import copy
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import torch
-from monai.bundle import ConfigParser
+from monai.bundle import DEFAULT_EXP_MGMT_SETTINGS, ConfigParser, ConfigWorkflow
 
+from compactseg.bundle.encodings import PART_OPTIONS
 from compactseg.bundle.metadata import read_metadata
-from compactseg.errors import InputError, unwrapped
-from compactseg.ledger import LEDGER
+from compactseg.errors import unwrapped
+from compactseg.kernels.devices import own_random_state
 
 
-def run_bundle(bundle: Path, config: str, data: Path, output: Path, overrides: Sequence[object] = ()) -> None:
-    """`python -m monai.bundle run` for the bundle's configs/<config>.json."""
-    paths = {
-        "config_file": bundle / "configs" / f"{config}.json",
-        "bundle_root": bundle,
-        "dataset_dir": data,
-        "output_dir": output,
-    }
-    options = [f"--{name}={path.absolute()}" for name, path in paths.items()]
-    if subprocess.run([sys.executable, "-m", "monai.bundle", "run", *options, *map(str, overrides)]).returncode:
-        raise InputError(f"{paths['config_file']} failed; its message is above")
+def plain_values(options: Mapping[str, Any]) -> dict[str, Any]:
+    """As a config holds them. A path becomes absolute, so that it is never taken for code."""
+    return {name: str(value.absolute()) if isinstance(value, Path) else value for name, value in options.items()}
 
 
-@contextmanager
-def shared_cache(output: Path, overrides: Sequence[str]) -> Iterator[list[str]]:
-    """The option that lets several trainings share their preprocessed cases, which go once all have finished."""
-    if any(word.startswith("--cache_dir") for word in overrides):
-        yield []
-        return
-    folder = output.absolute() / LEDGER / "cache"
-    yield [f"--cache_dir={folder}"]
-    shutil.rmtree(folder, ignore_errors=True)
+def run_training_config(bundle: Path, options: Mapping[str, Any], overrides: Mapping[str, Any]) -> None:
+    """What `python -m monai.bundle run` does, without its changes to the process.
 
-
-def run_in_process(bundle: Path, config: str, overrides: dict[str, Any]) -> None:
-    """The same inside this process, whose random state stays as it is. A path is never taken for code."""
-    parser = ConfigParser()
-    values = {k: str(v.absolute()) if isinstance(v, Path) else v for k, v in overrides.items()}
-    with (
-        unwrapped(),
-        torch.random.fork_rng(devices=range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []),
-    ):
+    Args:
+        bundle: the bundle's folder.
+        options: declared ones. One that is newer than the bundle's config goes straight to its settings.
+        overrides: any entries of the config, and MONAI's `tracking`.
+    """
+    overrides = dict(overrides)
+    tracking = overrides.pop("tracking", None)
+    with unwrapped(), own_random_state():
         metadata = read_metadata(bundle)
-        parser.read_config(bundle / "configs" / f"{config}.json")
-        parser.update(
-            {"_meta_": {"compactseg": metadata["compactseg"]}, "bundle_root": str(bundle.absolute()), **values}
-        )
+        parser = ConfigParser()
+        parser.read_config(bundle / "configs" / "train.json")
+        for name, value in plain_values(options).items():
+            parser[name if name in parser or name in PART_OPTIONS else f"settings::{name}"] = value
+        parser.update({"_meta_": {"compactseg": metadata["compactseg"]}, "bundle_root": str(bundle.absolute())})
+        parser.update(plain_values(overrides))
+        if tracking is not None:
+            ConfigWorkflow.patch_bundle_tracking(parser, _tracking_settings(tracking))
         for section in ("initialize", "run", "finalize"):
             for step in range(len(parser[section])):
                 parser.get_parsed_content(f"{section}::{step}")
+
+
+def _tracking_settings(tracking: str | dict[str, Any]) -> dict[str, Any]:
+    if isinstance(tracking, str) and tracking in DEFAULT_EXP_MGMT_SETTINGS:
+        return copy.deepcopy(DEFAULT_EXP_MGMT_SETTINGS[tracking])
+    return ConfigParser.load_config_files(tracking)

@@ -2,20 +2,23 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import torch
 from monai.bundle import ConfigParser
 
-from compactseg.bundle.live_config import refuse_unused
+from compactseg.bundle.config_ids import refuse_unused
 from compactseg.bundle.metadata import read_metadata
-from compactseg.bundle.upgrade import upgraded
+from compactseg.bundle.stored_configs import upgraded
 from compactseg.bundle.weights import weights_file
 from compactseg.errors import unwrapped
 from compactseg.formats.text import read_structured
 from compactseg.inference.pipeline import Pipeline
-from compactseg.network import Segmenter
+from compactseg.inference.stages import Stage
+from compactseg.kernels.devices import own_random_state
+from compactseg.networks.segmenter import Segmenter
+from compactseg.plan import Plan
 
 
 def _parts(bundle: Path, ids: list[str], options: dict[str, Any]) -> list[Any]:
@@ -25,7 +28,7 @@ def _parts(bundle: Path, ids: list[str], options: dict[str, Any]) -> list[Any]:
     parser.update(options)
     refuse_unused(parser.get())
     parser.update({"_meta_": {"compactseg": metadata["compactseg"]}, "bundle_root": bundle})
-    with unwrapped(), torch.random.fork_rng(devices=[]):  # new layers draw random weights
+    with unwrapped(), own_random_state():  # new layers draw random weights
         return [parser.get_parsed_content(each) for each in ids]
 
 
@@ -39,3 +42,9 @@ def load_pipeline(bundle: Path, **options: Any) -> Pipeline:
     weights_file(bundle)
     plan, *parts = _parts(bundle, ["plan", "preprocessing", "inferer", "network", "postprocessing"], options)
     return Pipeline(plan.table, plan.modalities, *parts)
+
+
+def load_stage(plan: Plan, folder: Path, device: object, *, amp: bool) -> Stage:
+    """The first model of a plan that has one."""
+    assert plan.first_stage is not None
+    return Stage(partial(load_pipeline, folder, device=device, amp=amp), plan.first_stage)

@@ -6,9 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
+from compactseg.compat.plans import current_fields
 from compactseg.errors import InputError
 from compactseg.formats.text import read_structured
-from compactseg.plan import Plan, require_readable, stored_plan
+from compactseg.plan import Plan, plan_from_fields, require_readable
 from compactseg.version import __version__
 
 PAPER = (
@@ -92,6 +93,15 @@ def read_metadata(bundle: Path) -> dict[str, Any]:
     metadata = read_structured(path)
     require_readable(metadata.get("compactseg") if isinstance(metadata, dict) else None, path)
     return metadata
+
+
+def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
+    """The plan in the `compactseg` section of a bundle's metadata."""
+    require_readable(stored, source)
+    try:
+        return plan_from_fields(current_fields(stored["plan"]))
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{source}: its plan is damaged ({error!r})") from None
 
 
 def read_plan(bundle: Path) -> Plan:

@@ -14,7 +14,7 @@ from monai.bundle import ConfigWorkflow
 from compactseg.bundle.export import warn_of_other_tools
 from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_metadata, read_plan
-from compactseg.bundle.upgrade import current_configs
+from compactseg.bundle.stored_configs import current_configs
 from compactseg.bundle.weights import load_weights, weights_file
 from compactseg.errors import InputError, raise_faults, warn
 from compactseg.formats.text import read_structured

@@ -6,16 +6,15 @@ from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 
-import torch
-from monai.bundle import ConfigParser
-
 from compactseg.bundle.configs import as_text, make_configs
-from compactseg.bundle.encodings import ENCODINGS
+from compactseg.bundle.encodings import ENCODINGS, encoding_named
 from compactseg.bundle.metadata import new_metadata, with_plan
 from compactseg.bundle.readme import readme
+from compactseg.bundle.source import BundleSource
 from compactseg.errors import InputError
 from compactseg.files import write_text
 from compactseg.imaging.labels import LabelTable
+from compactseg.kernels.devices import own_random_state
 from compactseg.ledger import set_aside
 from compactseg.plan import Plan
 
@@ -26,6 +25,7 @@ _EXAMPLE = Plan(
     unknown_labels="refuse",
     modalities=["T1", "T1Gd", "T2", "T2-FLAIR"],
     windows=[None] * 4,
+    schemes=["nonzero"] * 4,
     spacing=[1.0] * 3,
     patch_size=[32] * 3,
     filters=[32, 64, 128, 256],
@@ -35,19 +35,25 @@ _EXAMPLE = Plan(
 )
 
 
+def untrained_source(name: str) -> BundleSource:
+    """The bundle of an entry of the table."""
+    encoding = encoding_named(name)
+    with own_random_state():  # a new head draws its weights
+        codebook = encoding.codebook.build(_EXAMPLE, encoding.options, num_classes=_EXAMPLE.num_classes)
+        head = encoding.head.build(_EXAMPLE, encoding.options, in_channels=_EXAMPLE.features, codebook=codebook)
+    metadata = with_plan(new_metadata(name, encoding.method), _EXAMPLE, head.out_channels)
+    licence = resources.files(__package__).joinpath("LICENSE").read_text("utf-8")
+    return BundleSource(metadata, make_configs(encoding), licence)
+
+
 def bundle_files(name: str) -> dict[str, str]:
     """The text of each of a bundle's files, by its path."""
-    if name not in ENCODINGS:
-        raise InputError(f"there is no bundle {name!r}; the bundles are {', '.join(ENCODINGS)}")
-    configs = make_configs(ENCODINGS[name])
-    parser = ConfigParser(configs["inference.json"] | {"plan": _EXAMPLE})
-    with torch.random.fork_rng(devices=[]):  # a new head draws its weights
-        channels = parser.get_parsed_content("head").out_channels
-    metadata = with_plan(new_metadata(name, ENCODINGS[name].method), _EXAMPLE, channels)
+    source = untrained_source(name)
+    configs = source.configs | {"metadata.json": source.metadata}
     return {
-        "LICENSE": resources.files(__package__).joinpath("LICENSE").read_text("utf-8"),
-        "docs/README.md": readme(metadata, configs["train.json"]),
-        **{f"configs/{file}": as_text(config) for file, config in (configs | {"metadata.json": metadata}).items()},
+        "LICENSE": source.licence,
+        "docs/README.md": readme(source.metadata, configs["train.json"]),
+        **{f"configs/{file}": as_text(config) for file, config in configs.items()},
     }
 
 

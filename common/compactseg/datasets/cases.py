@@ -12,7 +12,7 @@ from typing import Any
 
 from monai.utils import ensure_tuple
 
-from compactseg.errors import InputError, silenced
+from compactseg.errors import InputError, held_warnings
 from compactseg.formats.volumes import name_of, open_volume, parts
 
 _MODALITY = re.compile(r"(.+)_(\d{4})")
@@ -66,7 +66,7 @@ def label_name(own: str, known: Collection[str]) -> str:
 def holds_all(path: Path, channels: int) -> bool:
     """Whether one file is a whole scan of so many channels."""
     try:
-        with silenced():
+        with held_warnings():
             return channels == 1 or open_volume(path).channels > 1
     except InputError:
         return False  # the fault is reported when the scan is read

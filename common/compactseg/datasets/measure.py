@@ -11,12 +11,13 @@ import numpy as np
 from compactseg.datasets.cases import Case
 from compactseg.datasets.reading import label_grid, open_scan, read_labels, read_scan
 from compactseg.encoding.adjacency import class_adjacency
-from compactseg.errors import InputError, silenced, warn
+from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import sha256
 from compactseg.formats.tissues import Tissue, trained_ids
 from compactseg.imaging.geometry import Crop, memory_order
-from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, some
+from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_list
 from compactseg.imaging.padding import filled_voxels
+from compactseg.settings import Conventions
 
 T = TypeVar("T")
 _FAR_BELOW_AIR = -10_000  # converters pad a CT's round field of view with such values
@@ -32,7 +33,7 @@ class Rules:
     strict: bool  # unknown labels are faults
     samples: int
     tissues: dict[int, Tissue]
-    format_1: bool
+    conventions: Conventions
 
 
 @dataclass
@@ -53,7 +54,7 @@ class Measured:
 
 def measure(case: Case, rules: Rules) -> Measured:
     result = Measured()
-    with silenced() as result.warnings:
+    with held_warnings() as result.warnings:
         _read(case, rules, result)
     return result
 
@@ -66,7 +67,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     # Labels that don't fit their image are still read, for their own faults.
     ids = result.attempt(lambda: read_labels(label, scan[0] if scan else None, rules.table, strict=rules.strict))
     if ids is None and scan:
-        with silenced():
+        with held_warnings():
             fault = Measured()
             ids = fault.attempt(lambda: read_labels(label, None, rules.table, strict=rules.strict))
             result.faults += [each for each in fault.faults if each not in result.faults]
@@ -80,7 +81,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         result.faults.append(f"{source}: {len(present):,} classes, and the limit is {MAX_CLASSES:,}")
     elif known and rules.strict and (unknown := known.unknown(present)):
         result.faults.append(
-            f"{source}: case {case.name} has ids that the label table lacks: {some(unknown)}. Add them, "
+            f"{source}: case {case.name} has ids that the label table lacks: {id_list(unknown)}. Add them, "
             "or pass --unknown_labels background"
         )
     if not case.images and _is_noisy(ids):
@@ -90,7 +91,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     if result.faults:
         return
     if scan and image is not None:
-        filled = filled_voxels(image, any_value=not rules.format_1)
+        filled = filled_voxels(image, any_value=rules.conventions.cut_any_padding)
         pads = not ((trained != 0) & ~filled & (image[0] != 0)).sum() > 0.01 * np.count_nonzero(trained)
         filled = filled if pads else filled_voxels(image, any_value=False)
         moved = [not scan[0].shares_grid(each) for each in scan for _ in range(each.channels)]
@@ -104,7 +105,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         moved = []
         ranges = []
     crop = Crop.around(filled, grid.world)
-    inside = np.count_nonzero(image[0] if rules.format_1 else filled)
+    inside = np.count_nonzero(filled if rules.conventions.cut_any_padding else image[0])
     result.figures = {
         "checksums": [sha256(file) for file in case.files()],
         "present": present,
@@ -127,14 +128,14 @@ def _is_noisy(ids: np.ndarray) -> bool:
 def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:
     low = float(channel.min())
     high = float(channel.max())
-    if low < _FAR_BELOW_AIR and high > low and not rules.format_1:
+    if low < _FAR_BELOW_AIR and high > low and rules.conventions.cut_any_padding:
         low = float(channel.min(initial=high, where=channel > low))
     return low, high
 
 
 def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable, rules: Rules) -> dict[str, Any]:
     """Volumes, shared faces, and intensities of labelled voxels. Counting runs of equal labels is the fastest way."""
-    order = np.arange(3) if rules.format_1 else memory_order(ids)
+    order = memory_order(ids) if rules.conventions.in_memory_order else np.arange(3)
     classes = table.classes(np.ascontiguousarray(ids.transpose(order)))
     flat = classes.ravel()
     starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)

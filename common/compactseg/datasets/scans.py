@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from compactseg.datasets.bids import bids_scans, is_bids
 from compactseg.datasets.cases import LABEL_SUFFIX, Case, case_name, group_modalities, holds_all, name_clashes
 from compactseg.datasets.walk import volumes_below
-from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.formats.volumes import KNOWN, name_of, stem, volume_files
 from compactseg.ledger import is_result
 
@@ -47,7 +49,7 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
     else:
         cases = []
         if stem(path) and not holds_all(path, len(modalities)):
-            with silenced():
+            with held_warnings():
                 files = {each: name_of(each) for each in volume_files(path.parent)}
             cases = [case for case in group_modalities(files, len(modalities)) if path in case.images]
         cases = cases or [Case(case_name(path), (path,))]
@@ -57,8 +59,35 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
     return cases
 
 
-def scan_items(path: Path, modalities: Sequence[str]) -> list[dict[str, Any]]:
-    """`find_scans` as the entries of a MONAI dataset. Each says whether it is part of a study, and of a BIDS set."""
+def find_all_scans(paths: Sequence[Path], modalities: Sequence[str]) -> list[Case]:
+    """The scans of several files and folders, each once. Scans of one name get their folders' names in front."""
+    found: dict[tuple[Path, ...], tuple[Case, Path]] = {}
+    for path in paths:
+        if path.is_file() and is_result(path):  # as a pattern in the shell brings them along
+            warn(f"{path}: this is a result of compactseg's, so it is not taken for a scan")
+            continue
+        for case in find_scans(path, modalities):
+            is_one_scan = not path.is_dir() or case.images == (path,)
+            folder = Path(os.path.abspath(path))
+            files = tuple(image.resolve() for image in case.images)
+            found.setdefault(files, (case, folder.parent if is_one_scan else folder))
+    if not found:
+        raise InputError(f"{paths[0]}: this and the other files are results, so there is no scan to segment")
+    cases = [case for case, _ in found.values()]
+    if name_clashes(cases):
+        common = os.path.commonpath([folder for _, folder in found.values()])
+        cases = [
+            replace(case, name=(folder.relative_to(common) / case.name).as_posix()) for case, folder in found.values()
+        ]
+    raise_faults("results would overwrite each other", name_clashes(cases))
+    return cases
+
+
+def scan_items(paths: Sequence[Path], modalities: Sequence[str]) -> list[dict[str, Any]]:
+    """The scans as the entries of a MONAI dataset. Each says whether it is part of a study, and of a BIDS set."""
+    if len(paths) > 1:
+        return [case.as_item() | {"study": True, "bids": False} for case in find_all_scans(paths, modalities)]
+    (path,) = paths
     cases = find_scans(path, modalities)
     kind = {"study": path.is_dir() and cases[0].images != (path,), "bids": is_bids(path)}
     return [case.as_item() | kind for case in cases]

@@ -22,12 +22,13 @@ def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Ca
     """
     names = [case.name for case in layout.cases]
     file = _split_file(layout, settings)
-    fold = settings.fold
+    fold = settings.options.data.fold
     if file is not None:
         training, validation = _read_split(file, fold, set(names))
     else:
-        folds = seeded_folds(len(names), settings.val_fraction, settings.seed)
-        fold *= not settings.format_1  # it had no folds of its own
+        folds = seeded_folds(len(names), settings.options.data.val_fraction, settings.seed)
+        if not settings.conventions.seeded_folds:
+            fold = 0
         if layout.validation is None and fold >= len(folds):
             raise InputError(f"{layout.root}: there is no fold {fold}; its cases make {len(folds)}, counted from 0")
         if fold and layout.content.get("validation"):
@@ -41,10 +42,12 @@ def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Ca
 
 def seeded_folds(size: int, fraction: float, seed: int) -> list[np.ndarray]:
     """The cases that each fold holds out. The first has at least one, unless there is only one or `fraction` is 0."""
-    count = max(0, min(max(round(fraction * size), fraction > 0), size - 1))
     order = np.random.default_rng(seed).permutation(size)
-    others = min(max(round(1 / fraction) - 1, 1), size - count) if count else 0
-    return [order[:count], *(np.array_split(order[count:], others) if others else ())]
+    if fraction == 0 or size < 2:
+        return [order[:0]]
+    in_first = min(max(round(fraction * size), 1), size - 1)
+    other_folds = min(max(round(1 / fraction) - 1, 1), size - in_first)
+    return [order[:in_first], *np.array_split(order[in_first:], other_folds)]
 
 
 def fold_count(layout: Layout, settings: Settings) -> int:
@@ -53,12 +56,12 @@ def fold_count(layout: Layout, settings: Settings) -> int:
         return len(_read_folds(file))
     if layout.validation is not None:
         return len({str(each["fold"]) for each in layout.content.get("training", ()) if "fold" in each} - {"-1"}) or 1
-    return len(seeded_folds(len(layout.cases), settings.val_fraction, settings.seed))
+    return len(seeded_folds(len(layout.cases), settings.options.data.val_fraction, settings.seed))
 
 
 def _split_file(layout: Layout, settings: Settings) -> Path | None:
     own = layout.root / "splits_final.json"
-    return settings.split or (own if layout.validation is None and own.is_file() else None)
+    return settings.options.data.split or (own if layout.validation is None and own.is_file() else None)
 
 
 def _read_folds(file: Path) -> list[Any]:

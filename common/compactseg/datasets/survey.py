@@ -12,23 +12,23 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from tqdm import tqdm
 
 from compactseg import processes
 from compactseg.datasets.cases import Case
+from compactseg.datasets.figure_cache import FigureCache
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.measure import Measured, Rules
-from compactseg.datasets.memory import Memory
 from compactseg.datasets.splits import split_cases
-from compactseg.errors import InputError, raise_faults, silenced, warn
+from compactseg.errors import InputError, counted, held_warnings, raise_faults, warn
 from compactseg.files import user_path
 from compactseg.formats.tissues import Tissue, read_tissues
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.intensity import Window, class_contrast
-from compactseg.imaging.labels import Label, LabelTable, some
+from compactseg.imaging.labels import Label, LabelTable, id_list
+from compactseg.progress_bars import progress_bar
 from compactseg.settings import Settings
-from compactseg.workers import side_by_side
+from compactseg.workers import parallel_map
 
 _SAMPLES = 2**20  # foreground intensities kept from the whole data set
 _AIR = -900  # an unnamed modality that falls below this in every scan, and has no huge values, is taken for CT
@@ -108,7 +108,7 @@ class _Tally:
 def case_bytes(cases: list[Case]) -> float:
     """About how much memory preparing one of these cases takes."""
     try:
-        with silenced():
+        with held_warnings():
             first = [open_volume(case.volumes[0]) for case in cases[:: len(cases) // 8 + 1]]
     except InputError:
         return math.inf
@@ -117,11 +117,11 @@ def case_bytes(cases: list[Case]) -> float:
     )
 
 
-def _measured(cases: list[Case], memory: Memory) -> Iterator[Measured]:
+def _measured(cases: list[Case], cache: FigureCache) -> Iterator[Measured]:
     """In the order of the cases. Each rank measures a share of them, and gets all."""
     own = processes.share(cases)
-    results = side_by_side(memory.measure, own, case_bytes(own) if own else 0)
-    results = iter(tqdm(results, "Checking", len(own), unit="case", leave=False, disable=processes.rank() > 0 or None))
+    results = parallel_map(cache.measure, own, case_bytes(own) if own else 0)
+    results = iter(progress_bar("Checking", len(own), "case", results))
     if processes.world_size() == 1:
         return results
     numbered = processes.gather(list(zip(processes.share(range(len(cases))), results, strict=True)))
@@ -130,17 +130,19 @@ def _measured(cases: list[Case], memory: Memory) -> Iterator[Measured]:
 
 def survey(dataset_dir: object, settings: Settings) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
-    with silenced() if processes.rank() else nullcontext():
+    with held_warnings() if processes.rank() else nullcontext():
         return _survey(dataset_dir, settings)
 
 
 def _survey(dataset_dir: object, settings: Settings) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
-    layout = read_layout(path, labels=settings.labels, modalities=settings.modalities, fold=settings.fold)
+    options = settings.options.data
+    modalities = None if options.modalities is None else list(options.modalities)
+    layout = read_layout(path, labels=options.labels, modalities=modalities, fold=options.fold)
     faults = layout.faults
-    tissues = read_tissues(settings.tissues) if settings.tissues else {}
+    tissues = read_tissues(options.tissues) if options.tissues else {}
     if tissues and layout.cases and layout.cases[0].images:
-        faults.append(f"{settings.tissues}: --tissues is for label maps without images, and {path} has images")
+        faults.append(f"{options.tissues}: --tissues is for label maps without images, and {path} has images")
     try:
         training, validation = split_cases(layout, settings)
     except InputError as error:
@@ -148,30 +150,33 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
         training = layout.cases
         validation = []
     cases = [*training, *validation]
-    strict = settings.unknown_labels == "refuse"
-    tally = _Tally(_SAMPLES // max(len(training if settings.format_1 else cases), 1) + 1)
-    samples = tally.samples if settings.format_1 else max(2 ** (tally.samples - 2).bit_length() // 2, 2**13)
-    rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.format_1)
+    strict = options.unknown_labels == "refuse"
+    surveyed = cases if settings.conventions.survey_validation_cases else training
+    tally = _Tally(_SAMPLES // max(len(surveyed), 1) + 1)
+    samples = tally.samples
+    if settings.conventions.survey_validation_cases:  # a power of two, so that one more case leaves the cache valid
+        samples = max(2 ** (samples - 2).bit_length() // 2, 2**13)
+    rules = Rules(
+        layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.conventions
+    )
     digest = hashlib.sha256()
     checksums = {}
     channels = layout.channels
-    for index, (case, result) in enumerate(zip(cases, _measured(cases, Memory(rules)), strict=True)):
+    for index, (case, result) in enumerate(zip(cases, _measured(cases, FigureCache(rules)), strict=True)):
         for message in result.warnings:
             warn(message)
         faults += result.faults
         if result.faults:
             continue
         found = len(result.figures["ranges"])
-        channels = channels or len(result.figures["ranges"])
+        channels = channels or found
         if case.images and found != channels:
-            faults.append(
-                f"{', '.join(map(str, case.images))}: {found} channel{'s' * (found > 1)}, {channels} expected"
-            )
+            faults.append(f"{', '.join(map(str, case.images))}: {counted(found, 'channel')}, {channels} expected")
             continue
         checksums[case.name] = list(map(str, result.figures["checksums"]))
         digest.update(repr((index < len(training), checksums[case.name])).encode())
         tally.ids.update(result.figures["present"].tolist())
-        if index < len(training) or not settings.format_1:
+        if index < len(surveyed):
             tally.add_scan(result.figures)
         if index < len(training):
             tally.add_classes(result.figures)
@@ -179,7 +184,9 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
         faults.append(f"{path}: the training cases hold nothing but background")
     raise_faults(f"{path} can't be used", faults)
     table = _whole_table(layout, tally.ids)
-    digest.update((repr(table) + repr(sorted(tissues.items())) * bool(tissues)).encode())
+    digest.update(repr(table).encode())
+    if tissues:
+        digest.update(repr(sorted(tissues.items())).encode())
     if not validation:
         warn("no case is held out for validation, so the last weights count as the best")
     if not training[0].images:
@@ -201,7 +208,8 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
 def _whole_table(layout: Layout, ids: set[int]) -> LabelTable:
     if layout.table is None:
         return LabelTable.unnamed(ids, layout.root)
-    further = [Label(each, f"label {each}") for each in layout.table.unknown(ids)] * layout.table_is_partial
+    unnamed = layout.table.unknown(ids) if layout.table_is_partial else []
+    further = [Label(each, f"label {each}") for each in unnamed]
     merged = LabelTable.of([*layout.table.labels, *further], layout.root)
     return replace(layout.table, labels=merged.labels)
 
@@ -232,7 +240,8 @@ def _class_figures(tally: _Tally, table: LabelTable, cases: int) -> dict[str, An
     seen, total, least, most = np.array([tally.volumes[each] for each in table.ids], dtype=float).T
     if absent := [each for each, volume in zip(table.ids[1:], total[1:], strict=True) if not volume]:
         warn(
-            f"{len(absent)} of the {len(table)} classes occur in no training case, and can't be learned: {some(absent)}"
+            f"{len(absent)} of the {len(table)} classes occur in no training case, and can't be learned: "
+            f"{id_list(absent)}"
         )
     pairs = table.classes(np.array(list(tally.faces), dtype=np.int64).reshape(-1, 2))
     unseen = np.full(len(tally.columns["ranges"][0]) + 1, np.nan)

@@ -6,9 +6,18 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
+from compactseg.errors import InputError
+
 
 def class_adjacency(classes: np.ndarray, num_classes: int) -> sparse.csr_array:
-    """How many voxel faces each pair of classes shares, (classes, classes). Negative (ignored) voxels don't count."""
+    """How many voxel faces each pair of classes shares, (classes, classes).
+
+    Args:
+        classes: a map of classes. Negative (ignored) voxels don't count.
+        num_classes: the number of classes, the background included.
+    """
+    if classes.size and (classes.max() >= num_classes or (classes.dtype.kind == "f" and (classes % 1 != 0).any())):
+        raise InputError(f"classes must be whole numbers below {num_classes}")
     faces = sparse.csr_array((num_classes, num_classes), dtype=np.int64)
     for axis in range(classes.ndim):
         lower, upper = (classes[(slice(None),) * axis + (side,)] for side in (slice(-1), slice(1, None)))
@@ -23,8 +32,7 @@ def class_adjacency(classes: np.ndarray, num_classes: int) -> sparse.csr_array:
 def mean_hamming_distance(words: np.ndarray, adjacency: sparse.csr_array) -> float:
     """The mean number of differing data bits over all pairs of classes that touch."""
     first, second = adjacency.nonzero()
-    differing = words[first] ^ words[second]
-    return float(sum(((differing >> bit) & 1).sum() for bit in range(32)) / max(len(first), 1))
+    return float(np.bitwise_count(words[first] ^ words[second]).sum() / max(len(first), 1))
 
 
 def affinity(adjacency: sparse.csr_array) -> sparse.csr_array:

@@ -25,7 +25,11 @@ def _random_words(codebook: BinaryCodebook, rng: np.random.Generator) -> np.ndar
 
 
 class RandomAssignment:
-    """Words drawn at random from all 2^bits, without repeats."""
+    """Words drawn at random from all 2^bits, without repeats.
+
+    Args:
+        seed: seeds the draw.
+    """
 
     def __init__(self, *, seed: int = 0) -> None:
         self.seed = seed
@@ -105,7 +109,11 @@ def _least_cut(graph: sparse.csr_array, capacity: int) -> int:
 
 
 class SpectralAssignment:
-    """Start a learned code from the graph's leading eigenvectors, with every codeword scaled to `length`."""
+    """Start a learned code from the leading eigenvectors of the graph of classes that touch.
+
+    Args:
+        length: every codeword is scaled to this length.
+    """
 
     def __init__(self, *, length: float = 3.0) -> None:
         self.length = length

@@ -46,7 +46,11 @@ class Codebook(nn.Module):
 
 
 class OneHotCodebook(Codebook):
-    """One channel for each class. It stores nothing: a class is its own index."""
+    """One channel for each class. It stores nothing: a class is its own index.
+
+    Args:
+        num_classes: the number of classes, the background included.
+    """
 
     def __init__(self, num_classes: int) -> None:
         super().__init__(num_classes, num_classes)
@@ -54,6 +58,9 @@ class OneHotCodebook(Codebook):
 
 class BinaryCodebook(Codebook):
     """ceil(log2 C) bits a class. Class c starts with the word c, until `assign` gives it another.
+
+    Args:
+        num_classes: the number of classes, the background included.
 
     >>> BinaryCodebook(5).codewords()[3].tolist()
     [0, 1, 1]
@@ -71,8 +78,8 @@ class BinaryCodebook(Codebook):
         words = torch.as_tensor(words)
         if words.shape != self.words.shape or len(words.unique()) != self.num_classes:
             raise InputError(f"each of the {self.num_classes} classes needs a word of its own")
-        if words.min() < 0 or words.max() >= 1 << self.data_bits:
-            raise InputError(f"words must lie between 0 and {(1 << self.data_bits) - 1}")
+        if words.min() < 0 or words.max() >= 1 << self.data_bits or (words != words.long()).any():
+            raise InputError(f"words must be whole numbers between 0 and {(1 << self.data_bits) - 1}")
         self.words.copy_(words)
 
     def codewords(self) -> Tensor:
@@ -93,6 +100,9 @@ class BinaryCodebook(Codebook):
 class HammingCodebook(BinaryCodebook):
     """The data bits in chunks of 4, padded with leading zeros, and each chunk Hamming(7,4) encoded.
 
+    Args:
+        num_classes: the number of classes, the background included.
+
     >>> HammingCodebook(16).codewords()[0b1011].tolist()
     [0, 1, 1, 0, 0, 1, 1]
     """
@@ -110,6 +120,14 @@ class HammingCodebook(BinaryCodebook):
     def codewords(self) -> Tensor:
         data = to_bits(self.words, 4 * self.num_chunks).reshape(-1, self.num_chunks, 4)
         return ((data.float() @ self.generator.float()).long() % 2).flatten(1)
+
+    def corrected_words(self, bits: Tensor) -> Tensor:
+        """The data word of each row of bits, after flipping the bit that each chunk's syndrome names."""
+        chunks = bits.reshape(-1, self.num_chunks, 7)
+        wrong_position = from_bits((chunks.float() @ self.parity_check.T.float()).long() % 2)
+        data_positions = torch.tensor([3, 5, 6, 7], device=bits.device)
+        data = chunks.index_select(2, data_positions - 1) != (wrong_position.unsqueeze(2) == data_positions)
+        return from_bits(data.flatten(1))
 
 
 class LearnedCodebook(Codebook):

@@ -1,12 +1,14 @@
 """Heads: the last layer. Each returns a narrow tensor, which a loss or a decoder then reads in chunks."""
 
-from typing import Any
+from typing import Protocol, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from compactseg.encoding.codebooks import BinaryCodebook, Codebook, LearnedCodebook, OneHotCodebook
 from compactseg.errors import InputError
+
+BitCodebook = TypeVar("BitCodebook", bound=BinaryCodebook, covariant=True)
 
 
 def require(part: object, given: object, kinds: type | tuple[type, ...], reason: str) -> None:
@@ -22,17 +24,60 @@ class Head(nn.Module):
         super().__init__()
         self.in_channels = in_channels
         self.out_channels = out_channels
-        self.codebook: Any = codebook
+        self.codebook = codebook
 
     def with_width(self, in_channels: int) -> "Head":
         """A new head of this kind on the same codebook, for another level of deep supervision."""
         return type(self)(in_channels, self.codebook)  # type: ignore[call-arg]
 
 
+class AnyHead(Protocol):
+    """What a loss or a decoder may ask of every head."""
+
+    @property
+    def out_channels(self) -> int:
+        """The width of its output."""
+
+    @property
+    def codebook(self) -> Codebook:
+        """What stands for each class."""
+
+
+class ScoringHead(AnyHead, Protocol):
+    """A head whose output gives every class a score, by one linear layer."""
+
+    def class_scorer(self) -> tuple[Tensor, Tensor]:
+        """Weight (classes, out_channels) and bias (classes) that turn the output into class scores."""
+
+
+class BitHead(AnyHead, Protocol[BitCodebook]):
+    """A head whose output gives a logit for each bit of a codeword."""
+
+    @property
+    def codebook(self) -> BitCodebook:
+        """Each class's bits."""
+
+    def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
+        """The logits, (voxels, bits), for rows (voxels, out_channels) of the true `classes`, (voxels)."""
+
+
+def has_class_scores(head: object) -> TypeGuard[ScoringHead]:
+    """`isinstance` can't tell, as a scripted head has lost its class."""
+    return hasattr(head, "class_scorer")
+
+
+def has_bits(head: object) -> TypeGuard[BitHead[BinaryCodebook]]:
+    return hasattr(head, "bit_logits") and isinstance(getattr(head, "codebook", None), BinaryCodebook)
+
+
 class OneHotHead(Head):
     """The usual 1x1x1 convolution to C scores, left for the loss and the decoder to apply in chunks.
 
     `forward` returns the features unchanged.
+
+    Args:
+        in_channels: the number of features.
+        codebook: gives the number of classes.
     """
 
     def __init__(self, in_channels: int, codebook: OneHotCodebook) -> None:
@@ -50,7 +95,12 @@ class OneHotHead(Head):
 
 
 class CodeHead(Head):
-    """A 1x1x1 convolution to the channels of a compact code: the logits of its bits, or a learned code's values."""
+    """A 1x1x1 convolution to the channels of a compact code: the logits of its bits, or a learned code's values.
+
+    Args:
+        in_channels: the number of features.
+        codebook: a binary, a Hamming or a learned one.
+    """
 
     def __init__(self, in_channels: int, codebook: BinaryCodebook | LearnedCodebook) -> None:
         require(self, codebook, Codebook, "it needs a codebook")
@@ -71,11 +121,15 @@ class CodeHead(Head):
         return rows
 
 
-def require_class_scores(part: object, head: Head) -> None:
-    if not hasattr(head, "class_scorer"):
+def require_class_scores(part: object, head: Head) -> ScoringHead:
+    if not has_class_scores(head):
         name = f"{type(part).__name__} can't be combined with {type(head).__name__}"
         raise InputError(f"{name}: it needs a score for every class, and this head computes only one path of bits")
+    return head
 
 
-def require_bits(part: object, head: Head) -> None:
+def require_bits(part: object, head: Head) -> BitHead[BinaryCodebook]:
     require(part, head.codebook, BinaryCodebook, "it works on bits, and this codebook has none")
+    if not has_bits(head):
+        raise InputError(f"{type(part).__name__} can't be combined with {type(head).__name__}: it gives no bits")
+    return head

@@ -1,6 +1,7 @@
 """The tree head: each bit has its own weights for every combination of the bits before it."""
 
 import os
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor, nn
@@ -9,8 +10,8 @@ from compactseg.encoding.codebooks import BinaryCodebook, place_values
 from compactseg.encoding.heads import Head, require
 from compactseg.errors import InputError
 from compactseg.kernels.bits import path_logits
-from compactseg.kernels.chunks import precise
-from compactseg.settings import switch
+from compactseg.kernels.chunks import for_rows, precise
+from compactseg.values import switch
 
 
 class TreeHead(Head):
@@ -28,6 +29,8 @@ class TreeHead(Head):
     """
 
     prune: Tensor
+    if TYPE_CHECKING:  # TorchScript would take it for a type of its own
+        codebook: BinaryCodebook
 
     def __init__(
         self, in_channels: int, codebook: BinaryCodebook, *, prune: bool = False, backend: str = "torch"
@@ -59,17 +62,15 @@ class TreeHead(Head):
     def node_bias(self) -> Tensor:
         """Each node's bias. With `prune`, a node with one empty branch is certain of the other."""
         children = (2 * self.paths() + self.codebook.codewords()).flatten()
-        used = self.bias.new_zeros(2 * self.bias.shape[0]).scatter(0, children, 1.0).reshape(-1, 2)
-        return self.bias + 1e4 * self.prune * (used[:, 1] - used[:, 0])
+        used = precise(self.bias).new_zeros(2 * self.bias.shape[0]).scatter(0, children, 1.0).reshape(-1, 2)
+        return precise(self.bias) + 1e4 * self.prune * (used[:, 1] - used[:, 0])
 
     @torch.jit.unused
     def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
-        """Teacher forcing: the logits along the path of each voxel's true class, (voxels, depth).
-
-        Equal to `(weight[paths()[classes]] * rows[:, None]).sum(-1) + bias[paths()[classes]]`.
-        """
+        """Teacher forcing: the logits along the path of each voxel's true class, (voxels, depth)."""
         if self.backend == "dgl":
-            return _gather_mm_logits(precise(rows), self.weight, self.node_bias(), self.paths()[classes])
+            weight = for_rows(self.weight, rows)
+            return _gather_mm_logits(precise(rows), weight, self.node_bias(), self.paths()[classes])
         return path_logits(rows, self.weight, self.node_bias(), self.paths(), classes)
 
 

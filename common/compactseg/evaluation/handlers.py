@@ -13,20 +13,21 @@ from compactseg.datasets.bids import is_bids
 from compactseg.datasets.cases import Case
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.reading import read_labels
-from compactseg.errors import InputError, raise_faults, silenced, warn
-from compactseg.evaluation.figures import Sources
+from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.files import user_path
 from compactseg.formats.text import read_structured
 from compactseg.formats.volumes import open_volume
-from compactseg.imaging.labels import distinct_ids, some
+from compactseg.imaging.labels import distinct_ids, id_list
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CONFIDENCE
 from compactseg.inference.results import result_path
+from compactseg.options.inference import CASES
 from compactseg.plan import Plan
-from compactseg.settings import choice, switch
+from compactseg.reports.figures import Sources
+from compactseg.values import choice, switch
 
 MEAN_DICE = "val_mean_dice"
 
@@ -37,7 +38,7 @@ def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root
     `cases` is "test", "validation" (those that this bundle's training held out), "all" (the training and validation
     cases), or "auto": the test cases if there are any, else all.
     """
-    choice("cases", cases, ("auto", "test", "validation", "all"))
+    choice("cases", cases, CASES)
     if dataset_dir is None:
         return []
     path = user_path(dataset_dir, "dataset_dir")
@@ -90,7 +91,7 @@ class Validator:
         case = Case.of_item(entry)
         ignore = entry.get("ignore") or self.plan.table.ignore
         assert case.label is not None
-        with silenced():
+        with held_warnings():
             scan = open_volume(case.images[0])
             prediction = output["pred"].numpy()[0] if "pred" in output else open_volume(output["file"]).read_labels()
         reference = read_labels(case.label, scan, self.plan.table, strict=self.plan.unknown_labels == "refuse")
@@ -98,7 +99,7 @@ class Validator:
         if unknown and self.plan.unknown_labels == "background":
             reference = np.where(np.isin(reference, unknown), 0, reference)
         elif unknown:
-            warn(f"{case.volumes[-1]}: the model doesn't know the ids {some(unknown)}, so they score 0")
+            warn(f"{case.volumes[-1]}: the model doesn't know the ids {id_list(unknown)}, so they score 0")
         options = {"ignore": ignore, "regions": self.plan.table.regions, **self.options}
         self.scores.append(score_case(case.name, reference, prediction, scan.world, **options))
         if output.get(CONFIDENCE) is not None:

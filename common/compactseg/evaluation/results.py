@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.evaluation.figures import Sources
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
-from compactseg.evaluation.report import score_report
 from compactseg.files import csv_text, json_text
 from compactseg.ledger import write_result
+from compactseg.reports.figures import Sources
+from compactseg.reports.pages import score_report
+
+logger = logging.getLogger(__name__)
 
 
 def summarise(scores: Sequence[CaseScore], names: Mapping[int, str]) -> dict[str, Any]:
@@ -56,7 +59,7 @@ def _mean_of(scores: list[StructureScore], name: str) -> dict[str, Any]:
 def write_results(
     folder: Path, scores: Sequence[CaseScore], names: Mapping[int, str], sources: Mapping[str, Sources]
 ) -> None:
-    """Write scores.csv, scores.json and report.html, and print the mean. `sources` has each case's files."""
+    """Write scores.csv, scores.json and report.html, and log the mean. `sources` has each case's files."""
     scores = sorted(scores, key=lambda score: score.name)
     if mean_dice(scores)[0] is None:
         raise InputError(f"{folder}: there is nothing to score, as no map holds any of the structures")
@@ -67,8 +70,7 @@ def write_results(
     write_result(folder / "scores.csv", csv_text([["case", "id", "name", *StructureScore._fields[1:]], *rows]))
     write_result(folder / "scores.json", json_text(summary))
     write_result(folder / "report.html", score_report(summary, sources))
-    print(
+    logger.info(
         f"Mean Dice {summary['mean_dice']:.4f} (deviation {summary['std_dice']:.4f}) over {len(scores)} case(s) and "
-        f"{len(titles)} structures; see {folder / 'report.html'}",
-        flush=True,
+        f"{len(titles)} structures; see {folder / 'report.html'}"
     )

@@ -11,12 +11,11 @@ import numpy as np
 import torch
 from torch import nn
 
-from compactseg.devices import place
 from compactseg.errors import InputError
-from compactseg.foreign.cutting import streamed
-from compactseg.kernels.convolutions import speed_up_convolutions
-from compactseg.kernels.norms import speed_up_norms
-from compactseg.network import Segmenter
+from compactseg.kernels.devices import place
+from compactseg.networks.cutting import streamed
+from compactseg.networks.layers import use_fast_layers
+from compactseg.networks.segmenter import Segmenter
 
 # Training logs hold NumPy's numbers, whose module has had two names.
 NUMPY_NUMBERS: dict[str, Any] = {"numpy.dtype": np.dtype, "numpy.ndarray": np.ndarray} | {
@@ -47,7 +46,9 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     return content
 
 
-def ready(network: nn.Module, weights: dict[str, Any], source: Path, device: object, **cut: Any) -> Segmenter:
+def streamed_with_weights(
+    network: nn.Module, weights: dict[str, Any], source: Path, device: object, **cut: Any
+) -> Segmenter:
     """The network with all of these weights, streamed, on the device and on the fast kernels."""
     try:
         network.load_state_dict({re.sub(r"^(module\.|_orig_mod\.)+", "", key): each for key, each in weights.items()})
@@ -57,7 +58,6 @@ def ready(network: nn.Module, weights: dict[str, Any], source: Path, device: obj
         raise InputError(f"{source}: the weights don't match the network: {cause}") from None
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    speed_up_convolutions(segmenter.backbone)
-    speed_up_norms(segmenter.backbone)
+    use_fast_layers(segmenter.backbone)
     place(segmenter, device)
     return segmenter.eval()

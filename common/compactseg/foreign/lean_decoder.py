@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from compactseg.devices import return_freed_memory
+from compactseg.kernels.devices import return_freed_memory
 
 
 def _half(convolution: nn.Conv3d, second: bool) -> nn.Conv3d:

@@ -16,9 +16,8 @@ from nibabel.affines import voxel_sizes
 from nibabel.orientations import apply_orientation, axcodes2ornt, io_orientation, ornt_transform
 
 from compactseg.datasets.reading import read_scan
-from compactseg.devices import checked_device, default_device
 from compactseg.errors import InputError, warn
-from compactseg.foreign.checkpoints import NUMPY_NUMBERS, read_checkpoint, ready
+from compactseg.foreign.checkpoints import NUMPY_NUMBERS, read_checkpoint, streamed_with_weights
 from compactseg.foreign.lean_decoder import make_lean
 from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
@@ -27,8 +26,9 @@ from compactseg.inference.joined import Member, joined
 from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.transforms import open_item
 from compactseg.inference.windows import Windows
-from compactseg.network import Segmenter
-from compactseg.settings import switch
+from compactseg.kernels.devices import checked_device, default_device, own_random_state
+from compactseg.networks.segmenter import Segmenter
+from compactseg.values import switch
 
 _CHECKPOINT = "checkpoint_final.pth"
 _STOCK_TRAINERS = ("nnUNetTrainer", "nnUNetTrainerStreamed")
@@ -96,7 +96,7 @@ def averaged(networks: Sequence[Segmenter], mirror_axes: Sequence[int] | None) -
     return joined([Member(network, flips) for network in networks])
 
 
-class _Around:
+class _NnunetSteps:
     """nnU-Net's steps before and after the network. Its readers give arrays with their axes reversed."""
 
     def __init__(self, plans: dict[str, Any], name: str, description: dict[str, Any], cleaning: list[Any]) -> None:
@@ -123,10 +123,10 @@ class _Around:
         properties = {"spacing": sizes[::-1].tolist()}
         preprocessor = configuration.preprocessor_class(verbose=False)
         data = preprocessor.run_case_npy(image, None, properties, plans, configuration, self.description)[0]
-        return item | {"image": with_way_back(data, properties, plans, configuration), "way": (properties, turn)}
+        return item | {"image": with_way_back(data, properties, plans, configuration), "way_back": (properties, turn)}
 
     def after(self, item: Item) -> Item:
-        properties, turn = item["way"]
+        properties, turn = item["way_back"]
         plans = self._managers()[0]
         labels = uncropped(item["pred"], properties, plans)
         for function, options in self.cleaning:
@@ -224,21 +224,23 @@ def nnunet_pipeline(
             axes = checkpoint.get("inference_allowed_mirroring_axes")
             configuration = plans.get_configuration(name)
             require_covered(folder, configuration, labels)
-            with torch.random.fork_rng(devices=[]):
+            with own_random_state():
                 network = _architecture(checkpoint["trainer_name"], plans, configuration, len(table), path)
                 size = 2 * np.prod(configuration.network_arch_init_kwargs["strides"], 0)
                 example = torch.randn(
                     1, len(configuration.normalization_schemes), *np.minimum(size, configuration.patch_size)
                 )
-            networks.append(ready(network, checkpoint["network_weights"], path, target, example=example))
+            networks.append(
+                streamed_with_weights(network, checkpoint["network_weights"], path, target, example=example)
+            )
             del checkpoint, network
             make_lean(networks[-1].backbone.network)
     except KeyError as error:
         raise InputError(
             f"{folder}: not a results folder of nnU-Net version 2, as it lacks the entry {error}"
         ) from None
-    around = _Around(stored, name, description, _cleaning(root))
+    own_steps = _NnunetSteps(stored, name, description, _cleaning(root))
     inferer = NnunetInferer(configuration.patch_size, overlap=overlap, amp=switch("amp", amp, target.type == "cuda"))
     network = averaged(networks, axes if switch("mirror_average", mirror_average, True) else None)
     modalities = list(description.get("channel_names", description.get("modality")).values())
-    return Pipeline(table, modalities, around.before, inferer, network, around.after)
+    return Pipeline(table, modalities, own_steps.before, inferer, network, own_steps.after)

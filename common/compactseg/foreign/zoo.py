@@ -22,9 +22,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from compactseg.datasets.reading import read_scan
-from compactseg.devices import checked_device, default_device
 from compactseg.errors import InputError, short_message, warn
-from compactseg.foreign.checkpoints import read_checkpoint, ready
+from compactseg.foreign.checkpoints import read_checkpoint, streamed_with_weights
 from compactseg.formats.text import STRUCTURED
 from compactseg.imaging.grids import onto_grid, same_place
 from compactseg.imaging.labels import Label, LabelTable
@@ -32,7 +31,8 @@ from compactseg.inference.inferer import StreamedInferer
 from compactseg.inference.pipeline import Item, Pipeline, fingerprint
 from compactseg.inference.transforms import open_item
 from compactseg.inference.windows import Windows
-from compactseg.settings import overlap_of, switch
+from compactseg.kernels.devices import checked_device, default_device, own_random_state
+from compactseg.values import fraction, switch
 
 # What may come before the argmax, as it doesn't change which class is best.
 _KEEPS_ORDER = (transforms.Activationsd, transforms.EnsureTyped, transforms.ToDeviced, transforms.ToTensord)
@@ -43,7 +43,7 @@ class ZooInferer(StreamedInferer):
 
     def __init__(self, own: Any, overlap: float | None, amp: bool) -> None:
         super().__init__(own.roi_size, amp=amp)
-        self.overlaps = ensure_tuple_rep(own.overlap if overlap is None else overlap_of(overlap), 3)
+        self.overlaps = ensure_tuple_rep(own.overlap if overlap is None else fraction("overlap", overlap), 3)
         self.mode = str(own.mode)
         self.sigma_scale = own.sigma_scale
         self.padding = own.cval
@@ -65,7 +65,7 @@ class ZooInferer(StreamedInferer):
         return whole, inner
 
 
-class _Around:
+class _BundleSteps:
     """The bundle's transforms, between our readers and our results."""
 
     def __init__(self, before: Any, after: list[Any], channels: int, settings: object) -> None:
@@ -165,7 +165,7 @@ def _building(folder: Path) -> Iterator[None]:
     """With the bundle's own `scripts` in reach, and a fault of its config as a user's mistake."""
     sys.path.insert(0, str(folder))
     try:
-        with torch.random.fork_rng(devices=[]):
+        with own_random_state():
             yield
     except InputError:
         raise
@@ -210,7 +210,7 @@ def zoo_pipeline(
     weights = next(
         (checkpoint[key] for key in ("model", "state_dict") if isinstance(checkpoint.get(key), dict)), checkpoint
     )
-    segmenter = ready(network, weights, path, target)
+    segmenter = streamed_with_weights(network, weights, path, target)
     given = parser.get("_meta_::network_data_format::inputs::image") or {}
     channels = given.get("num_channels") or next(m.in_channels for m in network.modules() if hasattr(m, "in_channels"))
     modalities = (
@@ -219,8 +219,8 @@ def zoo_pipeline(
         else [str(given.get("channel_def", {}).get(str(at), at)) for at in range(channels)]
     )
     _keep_labels_whole(before)
-    around = _Around(before, steps, channels, settings)
+    own_steps = _BundleSteps(before, steps, channels, settings)
     inferer = ZooInferer(own, overlap, switch("amp", amp, target.type == "cuda"))
     return Pipeline(
-        _table(parser, len(segmenter.label_ids)), modalities, around.before, inferer, segmenter, around.after
+        _table(parser, len(segmenter.label_ids)), modalities, own_steps.before, inferer, segmenter, own_steps.after
     )

@@ -29,7 +29,14 @@ def _ids(codebook: Codebook, label_ids: Sequence[int] | None, path: object) -> S
 def save_codebook(
     codebook: Codebook, path: str | Path, *, label_ids: Sequence[int] | None = None, names: Sequence[str] | None = None
 ) -> None:
-    """Write a line for each class: its data bits (parity bits follow from them), or its learned vector and bias."""
+    """Write a line for each class: its data bits (parity bits follow from them), or its learned vector and bias.
+
+    Args:
+        codebook: a binary, a Hamming or a learned one.
+        path: the YAML file to write.
+        label_ids: the id of each class. The default is the class's index.
+        names: the name of each class, for whoever reads the file.
+    """
     write_text(Path(path), codebook_text(codebook, _ids(codebook, label_ids, path), names))
 
 
@@ -49,7 +56,13 @@ def codebook_text(codebook: Codebook, ids: Sequence[int], names: Sequence[str] |
 
 
 def load_codebook(codebook: Codebook, path: str | Path, *, label_ids: Sequence[int] | None = None) -> None:
-    """Fill the codebook from a file, which must list each of the label ids once, in any order."""
+    """Fill a codebook from a file that `save_codebook` wrote.
+
+    Args:
+        codebook: it is changed in place.
+        path: the YAML file. It must list each of the label ids once, in any order.
+        label_ids: the id of each class. The default is the class's index.
+    """
     ids = _ids(codebook, label_ids, path)
     content = read_structured(Path(path))
     try:

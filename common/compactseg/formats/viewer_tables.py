@@ -6,7 +6,7 @@ import re
 
 from compactseg.errors import warn
 from compactseg.files import FORMULA_STARTS
-from compactseg.imaging.labels import Colour, Label, LabelTable, some
+from compactseg.imaging.labels import Colour, Label, LabelTable, id_list
 
 _SLICER_LIMIT = 1_000_000
 _SNAP_LIMIT = 65_535  # each rejects a whole file that has a larger id
@@ -16,13 +16,13 @@ def _shown(table: LabelTable, limit: int) -> tuple[list[tuple[Label, Colour]], l
     """The entries up to the limit, and a comment on the others."""
     beyond = [each for each in table.ids if each > limit]
     entries = [each for each in zip(table.labels, table.colours, strict=True) if each[0].id <= limit]
-    return entries, [f"# Left out, as they are above {limit}: {', '.join(map(str, beyond))}"] * bool(beyond)
+    return entries, [f"# Left out, as they are above {limit}: {', '.join(map(str, beyond))}"] if beyond else []
 
 
 def warn_of_large_ids(table: LabelTable, where: object) -> None:
     for viewer, ending, limit in (("ITK-SNAP", "label", _SNAP_LIMIT), ("3D Slicer", "ctbl", _SLICER_LIMIT)):
         if beyond := [each for each in table.ids if each > limit]:
-            warn(f"{where}: {viewer} takes no id above {limit:,}, so the .{ending} tables leave out {some(beyond)}")
+            warn(f"{where}: {viewer} takes no id above {limit:,}, so the .{ending} tables leave out {id_list(beyond)}")
 
 
 def slicer_table(table: LabelTable) -> str:
@@ -49,6 +49,8 @@ def bids_table(table: LabelTable) -> str:
     """dseg.tsv."""
     lines = ["index\tname\tcolor"]
     for label, colour in zip(table.labels, table.colours, strict=True):
-        name = "'" * label.name.startswith(FORMULA_STARTS) + " ".join(label.name.split()).replace('"', "'")
+        name = " ".join(label.name.split()).replace('"', "'")
+        if label.name.startswith(FORMULA_STARTS):
+            name = f"'{name}"
         lines.append(f"{label.id}\t{name}\t#{bytes(colour).hex()}")
     return "\n".join(lines) + "\n"

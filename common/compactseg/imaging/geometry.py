@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from nibabel.affines import voxel_sizes
+from nibabel.affines import from_matvec, voxel_sizes
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
 
 from compactseg.errors import InputError
@@ -58,9 +58,8 @@ class Crop:
 
     def resampled_affine(self, shape: Sequence[int]) -> np.ndarray:
         """The affine of the crop after resampling it to `shape`."""
-        scale = np.divide(self.shape, shape)
-        to_ras_grid = np.diag([*scale, 1.0])
-        to_ras_grid[:3, 3] = self.start + (scale - 1) / 2
+        to_ras_grid = resampling_affine(self.shape, shape)
+        to_ras_grid[:3, 3] += self.start
         return self.affine @ inv_ornt_aff(io_orientation(self.affine), self.scan_shape) @ to_ras_grid
 
     def cut(self, array: np.ndarray) -> np.ndarray:
@@ -123,3 +122,9 @@ def _vote(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
         support = np.stack([((votes == vote) * weights).sum(0) for vote in votes])
         result[plane, rows, columns] = votes[support.argmax(0), np.arange(len(rows))]
     return result
+
+
+def resampling_affine(shape: Sequence[int], new_shape: Sequence[int]) -> np.ndarray:
+    """From the voxels of a resampled image to those of the original. Both fill the same box."""
+    scale = np.divide(shape, new_shape)
+    return from_matvec(np.diag(scale), (scale - 1) / 2)

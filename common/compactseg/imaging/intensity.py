@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.stats import rankdata
 
 from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.padding import solid_content
@@ -35,7 +36,7 @@ def _ct(channel: np.ndarray, window: Window) -> None:
 
 
 def _nonzero(channel: np.ndarray) -> None:
-    """Format 1's z-score, by the mean and deviation of the nonzero voxels."""
+    """A z-score by the mean and deviation of the nonzero voxels."""
     count = int(np.count_nonzero(channel)) or 1
     mean = float(channel.sum(dtype=float) / count)
     variance = sum(np.square(plane[plane != 0].astype(float) - mean).sum() for plane in channel) / count
@@ -117,8 +118,7 @@ def normalise(channels: Sequence[np.ndarray], schemes: Sequence[str], windows: S
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return ((np.cumsum(counts) - counts / 2) / len(values))[places]
+    return (rankdata(values) - 0.5) / len(values)
 
 
 def class_contrast(samples: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,9 @@ SMALL = 0.25  # an island has less than this share of the voxels of its structur
 
 def remove_islands(classes: np.ndarray) -> np.ndarray:
     """Give each island the class that is most common around it. Parts that touch at a corner are one part."""
-    classes, stray, islands = classes.copy(), np.zeros(classes.shape, bool), []
+    classes = classes.copy()
+    stray = np.zeros(classes.shape, bool)
+    islands = []
     for own, box in enumerate(ndimage.find_objects(classes), 1):
         if box is None:
             continue

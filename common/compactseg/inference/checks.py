@@ -61,9 +61,10 @@ def result_doubts(
         yield "no structure was found in it"
     elif odd.sum() >= max(2, _ODD_STRUCTURES * usual.sum()):
         names = ", ".join(np.array(plan.table.names[1:])[odd][np.argsort(-least[odd])[:3]])
+        more = ", ..." if odd.sum() > 3 else ""
         yield (
             f"{odd.sum()} of the {usual.sum()} structures that every training scan had are missing or have odd volumes "
-            f"({names}{', ...' * int(odd.sum() > 3)}); check its orientation, its field of view and its modality"
+            f"({names}{more}); check its orientation, its field of view and its modality"
         )
     for name, likeness in zip(plan.modalities, _likeness(samples, classes, plan.expected.contrast), strict=False):
         if likeness < _LEAST_LIKENESS:

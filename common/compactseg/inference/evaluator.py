@@ -10,13 +10,13 @@ from monai.data import Dataset
 from monai.engines import Evaluator
 from monai.inferers import Inferer
 from torch import nn
-from tqdm import tqdm
 
 from compactseg import processes
-from compactseg.devices import checked_device
-from compactseg.errors import raise_faults, short_message, silenced, warn
-from compactseg.inference.pipeline import Item, fingerprint, infer
+from compactseg.errors import held_warnings, raise_faults, short_message, warn
+from compactseg.inference.pipeline import Item, Pipeline, fingerprint, infer
 from compactseg.kernels.choice import forced
+from compactseg.kernels.devices import checked_device
+from compactseg.progress_bars import progress_bar
 
 
 class ScanEvaluator(Evaluator):
@@ -59,10 +59,9 @@ class ScanEvaluator(Evaluator):
 
     def run(self, global_epoch: int = 1) -> None:
         self.failed = {}
-        hidden = not self.progress or processes.rank() > 0
         with (
             forced(self.kernels),
-            tqdm(desc="Segmenting", total=self.state.epoch_length, unit="scan", disable=hidden) as bar,
+            progress_bar("Segmenting", self.state.epoch_length, "scan", shown=self.progress) as bar,
             self.add_event_handler(Events.ITERATION_COMPLETED, lambda: bar.update()),
         ):
             super().run(global_epoch)
@@ -89,7 +88,7 @@ class ScanEvaluator(Evaluator):
             return None
         self.number = batchdata
         engine.state.batch = self.dataset.data[batchdata]
-        with silenced() as warnings:
+        with held_warnings() as warnings:
             output = self.attempt(lambda: self.earlier(engine.state.batch) or self._segment(batchdata))
         for message in warnings:
             warn(message)
@@ -97,3 +96,20 @@ class ScanEvaluator(Evaluator):
 
     def _segment(self, number: int) -> Item:
         return infer(self.dataset[number], self.inferer, self.network, self.postprocessing)
+
+
+def evaluator_for(
+    pipeline: Pipeline, items: list[Item], handlers: Sequence[Any], *, progress: bool = True, kernels: str | None = None
+) -> ScanEvaluator:
+    """The engine that takes these entries through a pipeline."""
+    network: Any = pipeline.network
+    return ScanEvaluator(
+        device=network.label_ids.device,
+        dataset=Dataset(items, pipeline.preprocessing),
+        network=network,
+        inferer=pipeline.inferer,
+        postprocessing=pipeline.postprocessing,
+        val_handlers=handlers,
+        progress=progress,
+        kernels=kernels,
+    )

@@ -12,11 +12,12 @@ from monai.inferers import Inferer
 from monai.utils import ensure_tuple_rep
 from torch import Tensor
 
-from compactseg.devices import autocast, memory_format, tuned
 from compactseg.errors import InputError, warn
+from compactseg.imaging.geometry import resampling_affine
 from compactseg.inference.joined import confidence, mirrored
-from compactseg.inference.windows import Windows, blended, gaussian, padded, resampled, window_starts
-from compactseg.settings import overlap_of, switch
+from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, resampled_planes, window_starts
+from compactseg.kernels.devices import autocast, memory_format, tuned
+from compactseg.values import for_each_axis, fraction, switch, whole
 
 # Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
 OUTPUT_SHAPE = "output_shape"
@@ -53,7 +54,7 @@ class StreamedInferer(Inferer):
     ) -> None:
         super().__init__()
         self.roi_size = ensure_tuple_rep(roi_size, 3)
-        self.overlap = overlap_of(overlap)
+        self.overlap = fraction("overlap", overlap)
         self.amp = switch("amp", amp, False)
         self.mirror = mirror
 
@@ -79,11 +80,12 @@ class StreamedInferer(Inferer):
             network: a `Segmenter` in eval mode, eager or scripted.
             output_shape: the grid to decode on. The default is the one that preprocessing noted, else the input's.
         """
-        if inputs.dim() != 5:
-            raise InputError(f"inputs must be (batch, channels, x, y, z), got the shape {tuple(inputs.shape)}")
+        if inputs.dim() != 5 or not inputs.numel():
+            raise InputError(f"inputs must be (batch, channels, x, y, z) and not empty, got {tuple(inputs.shape)}")
         meta = inputs.meta if isinstance(inputs, MetaTensor) else {}
         if output_shape is None:
             output_shape = torch.as_tensor(meta.get(OUTPUT_SHAPE, inputs.shape[2:])).reshape(-1, 3)[0].tolist()
+        output_shape = for_each_axis("output_shape", list(output_shape), whole)
         # DistributedDataParallel and MONAI Deploy each wrap the model.
         model: Any = getattr(network, "module", None) or getattr(network, "predictor", None) or network
         if not hasattr(model, "decode"):
@@ -107,6 +109,8 @@ class StreamedInferer(Inferer):
         if not isinstance(inputs, MetaTensor):
             return labels
         result = MetaTensor(labels).copy_meta_from(inputs)
+        to_input = torch.from_numpy(resampling_affine(inputs.shape[2:], output_shape))
+        result.affine = inputs.affine @ to_input.to(inputs.affine)
         if None not in sure:
             result.meta[CONFIDENCE] = torch.tensor(sure)
         return result
@@ -122,13 +126,13 @@ class StreamedInferer(Inferer):
                 return model(window.to(device, non_blocking=True).contiguous(memory_format=memory_format(device)))
 
         whole, inner = self.pad(image.to(home))
-        planes = blended(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
+        planes = blended_planes(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
         target = labels.movedim(axis, 0)
         nearest = list(self.nearest_axes(meta))
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         steps = [size // _SAMPLED + 1 for size in target.shape]
         for index, plane in enumerate(
-            resampled(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
+            resampled_planes(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
         ):
             plane = plane.to(device)
             decoded[index] = model.decode(plane[None].movedim(3, 1))[0, 0]

@@ -15,12 +15,11 @@ from torch.nn import functional as F
 
 from compactseg.encoding.codebooks import OneHotCodebook
 from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
-from compactseg.encoding.heads import Head, OneHotHead
+from compactseg.encoding.heads import AnyHead, Head, OneHotHead, has_bits, has_class_scores
 from compactseg.errors import InputError
-from compactseg.kernels.convolutions import in_cpu_fp32
 from compactseg.kernels.pages import joined_channels
 from compactseg.kernels.softmax import streamed_softmax
-from compactseg.network import Segmenter
+from compactseg.networks.segmenter import Segmenter
 
 
 class Member(NamedTuple):
@@ -52,7 +51,7 @@ def _features(member: Member, image: Tensor) -> Tensor:
     return total if len(member.flips) == 1 else total.div_(len(member.flips))
 
 
-class _SideBySide(nn.Module):
+class _MemberOutputs(nn.Module):
     """The members' features, or with `layers` the sum of their scores."""
 
     def __init__(self, members: Sequence[Member], layers: Sequence[Tensor] | None = None) -> None:
@@ -63,11 +62,8 @@ class _SideBySide(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
-            each = [_features(member, image) for member in self.members]
-            if len(each) == 1:
-                return each[0]
-            plain = all(in_cpu_fp32(one) and not one.requires_grad for one in each)
-            return joined_channels(each) if plain else torch.cat(each, 1)
+            outputs = [_features(member, image) for member in self.members]
+            return outputs[0] if len(outputs) == 1 else joined_channels(outputs)
         total: Any = 0
         for member, layer in zip(self.members, self.layers, strict=True):
             features = _features(member, image).movedim(1, 4).float()
@@ -76,11 +72,12 @@ class _SideBySide(nn.Module):
         return total.movedim(4, 1)
 
 
-def log_likelihood(head: Any, rows: Tensor, classes: Tensor) -> Tensor:
+def log_likelihood(head: AnyHead, rows: Tensor, classes: Tensor) -> Tensor:
     """The log-probability that a head gives each row's class."""
-    if hasattr(head, "class_scorer"):
+    if has_class_scores(head):
         weight, bias = head.class_scorer()
         return streamed_softmax(rows[None], weight, bias, classes[None], torch.ones_like(rows[None, :, 0]))[0][0]
+    assert has_bits(head)
     signs = 2 * head.codebook.codewords()[classes] - 1
     return F.logsigmoid(head.bit_logits(rows, classes) * signs).sum(1)
 
@@ -120,15 +117,15 @@ def joined(members: Sequence[Member]) -> Segmenter:
     ids = members[0].network.label_ids
     heads = [member.network.head for member in members]
     if len(members) == 1 and members[0].classes is None and isinstance(members[0].network, Segmenter):
-        network = Segmenter(_SideBySide(members), heads[0], members[0].network.decoder)
+        network = Segmenter(_MemberOutputs(members), heads[0], members[0].network.decoder)
         network.label_ids = ids
         return network.eval()
-    if not all(hasattr(head, "class_scorer") for head in heads):
+    if not all(map(has_class_scores, heads)):
         if any(isinstance(head, torch.jit.ScriptModule) for head in heads):
             raise InputError("a scripted network without class scores can't be averaged; use models/model.pt")
         width = sum(head.out_channels for head in heads)
         head = _Features(width, width, OneHotCodebook(len(ids)))
-        network = Segmenter(_SideBySide(members), head, _Vote(head, members))
+        network = Segmenter(_MemberOutputs(members), head, _Vote(head, members))
         network.label_ids = ids
         return network.eval()
     rows: list[Any] = [list(member.classes) if member.classes else slice(None) for member in members]
@@ -138,16 +135,18 @@ def joined(members: Sequence[Member]) -> Segmenter:
     weights = [weight for weight, _ in layers]
     bias = torch.stack([bias for _, bias in layers]).sum(0)
     if sum(weight.shape[1] for weight in weights) > len(ids):
-        scores = _SideBySide(members, weights)
+        scores = _MemberOutputs(members, weights)
         identity = torch.eye(len(ids), device=ids.device)
         return linear_segmenter(scores, identity, bias, ids.tolist()).eval()
-    return linear_segmenter(_SideBySide(members), torch.cat(weights, 1), bias, ids.tolist()).eval()
+    return linear_segmenter(_MemberOutputs(members), torch.cat(weights, 1), bias, ids.tolist()).eval()
 
 
 def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
     """The mean of a network's scores and of those for the mirrored image, in which class c shows as `partners[c]`."""
     networks = (
-        [each.network for each in network.backbone.members] if isinstance(network.backbone, _SideBySide) else [network]
+        [each.network for each in network.backbone.members]
+        if isinstance(network.backbone, _MemberOutputs)
+        else [network]
     )
     if list(partners) == list(range(len(partners))):
         return joined([Member(each, [(), (0,)]) for each in networks])
@@ -160,7 +159,7 @@ def confidence(network: Any, rows: Tensor) -> float | None:
     if isinstance(decode, _Vote):
         network = decode.members[0].network
         return confidence(network, rows[:, : network.head.out_channels])
-    if not (hasattr(network.head, "class_scorer") or hasattr(network.head, "bit_logits")):
+    if not (has_class_scores(network.head) or has_bits(network.head)):
         return None
     classes = decode(rows)
     inside = classes > 0

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compactseg.datasets.reading import read_labels
-from compactseg.errors import silenced
+from compactseg.errors import held_warnings
 from compactseg.formats.nifti import label_map_bytes
 from compactseg.formats.nrrd import segmentation_bytes
 from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
@@ -87,11 +87,11 @@ class Results:
     def found(self) -> tuple[list[Path], Any]:
         """The files that were corrected since, and the notes, or None for those unless all the files are there.
 
-        A file that compactseg didn't write is refused, unless it may be a result of format 1, which kept no ledger.
+        A file without a record is refused, unless its label table, also without one, shows that it may be ours.
         """
         owners, notes = zip(*map(look_up, self.files), strict=True)
-        by_format_1 = self.format == "nifti" and self._path(".ctbl").is_file() and not is_result(self._path(".ctbl"))
-        if Owner.OTHER in owners and not by_format_1:
+        may_be_ours = self.format == "nifti" and self._path(".ctbl").is_file() and not is_result(self._path(".ctbl"))
+        if Owner.OTHER in owners and not may_be_ours:
             raise refusal(self.files[owners.index(Owner.OTHER)], Owner.OTHER)
         corrected = [path for path, owner in zip(self.files, owners, strict=True) if owner is Owner.CHANGED]
         return corrected, None if Owner.NOBODY in owners else notes[-1]
@@ -104,9 +104,9 @@ class Results:
         return read_labels(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
 
     def write(self, ids: np.ndarray, scan: Volume, notes: Any, extras: dict[Path, bytes | str]) -> None:
-        """A result of format 1 stays in place if it has these labels, and is refused if it has others."""
+        """A result without a record stays in place if it has these labels, and is refused if it has others."""
         unrecorded = look_up(self.files[0])[0] is Owner.OTHER
-        with silenced():
+        with held_warnings():
             if unrecorded and not np.array_equal(self.read(scan), ids):
                 raise refusal(self.files[0], Owner.OTHER)
         if self.format == "nifti" and not self.bids and not unrecorded:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import logging
 import os
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,21 @@ from ignite.engine import Events
 from compactseg import processes
 from compactseg.datasets.bids import DESCRIPTION, derivative_description
 from compactseg.datasets.cases import Case
-from compactseg.errors import InputError, silenced, warn
-from compactseg.evaluation.figures import overlay_figure, thumbnail
+from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import csv_text, json_text, sha256, user_path
 from compactseg.formats.viewer_tables import bids_table, warn_of_large_ids
 from compactseg.formats.volumes import open_volume, parts
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CONFIDENCE
 from compactseg.inference.pipeline import Item, Pipeline, fingerprint
-from compactseg.inference.results import FORMATS, Results
+from compactseg.inference.results import Results
 from compactseg.inference.study import PAGE, TABLE, Summary, write_study
 from compactseg.ledger import Owner, look_up, refusal, write_if_ours, write_result
+from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
-from compactseg.settings import choice, switch
+from compactseg.reports.figures import overlay_figure, thumbnail
+
+logger = logging.getLogger(__name__)
 
 
 class ResultSaver:
@@ -56,11 +59,9 @@ class ResultSaver:
     ) -> None:
         self.output_dir = output_dir
         self.table = plan.table
-        self.volumes = switch("volumes", volumes, False)
-        self.overlay = switch("overlay", overlay, False)
-        self.overwrite = switch("overwrite", overwrite, False)
-        self.report = switch("report", report, True)
-        self.format = choice("format", format, list(FORMATS))
+        self.options = OutputOptions(
+            volumes=volumes, overlay=overlay, format=format, overwrite=overwrite, report=report
+        )
 
     def attach(self, engine: ScanEvaluator) -> None:
         engine.add_event_handler(Events.STARTED, self._start)
@@ -72,7 +73,7 @@ class ResultSaver:
         entries = engine.dataset.data
         self.folder = user_path(self.output_dir, "output_dir")
         self.bids = any(each.get("bids") for each in entries)
-        self.study = self.report and any(each.get("study") for each in entries)
+        self.study = self.options.report and any(each.get("study") for each in entries)
         self.model = engine.fingerprint()
         self.summaries: list[tuple[int, Summary]] = []
         self.current = 0
@@ -80,7 +81,7 @@ class ResultSaver:
         self.folder.mkdir(parents=True, exist_ok=True)
         if self.bids:
             processes.on_first_rank(self._describe_derivative)
-        elif self.format == "nifti" and processes.rank() == 0:
+        elif self.options.format == "nifti" and processes.rank() == 0:
             warn_of_large_ids(self.table, self.folder)
 
     def _protect_inputs(self, cases: list[Case]) -> None:
@@ -94,9 +95,9 @@ class ResultSaver:
                 raise InputError(f"{self.folder}: it holds {held}, where results would go; choose another --output_dir")
 
     def _describe_derivative(self) -> None:
-        if self.format != "nifti":
+        if self.options.format != "nifti":
             raise InputError(
-                f"{self.folder}: a BIDS derivative holds NIfTI files, so it can't have --format {self.format}"
+                f"{self.folder}: a BIDS derivative holds NIfTI files, so it can't have --format {self.options.format}"
             )
         if look_up(self.folder / DESCRIPTION)[0] is not Owner.CHANGED:  # people add their names to it
             write_result(self.folder / DESCRIPTION, json_text(derivative_description()))
@@ -105,10 +106,10 @@ class ResultSaver:
         write_if_ours(self.folder / ".bidsignore", "\n".join([TABLE, PAGE, "*_volumes.csv", "*_overlay.png", ""]))
 
     def _results(self, case: Case) -> Results:
-        return Results(self.folder, case.name, self.table, self.format, self.bids)
+        return Results(self.folder, case.name, self.table, self.options.format, self.bids)
 
     def _extras(self, results: Results) -> tuple[Path | None, Path | None]:
-        return results.extra("volumes.csv", self.volumes), results.extra("overlay.png", self.overlay)
+        return results.extra("volumes.csv", self.options.volumes), results.extra("overlay.png", self.options.overlay)
 
     def _earlier(self, entry: Item) -> Item | None:
         case = Case.of_item(entry)
@@ -125,7 +126,7 @@ class ResultSaver:
             older = "" if current else " It is of another scan, model or options."
             warn(f"{corrected[0]}: it has been corrected since, and is kept. Remove it to segment anew.{older}")
             return {"file": results.files[-1]}
-        if self.overwrite or not current or not all(path.exists() for path in self._extras(results) if path):
+        if self.options.overwrite or not current or not all(path.exists() for path in self._extras(results) if path):
             return None
         self.current += 1
         for message in notes["warnings"]:
@@ -146,7 +147,7 @@ class ResultSaver:
         warnings = [each.removeprefix(f"{case.images[0]}: ") for each in output["warnings"]]
         if notes.get("picture"):
             return Summary(case.name, warnings, notes["ml"], notes[CONFIDENCE], notes["picture"])
-        with silenced():
+        with held_warnings():
             scan = open_volume(case.images[0])
             ids = output["pred"].numpy()[0] if "pred" in output else results.read(scan)
         counts = self.table.voxel_counts(ids)[1:].tolist()
@@ -174,7 +175,11 @@ class ResultSaver:
         summaries = processes.gather(self.summaries + failed)
         current = sum(processes.gather([self.current]))
         if processes.rank() == 0 and current:
-            print(f"{current} scan(s) had a current result, and were not segmented again; --overwrite true does that.")
+            logger.info(
+                "%d scan(s) had a current result, and were not segmented again; --overwrite does that.", current
+            )
         if processes.rank() == 0 and self.study:
             write_study(self.folder, [each for _, each in sorted(summaries, key=lambda each: each[0])], self.table)
-            print(f"See {self.folder / PAGE} for each scan's picture and warnings, and {TABLE} for its volumes.")
+            logger.info(
+                "See %s for each scan's picture and warnings, and %s for its volumes.", self.folder / PAGE, TABLE
+            )

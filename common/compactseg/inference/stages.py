@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,8 +25,18 @@ class Stage:
     """The first model, which is loaded when it is first needed."""
 
     def __init__(self, load: Callable[[], Pipeline], region: FirstStage) -> None:
-        self.pipeline = functools.cache(load)
+        self.load = load
         self.region = region
+        self._loaded: Pipeline | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the model, which a worker that only cuts patches never needs."""
+        return vars(self) | {"_loaded": None}
+
+    def pipeline(self) -> Pipeline:
+        if self._loaded is None:
+            self._loaded = self.load()
+        return self._loaded
 
     def fingerprint(self) -> str:
         return fingerprint(self.pipeline(), self.region)

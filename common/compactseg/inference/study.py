@@ -9,10 +9,10 @@ from html import escape
 from pathlib import Path
 from typing import NamedTuple
 
-from compactseg.evaluation import report
 from compactseg.files import csv_text
 from compactseg.imaging.labels import LabelTable
 from compactseg.ledger import write_if_ours
+from compactseg.reports import pages
 
 TABLE = "volumes.csv"
 PAGE = "check.html"
@@ -42,7 +42,7 @@ def write_study(folder: Path, summaries: Sequence[Summary], table: LabelTable) -
         f"from the least sure on. {TABLE} has each structure's volume in ml.</p>"
     )
     write_if_ours(
-        folder / PAGE, report.page("Check of the results", {each.name: _section(each) for each in ranked}, lead)
+        folder / PAGE, pages.page("Check of the results", {each.name: _section(each) for each in ranked}, lead)
     )
 
 
@@ -52,4 +52,4 @@ def _section(summary: Summary) -> str:
         return doubts
     sure = "" if summary.confidence is None else f" The model is {summary.confidence:.0%} sure of them."
     caption = f"{sum(summary.ml or ()):,.1f} ml are labelled.{sure}"
-    return doubts + report.picture(base64.b64decode(summary.picture), caption)
+    return doubts + pages.picture(base64.b64decode(summary.picture), caption)

@@ -24,7 +24,7 @@ from compactseg.inference.checks import result_doubts, scan_doubts
 from compactseg.inference.inferer import CONFIDENCE, OUTPUT_SHAPE
 from compactseg.inference.stages import Stage
 from compactseg.plan import Plan
-from compactseg.settings import switch
+from compactseg.values import switch
 
 _UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
 _TISSUE = -500

@@ -50,7 +50,7 @@ def padded(image: Tensor, roi: Sequence[int], value: float | None) -> tuple[Tens
     return whole, inner
 
 
-def blended(
+def blended_planes(
     image: Tensor,
     predict: Callable[[Tensor], Tensor],
     windows: Windows,
@@ -91,7 +91,9 @@ def blended(
             totals[at[0]].zero_()
 
 
-def resampled(planes: Iterator[Tensor], size: int, shape: Sequence[int], nearest: Sequence[bool]) -> Iterator[Tensor]:
+def resampled_planes(
+    planes: Iterator[Tensor], size: int, shape: Sequence[int], nearest: Sequence[bool]
+) -> Iterator[Tensor]:
     """A stream of `size` planes, each (height, width, channels), resampled along each axis linearly or by `nearest`."""
     held: dict[int, Tensor] = {}
     numbered = enumerate(planes)

@@ -12,18 +12,20 @@ import torch
 from torch import Tensor
 
 from compactseg.errors import InputError, warn
+from compactseg.kernels.back_end import BackEnd
 from compactseg.kernels.cpu import Cpu
 from compactseg.kernels.native_library import libraries
 from compactseg.kernels.reference import Reference
 from compactseg.kernels.trial import passes_trial
 
-REFERENCE = Reference()
+REFERENCE: BackEnd = Reference()
 VARIABLE = "COMPACTSEG_KERNELS"
-_FORCED = ContextVar[Reference | None]("kernels", default=None)
+_FORCED = ContextVar[BackEnd | None]("kernels", default=None)
+IN_USE: dict[str, BackEnd] = {}  # by name, as an operator's arguments can't be objects
 
 
 @functools.cache
-def _named(name: str) -> Reference:
+def _named(name: str) -> BackEnd:
     if name == "reference":
         return REFERENCE
     if name not in libraries():
@@ -33,7 +35,7 @@ def _named(name: str) -> Reference:
 
 
 @functools.cache
-def _fastest_on_cpu() -> Reference:
+def _fastest_on_cpu() -> BackEnd:
     if not libraries():
         warn(
             f"{os.path.dirname(__file__)}: the CPU kernels were not compiled, so compactseg is on its slow path. "
@@ -43,7 +45,7 @@ def _fastest_on_cpu() -> Reference:
 
 
 @functools.cache
-def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> Reference:
+def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> BackEnd:
     """Triton compiles anew for each type and width, so each has its own trial."""
     try:
         from compactseg.kernels.cuda import Cuda
@@ -54,7 +56,7 @@ def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> Ref
     return candidate if candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
 
 
-def back_end_for(rows: Tensor) -> Reference:
+def back_end_for(rows: Tensor) -> BackEnd:
     """For features (..., channels): the one that is forced, else the one in the environment, else the fastest."""
     chosen = _FORCED.get()
     if chosen is None and (name := os.environ.get(VARIABLE) or "auto") != "auto":
@@ -66,8 +68,23 @@ def back_end_for(rows: Tensor) -> Reference:
     return chosen if chosen and chosen.takes(rows) else REFERENCE
 
 
+@torch.compiler.assume_constant_result
+def _chosen_name(device: torch.device, dtype: torch.dtype, width: int) -> str:
+    back_end = back_end_for(torch.empty(0, width, dtype=dtype, device=device))
+    IN_USE[back_end.name] = back_end
+    return back_end.name
+
+
+def back_end_name(features: Tensor, axis: int = -1) -> str:
+    """The key in `IN_USE` of the back end for features whose channels lie along `axis`.
+
+    The backward pass gets the same one by it, in whatever thread. A compiled graph keeps the one it was compiled with.
+    """
+    return _chosen_name(features.device, features.dtype, int(features.shape[axis]))
+
+
 @contextmanager
-def forced(back_end: str | Reference) -> Iterator[None]:
+def forced(back_end: str | BackEnd) -> Iterator[None]:
     """Use this back end inside the block. "auto" changes nothing."""
     if isinstance(back_end, str):
         token = _FORCED.set(_FORCED.get() if back_end == "auto" else _named(back_end))

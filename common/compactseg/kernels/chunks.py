@@ -56,12 +56,23 @@ def is_eager() -> bool:
     return not torch.compiler.is_exporting() and not torch.jit.is_tracing()
 
 
+def in_cpu_fp32(input: Tensor) -> bool:
+    """Whether this is a plain batch of volumes that a CPU computes in fp32, and that is not being exported."""
+    plain = type(input) is Tensor and input.dim() == 5 and is_eager()
+    return plain and input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+
+
+def for_rows(parameter: Tensor, rows: Tensor) -> Tensor:
+    """A weight or a bias in the type that these rows are computed in: 64 bits if they have them, and else 32."""
+    return parameter.to(torch.float64 if rows.dtype == torch.float64 else torch.float32)
+
+
 def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     """(batch, voxels, ...) to (batch, classes, ...). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
     wide = values.dtype if values.device.type == "mps" else torch.float64
-    step = values[:, :1].numel()
     total = values.new_zeros(len(values), num_classes, *values.shape[2:], dtype=wide)
-    step = chunk_rows(values, 2 * step)
+    step = chunk_rows(values, 2 * values[:, :1].numel())
+    classes = classes.reshape(*classes.shape, *[1] * (values.dim() - 2))
     for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):
-        total = total.scatter_add(1, owners[(..., *[None] * (part.dim() - 2))].expand_as(part), part.to(wide))
+        total = total.scatter_add(1, owners.expand_as(part), part.to(wide))
     return total.to(values.dtype)

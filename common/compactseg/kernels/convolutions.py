@@ -1,95 +1,88 @@
-"""Convolution layers with torch's weights and results, which stay off its slow path on a CPU."""
+"""Convolutions through the back ends, for fp32 on a CPU. Elsewhere torch's own are the fastest."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.kernels.choice import back_end_for
-from compactseg.kernels.chunks import is_eager
-from compactseg.kernels.cpu import Cpu
-from compactseg.kernels.pages import on_huge_pages
-from compactseg.kernels.winograd import pays_off, winograd_convolution
-
-# In fp32, torch leaves oneDNN for a far slower path if the batch is 1 and channels x depth x height is at most this.
-_SMALL = 20480
+from compactseg.kernels.choice import IN_USE, back_end_name
+from compactseg.kernels.operators import differentiable_gradients, operator
+from compactseg.kernels.pages import channels_last, empty_channels_last, on_huge_pages
 
 
-def in_cpu_fp32(input: Tensor) -> bool:
-    """Whether this is a plain batch of volumes that a CPU really computes, in fp32."""
-    plain = type(input) is Tensor and input.dim() == 5 and is_eager() and not torch.compiler.is_compiling()
-    return plain and input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+def dense_convolution(input: Tensor, weight: Tensor, stride: list[int], padding: list[int]) -> Tensor:
+    return F.conv3d(input, weight, None, stride, padding)
 
 
-class Conv3d(nn.Conv3d):
-    def forward(self, input: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():
-            if in_cpu_fp32(input):
-                return self._on_cpu(input)
-        return self._conv_forward(input, self.weight, self.bias)
-
-    def _on_cpu(self, input: Tensor) -> Tensor:
-        back_end = back_end_for(input)
-        usual = (self.kernel_size, self.stride, self.padding) == ((3, 3, 3), (1, 1, 1), (1, 1, 1))
-        if usual and isinstance(back_end, Cpu) and pays_off(input, self.weight, back_end.library):
-            output = winograd_convolution(input, self.weight, back_end.library)
-            return output if self.bias is None else output.add_(self.bias[:, None, None, None])
-        if len(input) == 1 and input[..., 0].numel() <= _SMALL:
-            return self._in_halves(input)
-        return self._conv_forward(input, self.weight, self.bias)
-
-    def _in_halves(self, input: Tensor) -> Tensor:
-        """As a batch of two overlapping halves."""
-        padding: Any = self.padding
-        size = self.kernel_size[0]
-        stride = self.stride[0]
-        depth = (input.shape[2] + 2 * padding[0] - size) // stride + 1
-        half = (depth + 1) // 2
-        length = (half - 1) * stride + size
-        padded = F.pad(input, (0, 0, 0, 0, padding[0], half * stride + length - padding[0] - input.shape[2]))
-        halves = torch.cat([padded[:, :, :length], padded[:, :, half * stride :]])
-        output = F.conv3d(halves, self.weight, self.bias, self.stride, (0, *padding[1:]))
-        return output.movedim(1, 4).flatten(0, 1)[None, :depth].movedim(4, 1)
+def convolution(input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> Tensor:
+    """`dense_convolution`, by the back end in force."""
+    return _Convolution.apply(input, weight, list(stride), list(padding))
 
 
-class ConvTranspose3d(nn.ConvTranspose3d):
-    """One whose kernel is as large as its stride. It is then a matrix product."""
+def _empty_output(back_end: str, input: Tensor, weight: Tensor, stride: list[int], padding: list[int]) -> Tensor:
+    axes = zip(input.shape[2:], weight.shape[2:], stride, padding, strict=True)
+    sizes = [(size + 2 * margin - kernel) // step + 1 for size, kernel, step, margin in axes]
+    return empty_channels_last(input, input.shape[0], weight.shape[0], *sizes)
 
-    def forward(self, input: Tensor) -> Tensor:  # type: ignore[override]
-        if not torch.jit.is_scripting():
-            if in_cpu_fp32(input):
-                return self._on_cpu(input)
-        return F.conv_transpose3d(input, self.weight, self.bias, self.stride)
 
-    def _on_cpu(self, input: Tensor) -> Tensor:
-        bias = None if self.bias is None else self.bias.repeat(math.prod(self.stride))
-        rows = input.movedim(1, 4)
-        matrix = self.weight.movedim(1, 4).flatten(1).T
+@operator(_empty_output)
+def _convolution(back_end: str, input: Tensor, weight: Tensor, stride: list[int], padding: list[int]) -> Tensor:
+    return IN_USE[back_end].convolution(input, weight, stride, padding)
 
-        def spread(planes: Tensor) -> Tensor:
-            return F.linear(planes, matrix, bias).unflatten(4, (*self.stride, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)
 
+@operator(lambda back_end, input, *_: empty_channels_last(input, *input.shape))
+def _convolution_input_gradient(
+    back_end: str, input: Tensor, weight: Tensor, stride: list[int], padding: list[int], grad: Tensor
+) -> Tensor:
+    return IN_USE[back_end].convolution_input_gradient(input, weight, stride, padding, grad)
+
+
+@operator(lambda back_end, input, weight, *_: torch.empty_like(weight))
+def _convolution_weight_gradient(
+    back_end: str, input: Tensor, weight: Tensor, stride: list[int], padding: list[int], grad: Tensor
+) -> Tensor:
+    return IN_USE[back_end].convolution_weight_gradient(input, weight, stride, padding, grad)
+
+
+class _Convolution(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, input: Tensor, weight: Tensor, stride: list[int], padding: list[int]) -> Tensor:
+        ctx.back_end = back_end_name(input, 1)
+        ctx.stride = stride
+        ctx.padding = padding
+        ctx.save_for_backward(input, weight)
+        # Autograd allows no change in place of a view that a function returns, and an activation may follow.
+        return _convolution(ctx.back_end, input, weight, stride, padding).detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        input, weight = ctx.saved_tensors
         if torch.is_grad_enabled():
-            blocks = spread(rows)
-        else:  # some planes at a time, which stay in the cache
-            sizes = [size for pair in zip(input.shape[2:], self.stride, strict=True) for size in pair]
-            blocks = on_huge_pages(input.new_empty(len(input), *sizes, self.out_channels))
-            for planes, target in zip(rows.split(4, 1), blocks.split(4, 1), strict=True):
-                target.copy_(spread(planes))
-        return blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2).movedim(4, 1)
+            return differentiable_gradients(dense_convolution, [input, weight, ctx.stride, ctx.padding], [grad])
+        arguments = (ctx.back_end, input, weight, ctx.stride, ctx.padding, channels_last(grad))
+        grad_input = _convolution_input_gradient(*arguments) if ctx.needs_input_grad[0] else None
+        grad_weight = _convolution_weight_gradient(*arguments) if ctx.needs_input_grad[1] else None
+        return grad_input, grad_weight, None, None
 
 
-def speed_up_convolutions(network: nn.Module) -> None:
-    """Turn the network's plain 3D convolutions into those of this module. Weights, hooks and names stay."""
-    layer: Any
-    for layer in network.modules():
-        if type(layer) not in (nn.Conv3d, nn.ConvTranspose3d):
-            continue
-        if (layer.groups, layer.dilation, layer.padding_mode) != (1, (1, 1, 1), "zeros"):
-            continue
-        if type(layer) is nn.Conv3d and not isinstance(layer.padding, str):
-            layer.__class__ = Conv3d
-        elif layer.transposed and layer.kernel_size == layer.stride and not any(layer.padding + layer.output_padding):
-            layer.__class__ = ConvTranspose3d
+def block_upsampling(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`conv_transpose3d` with a stride as large as the kernel, as the matrix product that it then is."""
+    kernel = weight.shape[2:]
+    matrix = weight.movedim(1, 4).flatten(1).T
+    bias = None if bias is None else bias.repeat(math.prod(kernel))
+    rows = input.movedim(1, 4)
+
+    def blocks_of(planes: Tensor) -> Tensor:
+        return F.linear(planes, matrix, bias).unflatten(4, (*kernel, -1)).permute(0, 1, 4, 2, 5, 3, 6, 7)
+
+    if torch.is_grad_enabled() or torch.compiler.is_compiling():
+        blocks = blocks_of(rows)
+    else:  # a few planes at a time, which stay in the cache
+        sizes = [size for pair in zip(input.shape[2:], kernel, strict=True) for size in pair]
+        blocks = on_huge_pages(input.new_empty(len(input), *sizes, weight.shape[1]))
+        for planes, target in zip(rows.split(4, 1), blocks.split(4, 1), strict=True):
+            target.copy_(blocks_of(planes))
+    return blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2).movedim(4, 1)

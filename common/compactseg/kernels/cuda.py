@@ -9,7 +9,8 @@ import triton
 from torch import Tensor
 
 from compactseg.kernels import triton_kernels as kernels
-from compactseg.kernels.reference import Gradients, Reference
+from compactseg.kernels.back_end import Gradients
+from compactseg.kernels.reference import Reference
 
 _WIDEST = 128  # wider blocks would not fit the 64 KiB of shared memory of sm_75. Such layers have few voxels
 _PROGRAMS = 1024  # so many share a sum over voxels, which bounds the memory of their partial sums
@@ -22,6 +23,7 @@ def block_sizes(width: int) -> dict[str, int]:
 
 class Cuda(Reference):
     name = "triton"
+    notes_per_voxel = 2
 
     def __init__(self, blocks: dict[str, int] | None = None) -> None:
         """`blocks` replaces some of `block_sizes`."""

@@ -1,32 +1,32 @@
 """The back end made of torch's own operations. It runs on any device, and the others override parts of it."""
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from compactseg.kernels.back_end import NORM_EPSILON, Gradients
 from compactseg.kernels.chunks import chunks, in_lanes, lane_count, precise, sum_by_class
+from compactseg.kernels.halves import Halves, is_slow_in_torch
 
 _LOG2_E = math.log2(math.e)  # scores are kept in base 2, as exp2 is much faster than exp on a CPU
 _FLOOR = -64.0  # probabilities below 2^-64 change no sum, but would turn into slow denormal numbers
 
-Gradients = tuple[Tensor, Tensor, Tensor]  # of the rows, the weight and the bias
-
 
 class Reference:
-    """The interface of all back ends. `kernels.softmax` and `kernels.bits` define what each operation equals."""
+    """A `BackEnd` for any device and type."""
 
     name = "reference"
+    notes_per_voxel = 1
 
     def takes(self, rows: Tensor) -> bool:
-        """Whether this back end handles features of this device, type and width."""
         return True
 
     def softmax(
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The log-probabilities, the volumes, and whatever `softmax_gradient` wants back as its `notes`."""
         matrix = _base_two(weight, bias)
         log_p = torch.empty_like(mask)
         log_total = torch.zeros_like(mask)
@@ -42,7 +42,7 @@ class Reference:
                 volume += torch.bmm((counted / total).mT, scores).sum((0, 1))
                 torch.sub(own_score, total.log2_(), out=own_log_p)
                 torch.add(top, total, out=chunk_log_total)
-        return log_p.div_(_LOG2_E), volumes, log_total
+        return log_p.div_(_LOG2_E), volumes, log_total.unsqueeze(1)
 
     def softmax_gradient(
         self,
@@ -61,7 +61,7 @@ class Reference:
         grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
         space = weight.new_empty(0)
         grad = weight.new_empty(0)
-        columns = [each.unsqueeze(2) for each in (classes, mask, notes, grad_log_p)]
+        columns = [each.unsqueeze(2) for each in (classes, mask, notes[:, 0], grad_log_p)]
         for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
             for chunk, grad_chunk, own, counted, log_total, grad_own in in_lanes(len(weight), *sample):
                 lanes = len(chunk)
@@ -86,7 +86,6 @@ class Reference:
         return best
 
     def bit_sums(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        """Both sums, as (batch, classes, 2, bits)."""
         signed = precise(logits) * F.embedding(classes, signs)
         both = (signed.sigmoid(), F.logsigmoid(signed))
         return torch.stack([sum_by_class(each * mask[..., None], classes, len(signs)) for each in both], 2)
@@ -125,6 +124,57 @@ class Reference:
         for start, stop in chunks(rows, beam * rows.shape[1]):
             words[start:stop] = descend_together(precise(rows[start:stop]).contiguous(), weight, bias, depth, beam)
         return words
+
+    def convolution(self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> Tensor:
+        if not is_slow_in_torch(input):
+            return F.conv3d(input, weight, None, stride, padding)
+        halves = Halves(input, weight, stride, padding)
+        return halves.joined_output(F.conv3d(halves.of_input(input), weight, None, stride, halves.padding))
+
+    def convolution_input_gradient(
+        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
+    ) -> Tensor:
+        if not is_slow_in_torch(input):
+            return _convolution_backward(input, weight, stride, padding, grad, of=0)
+        halves = Halves(input, weight, stride, padding)
+        parts = _convolution_backward(
+            halves.of_input(input), weight, stride, halves.padding, halves.of_output(grad), of=0
+        )
+        return halves.summed_input(parts)
+
+    def convolution_weight_gradient(
+        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
+    ) -> Tensor:
+        if not is_slow_in_torch(input):
+            return _convolution_backward(input, weight, stride, padding, grad, of=1)
+        halves = Halves(input, weight, stride, padding)
+        return _convolution_backward(
+            halves.of_input(input), weight, stride, halves.padding, halves.of_output(grad), of=1
+        )
+
+    def leaky_norm(self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float) -> tuple[Tensor, Tensor]:
+        output, mean, inverse = torch.native_batch_norm(sample, weight, bias, None, None, True, 0.0, NORM_EPSILON)
+        return F.leaky_relu_(output, slope), torch.stack([mean, inverse])
+
+    def leaky_norm_gradient(
+        self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float, moments: Tensor, grad: Tensor
+    ) -> Gradients:
+        mean, inverse = moments
+        before_activation = torch.addcmul(bias, sample.movedim(1, 4) - mean, weight * inverse).movedim(4, 1)
+        grad = torch.ops.aten.leaky_relu_backward(grad, before_activation, slope, False)
+        return torch.ops.aten.native_batch_norm_backward(
+            grad, sample, weight, None, None, mean, inverse, True, NORM_EPSILON, [True] * 3
+        )
+
+
+def _convolution_backward(
+    input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor, *, of: int
+) -> Tensor:
+    """The gradient of the input (0) or of the weight (1)."""
+    wanted = [of == 0, of == 1, False]
+    return torch.ops.aten.convolution_backward(
+        grad, input, weight, None, stride, padding, [1] * 3, False, [0] * 3, 1, wanted
+    )[of]
 
 
 def _extended(chunk: Tensor, last: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from compactseg.errors import warn
+from compactseg.kernels.back_end import BackEnd
 from compactseg.kernels.reference import Reference
 
 
@@ -22,7 +23,7 @@ def _problem(like: Tensor, voxels: int, classes: int) -> list[Tensor]:
     return [each.to(like.device) for each in tensors]
 
 
-def _timed(back_end: Reference, problem: list[Tensor]) -> tuple[float, list[Tensor]]:
+def _timed(back_end: BackEnd, problem: list[Tensor]) -> tuple[float, list[Tensor]]:
     rows, weight, bias, own, mask, *grads = problem
     times = []
     for _ in range(3):  # the first run compiles
@@ -37,7 +38,7 @@ def _timed(back_end: Reference, problem: list[Tensor]) -> tuple[float, list[Tens
 
 
 @torch.no_grad()
-def passes_trial(candidate: Reference, like: Tensor, voxels: int = 48**3 + 1, classes: int = 145) -> bool:
+def passes_trial(candidate: BackEnd, like: Tensor, voxels: int = 48**3 + 1, classes: int = 145) -> bool:
     """Whether to use `candidate` for features of the device, type and width of `like`."""
     with torch.autocast(like.device.type, enabled=False):
         problem = _problem(like, voxels, classes)

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from compactseg.presets import Augmentation
-from compactseg.training.warps import smooth_noise
+from compactseg.training.fields import smooth_noise
 
 
 def grow_mask(
@@ -50,25 +50,26 @@ def thicken_slices(image: Tensor, spacing: Sequence[float], rng: np.random.Gener
 def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Generator) -> Tensor:
     """Noise, blur, brightness, contrast, low resolution and gamma, each drawn anew for every modality."""
 
-    def some(chance: float, share: float = 1.0) -> np.ndarray:
+    def drawn_channels(chance: float, share: float = 1.0) -> np.ndarray:
         return np.flatnonzero(rng.random(len(image)) < (share if rng.random() < chance else 0))
 
-    for at in some(chances.noise):
-        image[at] += torch.from_numpy(rng.standard_normal(image.shape[1:], np.float32)) * rng.uniform(0, 0.1)
-    for at in some(chances.blur, 0.5):
-        image[at] = (
-            transforms.GaussianSmooth(rng.uniform(0.5, 1))(image[at, None] - image[at].min())[0] + image[at].min()
+    for channel in drawn_channels(chances.noise):
+        image[channel] += torch.from_numpy(rng.standard_normal(image.shape[1:], np.float32)) * rng.uniform(0, 0.1)
+    for channel in drawn_channels(chances.blur, 0.5):
+        image[channel] = (
+            transforms.GaussianSmooth(rng.uniform(0.5, 1))(image[channel, None] - image[channel].min())[0]
+            + image[channel].min()
         )
-    for at in some(chances.brightness):
-        image[at] *= rng.uniform(0.75, 1.25)
-    for at in some(chances.contrast):
+    for channel in drawn_channels(chances.brightness):
+        image[channel] *= rng.uniform(0.75, 1.25)
+    for channel in drawn_channels(chances.contrast):
         contrast = transforms.ScaleIntensityFixedMean(rng.uniform(-0.25, 0.25), preserve_range=True)
-        image[at] = torch.as_tensor(contrast(image[at]))
-    for at in some(chances.low_resolution, 0.5):
-        coarse = F.interpolate(image[at, None, None], scale_factor=rng.uniform(0.5, 1), mode="nearest-exact")
-        image[at] = F.interpolate(coarse, image.shape[1:], mode="trilinear")[0, 0]
+        image[channel] = torch.as_tensor(contrast(image[channel]))
+    for channel in drawn_channels(chances.low_resolution, 0.5):
+        coarse = F.interpolate(image[channel, None, None], scale_factor=rng.uniform(0.5, 1), mode="nearest-exact")
+        image[channel] = F.interpolate(coarse, image.shape[1:], mode="trilinear")[0, 0]
     for inverted, chance in ((True, chances.inverted_gamma), (False, chances.gamma)):
-        for at in some(chance):
+        for channel in drawn_channels(chance):
             gamma = transforms.AdjustContrast(rng.uniform(0.7, 1.5), invert_image=inverted, retain_stats=True)
-            image[at] = torch.as_tensor(gamma(image[at]))
+            image[channel] = torch.as_tensor(gamma(image[channel]))
     return image

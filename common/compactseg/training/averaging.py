@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import torch
 from torch import nn
+from torch.optim.swa_utils import get_ema_multi_avg_fn
 
 
 class WeightAverage:
@@ -19,8 +20,9 @@ class WeightAverage:
 
     @torch.no_grad()
     def update(self, step: int) -> None:
-        for mean, weight in zip(self.means, self.weights, strict=True):
-            mean.lerp_(weight, 1 / min(self.steps, max(step / 10, 1)))
+        if self.steps:
+            horizon = min(self.steps, max(step / 10, 1))
+            get_ema_multi_avg_fn(decay=1 - 1 / horizon)(self.means, self.weights, None)
 
     @torch.no_grad()
     def load(self, means: list[torch.Tensor]) -> None:

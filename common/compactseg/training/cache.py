@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.datasets.survey import Survey, case_bytes
-from compactseg.errors import InputError, raise_faults, silenced
+from compactseg.errors import InputError, held_warnings, raise_faults
 from compactseg.files import atomic
 from compactseg.imaging.geometry import memory_order
-from compactseg.workers import side_by_side
+from compactseg.progress_bars import progress_bar
+from compactseg.workers import parallel_map
 
 _CENTRES = 2**18  # voxels remembered for each case, shared evenly among its classes
 _SPARE = 2**28  # bytes that stay free for the checkpoints
@@ -63,7 +63,9 @@ def _drawn_voxels(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
     lengths = np.diff(starts, append=len(flat))
     order = np.argsort(flat[starts], kind="stable")
-    starts, lengths, owners = starts[order], lengths[order], flat[starts][order]
+    starts = starts[order]
+    lengths = lengths[order]
+    owners = flat[starts]
     ends = np.cumsum(lengths)
     counts = np.bincount(owners, lengths).astype(int)
     before = np.cumsum(counts) - counts
@@ -103,7 +105,7 @@ class Cache:
 
     def _store(self, index: int) -> str | None:
         try:
-            with silenced():  # the survey has given this case's warnings
+            with held_warnings():  # the survey has given this case's warnings
                 case = self.prepare(self.cases[index])
             for field, array in case._asdict().items():
                 with atomic(self._file(index, field), shared=True) as file:
@@ -116,8 +118,8 @@ class Cache:
         """Preprocess the cases that aren't there yet, shared among cores and ranks. All ranks call it together."""
         missing = processes.on_first_rank(lambda: self._missing(bytes_a_case))
         own = processes.share(missing)
-        results = side_by_side(self._store, own, case_bytes([self.cases[index] for index in own]) if own else 0)
-        bar = tqdm(results, "Preprocessing", len(own), unit="case", leave=False, disable=processes.rank() > 0 or None)
+        results = parallel_map(self._store, own, case_bytes([self.cases[index] for index in own]) if own else 0)
+        bar = progress_bar("Preprocessing", len(own), "case", results)
         raise_faults("the cases can't be preprocessed", processes.gather(list(filter(None, bar))))
 
     def _missing(self, bytes_a_case: float) -> list[int]:

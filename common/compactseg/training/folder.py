@@ -10,9 +10,9 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from compactseg.bundle.weights import read_tensors, tensor_bytes
 from compactseg.errors import InputError, warn
 from compactseg.files import write_bytes, write_json
+from compactseg.formats.tensors import read_tensors, tensor_bytes
 from compactseg.formats.text import read_structured
 from compactseg.inference.stages import FOLDER
 from compactseg.plan import FORMAT_VERSION, require_readable
@@ -28,16 +28,13 @@ class RunFolder:
         self.record = self.private / "run.json"
         self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
 
-    def format_1_identity(self) -> dict[str, Any] | None:
-        """The identity of the run here, if format 1 began it and it has finished or has a checkpoint."""
-        record = read_structured(self.record) if self.record.is_file() else None
-        if (
-            isinstance(record, dict)
-            and record.get("format_version") == 1
-            and (record["finished"] or self.checkpoints())
-        ):
-            return record["identity"]
-        return None
+    def begun(self) -> dict[str, Any] | None:
+        """The record of the run here, if it has finished or has a checkpoint."""
+        if not self.record.is_file():
+            return None
+        record = read_structured(self.record)
+        require_readable(record, self.record)
+        return record if record["finished"] or self.checkpoints() else None
 
     def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
         """Lock the folder for the run with this identity, and say whether that run has finished."""
@@ -62,17 +59,18 @@ class RunFolder:
             for key in identity | earlier["identity"]
             if earlier["identity"].get(key) != identity.get(key)
         ]
-        if not changes:
+        if not changes and self.begun():
             if not (self.private / "split.json").exists():
                 write_json(self.private / "split.json", split)
             return earlier["finished"]
-        if results or self.checkpoints():
+        if changes and (results or self.checkpoints()):
             raise InputError(
                 f"{self.root} holds a training with other data or settings: {'; '.join(changes)}. Nothing was "
                 "changed. Repeat the first command to resume, or choose another --output_dir"
             )
-        shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
-        (self.private / "split.json").unlink(missing_ok=True)
+        if changes:
+            shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
+            (self.private / "split.json").unlink(missing_ok=True)
         write_json(self.record, {"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
         write_json(self.private / "split.json", split)
         return False

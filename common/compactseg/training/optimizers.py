@@ -9,7 +9,8 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
-from compactseg.network import Segmenter
+from compactseg.networks.segmenter import Segmenter
+from compactseg.presets import Preset
 from compactseg.settings import Settings
 
 
@@ -70,23 +71,41 @@ def _muon(network: Segmenter, rate: float) -> torch.optim.Optimizer:
     )
 
 
-def _poly(step: int, settings: Settings) -> float:
+def _poly(step: int, epochs: int, iterations_per_epoch: int) -> float:
     """nnU-Net's decay, which changes once an epoch."""
-    return (1 - step // settings.iterations_per_epoch / settings.epochs) ** 0.9
+    epoch = step // iterations_per_epoch
+    return (1 - epoch / epochs) ** 0.9
 
 
-def _trapezoid(step: int, settings: Settings) -> float:
+def _trapezoid(step: int, epochs: int, iterations_per_epoch: int) -> float:
     """Up over the first 5% of the steps, and down over the last 70%."""
-    return min((step + 1) / (0.05 * settings.steps), 1, (settings.steps - step) / (0.7 * settings.steps))
+    steps = epochs * iterations_per_epoch
+    return min((step + 1) / (0.05 * steps), 1, (steps - step) / (0.7 * steps))
 
 
-RECIPES = {"sgd": (_sgd, _poly), "muon": (_muon, _trapezoid)}
+OPTIMIZERS = {"sgd": _sgd, "muon": _muon}
+SCHEDULES = {"sgd": _poly, "muon": _trapezoid}
+
+
+class RateSchedule(LambdaLR):
+    """A recipe's learning rates, stepped after every iteration. Its state holds nothing but numbers and text."""
+
+    def __init__(self, optimizer: torch.optim.Optimizer, recipe: Preset) -> None:
+        self.kind = recipe.optimizer
+        self.length = (recipe.epochs, recipe.iterations_per_epoch)
+        super().__init__(optimizer, lambda step: SCHEDULES[self.kind](step, *self.length))
+
+    def stretch(self, epochs: int, iterations_per_epoch: int) -> None:
+        """Spread the schedule over a run of another length, before its first step."""
+        self.length = (epochs, iterations_per_epoch)
+        for group in self.optimizer.param_groups:
+            group["lr"] = group["initial_lr"] * SCHEDULES[self.kind](0, *self.length)
 
 
 def make_optimizer(network: Segmenter, settings: Settings) -> torch.optim.Optimizer:
-    return RECIPES[settings.recipe.optimizer][0](network, settings.learning_rate)
+    return OPTIMIZERS[settings.recipe.optimizer](network, float(settings.recipe.learning_rate))
 
 
-def make_scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> LambdaLR:
+def make_scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> RateSchedule:
     """A schedule that is stepped after every iteration."""
-    return LambdaLR(optimizer, lambda step: RECIPES[settings.recipe.optimizer][1](step, settings))
+    return RateSchedule(optimizer, settings.recipe)

@@ -18,7 +18,7 @@ from torch.nn import functional as F
 from compactseg.datasets.cases import Case
 from compactseg.datasets.reading import label_grid, read_labels
 from compactseg.datasets.survey import Survey
-from compactseg.errors import silenced
+from compactseg.errors import held_warnings
 from compactseg.files import write_bytes
 from compactseg.formats.tissues import trained_ids
 from compactseg.imaging.geometry import Crop, resample_classes
@@ -28,7 +28,7 @@ from compactseg.imaging.masks import closed
 from compactseg.plan import Plan
 from compactseg.training.augmentation import thicken_slices
 from compactseg.training.cache import CachedCase, packed
-from compactseg.training.warps import smooth_noise
+from compactseg.training.fields import smooth_noise
 
 
 def fineness(survey: Survey, plan: Plan) -> np.ndarray:
@@ -118,7 +118,7 @@ def as_scanned(image: Tensor, classes: Tensor, rng: np.random.Generator) -> tupl
 
 def write_painted_case(folder: Path, number: int, case: Case, survey: Survey, plan: Plan) -> Case:
     """A validation case as files: its whole map, painted once, and its classes."""
-    with silenced():
+    with held_warnings():
         cached = prepare_map(case, survey, plan)
         fine = fineness(survey, plan)
     margins = [(4 * step, 4 * step + size % step) for size, step in zip(cached.classes.shape, fine, strict=True)]

@@ -25,8 +25,10 @@ from compactseg.processes import rank, world_size
 from compactseg.settings import Settings
 from compactseg.training import painting
 from compactseg.training.augmentation import add_bias_field, change_intensity, grow_mask, thicken_slices
+from compactseg.training.brain_tissues import brain_tissues
 from compactseg.training.cache import Cache, CachedCase
 from compactseg.training.preprocessing import preprocess
+from compactseg.training.rescanning import Rescanner, can_rescan
 from compactseg.training.warps import cut_patch, draw_warp, ventricle_classes, warp_patch
 from compactseg.workers import cores
 
@@ -43,15 +45,19 @@ class PatchDataset(Dataset):
         self.stage = stage
         self.cache = Path()  # the run sets it, once it holds its folder
         self.ventricles = ventricle_classes(plan.table.names)
-        partners = mirrored_classes(plan.table.names) if settings.mirror else None
+        partners = mirrored_classes(plan.table.names) if settings.recipe.mirror else None
         self.partners = None if partners is None else torch.tensor([*partners, IGNORED], dtype=torch.int32)
         self.fine = painting.fineness(survey, plan) if survey and survey.painted else np.ones(3, int)
-        self.sparse = plan.table.ignore is not None and not settings.format_1
+        self.sparse = plan.table.ignore is not None and settings.conventions.centre_on_annotated
+        self.rescanner = None
+        if settings.recipe.augmentation.changes_signal and can_rescan(plan):
+            tissues = brain_tissues(plan.table.names)
+            self.rescanner = Rescanner(settings.recipe.augmentation, plan.spacing, tissues, plan.masked_ml is not None)
 
     def fill_cache(self) -> None:
         survey = self.survey
         plan = self.plan
-        exact = self.settings.format_1
+        exact = not self.settings.conventions.in_memory_order
         assert survey is not None
         prepare = functools.partial(preprocess, plan=plan, stage=self.stage, exact=exact)
         if survey.painted:
@@ -61,17 +67,19 @@ class PatchDataset(Dataset):
             self.cache, survey, prepare, [*recipe, self.fine.tolist(), self.stage and self.stage.fingerprint()]
         )
         voxels = np.prod(survey.spacings * survey.shapes / plan.spacing * self.fine, 1).mean()
-        self.stored.fill(voxels * ((2 + 2 * exact) * plan.in_channels + 1 + (plan.num_classes > 255)) + 2**21)
+        image_bytes = plan.in_channels * (4 if exact else 2)
+        class_bytes = 2 if plan.num_classes > 255 else 1
+        self.stored.fill(voxels * (image_bytes + class_bytes) + 2**21)
 
     def __len__(self) -> int:
-        return self.settings.steps * self.settings.batch_size * world_size()
+        return self.settings.steps * self.plan.batch_size * world_size()
 
     def _is_on_class(self, index: int) -> bool:
         """Every third patch. nnU-Net rounds that third in each batch, so one of two."""
-        batch = self.settings.batch_size * world_size()
-        return (
-            index % batch >= round(0.67 * batch) if self.settings.recipe.like_nnunet and batch > 1 else index % 3 == 0
-        )
+        batch = self.plan.batch_size * world_size()
+        if self.settings.recipe.like_nnunet and batch > 1:
+            return index % batch >= round(0.67 * batch)
+        return index % 3 == 0
 
     def _draw_case(self, rng: np.random.Generator) -> CachedCase:
         count = len(self.stored.cases)
@@ -99,6 +107,8 @@ class PatchDataset(Dataset):
         image, classes = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
         if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
             image, classes = cut_patch(case, start, size)
+        if self.rescanner:
+            return self.rescanner(image, classes, case, start, rng)
         if chances.loose_mask and rng.random() < chances.loose_mask:
             image = grow_mask(image, classes, case.darkest, spacing, rng)
         if chances.bias_field and rng.random() < chances.bias_field:
@@ -134,28 +144,28 @@ def _draw_start(
 
 
 class StepSampler(Sampler[list[int]]):
-    """This rank's patch numbers for each step from `first_step` on."""
+    """This rank's patch numbers for each of the `steps`, which a run sets to those that are left."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
-        self.first_step = 0
+    def __init__(self, steps: range, batch_size: int) -> None:
+        self.steps = steps
+        self.batch_size = batch_size
 
     def __len__(self) -> int:
-        return self.settings.steps - self.first_step
+        return len(self.steps)
 
     def __iter__(self) -> Iterator[list[int]]:
-        for step in range(self.first_step, self.settings.steps):
-            first = (step * world_size() + rank()) * self.settings.batch_size
-            yield list(range(first, first + self.settings.batch_size))
+        for step in self.steps:
+            first = (step * world_size() + rank()) * self.batch_size
+            yield list(range(first, first + self.batch_size))
 
 
 def patch_loader(dataset: PatchDataset, device: object) -> DataLoader:
     """On a CPU the network needs all the cores, so patches are made between steps. A GPU is fed by workers."""
     on_cpu = str(device).startswith("cpu")
-    workers = dataset.settings.workers
+    workers = dataset.settings.options.machine.workers
     if workers is None:
         workers = 0 if on_cpu else min(12, cores())
-    sampler = StepSampler(dataset.settings)
+    sampler = StepSampler(range(dataset.settings.steps), dataset.plan.batch_size)
     return DataLoader(
         dataset, batch_sampler=sampler, num_workers=workers, pin_memory=not on_cpu, generator=torch.Generator()
     )

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-import sys
+import logging
 import time
 from pathlib import Path
 
 from ignite.engine import Events
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.utils.tensorboard import SummaryWriter
-from tqdm import tqdm
 
+from compactseg.progress_bars import progress_bar
 from compactseg.settings import Settings
 from compactseg.training.trainer import Trainer
+
+logger = logging.getLogger(__name__)
 
 _VALIDATION = "validation/mean_dice"
 
@@ -32,14 +34,8 @@ class Progress:
         self.first_step = trainer.state.iteration
         self.started = time.monotonic()
         self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1)
-        self.bar = tqdm(
-            desc="Training",
-            total=settings.steps,
-            initial=self.first_step,
-            unit="step",
-            smoothing=0.02,
-            mininterval=0.2 if sys.stderr.isatty() else 30,
-        )
+        self.bar = progress_bar("Training", settings.steps, "step", initial=self.first_step, smoothing=0.02)
+        self.is_misplaced = settings.options.recipe.preset == "nnunet" and settings.device.type == "cpu"
         self.losses: list[float] = []
         trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
 
@@ -50,10 +46,9 @@ class Progress:
         self.curves.add_scalar("train/loss", loss, step)
         self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
         self.bar.update()
-        if step == self.first_step + 1 and self.settings.preset == "nnunet" and self.trainer.state.device.type == "cpu":
+        if step == self.first_step + 1 and self.is_misplaced:
             total = duration((time.monotonic() - self.started) * (self.settings.steps - self.first_step))
-            tqdm.write(f"By its first step, this training will take about {total} on this CPU; try --preset fast.")
-            sys.stdout.flush()
+            logger.info("By its first step, this training will take about %s on this CPU; try --preset fast.", total)
 
     def epoch_done(self, score: float | None) -> None:
         state = self.trainer.state
@@ -64,8 +59,7 @@ class Progress:
             self.curves.add_scalar(_VALIDATION, score, state.iteration)
             line += f", validation Dice {score:.4f}"
         self.curves.flush()
-        tqdm.write(line)
-        sys.stdout.flush()
+        logger.info(line)
 
     def close(self) -> None:
         self.bar.close()

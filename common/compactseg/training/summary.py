@@ -2,41 +2,45 @@
 
 from __future__ import annotations
 
+import logging
+
 import torch
 
 from compactseg import processes
 from compactseg.datasets.survey import Survey
-from compactseg.devices import precision
 from compactseg.imaging.sides import mirrored_classes
 from compactseg.kernels.choice import back_end_for
 from compactseg.plan import Plan
+from compactseg.presets import BIT_PRESETS
 from compactseg.settings import Settings
 from compactseg.training.topology import expected_memory
 
-_PRECISIONS = {torch.bfloat16: "bf16", torch.float16: "fp16 with loss scaling", torch.float32: "fp32"}
+logger = logging.getLogger(__name__)
+
+PRECISIONS = {torch.bfloat16: "bf16", torch.float16: "fp16 with loss scaling", torch.float32: "fp32"}
 
 
-def describe(survey: Survey, plan: Plan, settings: Settings, device: torch.device) -> str:
+def describe(survey: Survey, plan: Plan, settings: Settings) -> str:
     """A line for each setting."""
-    dtype = precision(device, settings.amp)
+    dtype = settings.precision
     lines = {"cases": f"{len(survey.training)} for training, {len(survey.validation)} for validation"}
-    lines |= plan.describe() | settings.schedule()
-    if settings.mirror and mirrored_classes(plan.table.names) is None:
+    lines |= plan.describe() | settings.schedule(plan.batch_size)
+    if settings.recipe.mirror and mirrored_classes(plan.table.names) is None:
         lines["mirror"] = "off, as the label names don't all pair up into left and right mirror images"
-    lines["device"] = f"{device}, {_PRECISIONS[dtype]}, {processes.world_size()} process(es)"
-    lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=device)).name
-    lines["memory"] = f"about {expected_memory(plan, settings.batch_size, dtype.itemsize) / 2**30:.1f} GiB a process"
+    lines["device"] = f"{settings.device}, {PRECISIONS[dtype]}, {processes.world_size()} process(es)"
+    lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=settings.device)).name
+    lines["memory"] = f"about {expected_memory(plan, plan.batch_size, dtype.itemsize) / 2**30:.1f} GiB a process"
     return "\n".join(f"  {name:<21}{value}" for name, value in lines.items())
 
 
-def announce(encoding: str, survey: Survey, plan: Plan, settings: Settings, device: torch.device) -> None:
-    print(f"Training {encoding}:\n{describe(survey, plan, settings, device)}", flush=True)
-    if settings.preset == "nnunet" and device.type == "cpu":
-        print("The preset nnunet is made for a GPU. On a CPU, --preset fast takes minutes.", flush=True)
-    if settings.preset == "fast" and settings.bit_code and not settings.format_1:
-        steps = settings.recipe.epochs * settings.recipe.iterations_per_epoch
-        print(
-            f"The paper's codes learn slowly, so fast gives them {steps:,} "
-            "steps: about an hour on one CPU core. The bundle onehot needs about five minutes.",
-            flush=True,
+def announce(encoding: str, survey: Survey, plan: Plan, settings: Settings) -> None:
+    logger.info("Training %s:\n%s", encoding, describe(survey, plan, settings))
+    preset = settings.options.recipe.preset
+    if preset == "nnunet" and settings.device.type == "cpu":
+        logger.info("The preset nnunet is made for a GPU. On a CPU, --preset fast takes minutes.")
+    if preset == "fast" and settings.bit_code:
+        steps = BIT_PRESETS[preset].epochs * BIT_PRESETS[preset].iterations_per_epoch
+        logger.info(
+            f"The paper's codes learn slowly, so fast gives them {steps:,} steps: about an hour on one CPU core. "
+            "The bundle onehot needs about five minutes."
         )

@@ -12,9 +12,9 @@ from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
-from compactseg.devices import autocast, checked_device, memory_format, place, precision
 from compactseg.encoding.losses import HeadLoss
 from compactseg.errors import InputError
+from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
 from compactseg.processes import world_size
 
 MAX_GRADIENT_NORM = 12.0

@@ -2,11 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
+import gc
 import re
 import sys
 from pathlib import Path
 
 import torch
+
+from compactseg.kernels.devices import return_freed_memory
 
 
 def peak_memory(device: torch.device | None = None) -> int:
@@ -20,3 +24,14 @@ def peak_memory(device: torch.device | None = None) -> int:
 
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return 0
+
+
+def restart_peak_memory(device: torch.device) -> None:
+    """Forget the peak so far, so that the next of several trainings in one process reports its own."""
+    gc.collect()
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+    elif sys.platform == "linux":
+        return_freed_memory()
+        with contextlib.suppress(OSError):  # a container may forbid it
+            Path("/proc/self/clear_refs").write_text("5")

@@ -14,14 +14,10 @@ from torch.nn import functional as F
 
 from compactseg.presets import Augmentation
 from compactseg.training.cache import CachedCase
+from compactseg.training.fields import smooth_noise
 
+_PITCH = 40.0  # the furthest that a head nods, in degrees
 _KNOTS = 17  # a warp is known at so many points along each axis of the patch, and is linear between them
-
-
-def smooth_noise(shape: Sequence[int], knots: int, rng: np.random.Generator, channels: int = 1) -> Tensor:
-    """Standard normal values at a few points along each axis, interpolated to (channels, *shape)."""
-    coarse = torch.from_numpy(rng.standard_normal((1, channels, knots, knots, knots), np.float32))
-    return F.interpolate(coarse, tuple(shape), mode="trilinear", align_corners=True)[0]
 
 
 def ventricle_classes(names: Sequence[str]) -> list[int]:
@@ -40,11 +36,14 @@ def draw_warp(
     """Where in the case each knot of the patch lies, (3, knots, knots, knots) in voxels, or None for a straight cut."""
     drawn = rng.random(4) < (chances.rotation, chances.scale, chances.elastic, chances.large_ventricles)
     rotate, scale, bend, swell = drawn
-    if not drawn.any():
+    nod = chances.pitch > 0 and rng.random() < chances.pitch
+    if not drawn.any() and not nod:
         return None
     step = np.array(spacing)
     angles = rng.uniform(-1, 1, 3) * chances.degrees * rotate
     zoom = np.full(3, rng.uniform(*chances.zoom) ** scale)
+    if nod:
+        angles[0] = rng.uniform(-_PITCH, _PITCH)
     if step.max() > 3 * step.min():  # thick slices change only within their plane
         wider = chances.degrees_in_plane / chances.degrees if chances.degrees else 0
         angles = angles * wider * (np.arange(3) == step.argmax())
@@ -55,7 +54,7 @@ def draw_warp(
     if bend:
         knots += smooth_noise([_KNOTS] * 3, 5, rng, 3).numpy() * (rng.uniform(0, 0.025) * size)[:, None, None, None]
     if swell and ventricles:
-        knots = _swell(knots, case.classes, ventricles, step, rng.uniform(0, 7))
+        knots = _swell(knots, case.classes, ventricles, step, rng.uniform(0, chances.ventricle_growth))
     return knots
 
 

@@ -16,17 +16,23 @@ from torch import Tensor, nn
 
 from compactseg import processes
 from compactseg.encoding.decoders import ArgmaxDecoder
-from compactseg.encoding.losses import StreamedDiceCELoss
-from compactseg.foreign.cutting import ConvolutionHead
+from compactseg.encoding.softmax_losses import StreamedDiceCELoss
 from compactseg.foreign.nnunet import NnunetInferer, averaged, require_covered, uncropped, with_way_back
-from compactseg.network import Segmenter
+from compactseg.networks.cutting import ConvolutionHead
+from compactseg.networks.segmenter import Segmenter
 
 
-class _Deferred(nn.Conv3d):
-    """A last layer that keeps its weights and its place in the checkpoint, and leaves its work to the loss."""
+class _LastLayer(nn.Conv3d):
+    """A last layer with its place in the checkpoint. While `deferred`, it leaves its work to the loss."""
+
+    def __init__(self, stock: nn.Conv3d) -> None:
+        super().__init__(stock.in_channels, stock.out_channels, 1, device="meta")
+        self.weight = stock.weight
+        self.bias = stock.bias
+        self.deferred = True
 
     def forward(self, input: Tensor) -> Tensor:
-        return input
+        return input if self.deferred else super().forward(input)
 
 
 class _LevelLoss(nn.Module):
@@ -62,13 +68,15 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         """Finest first."""
         return list(self._unwrapped().decoder.seg_layers)[::-1]
 
-    def _defer(self, kind: type[nn.Conv3d]) -> None:
+    def _defer(self, deferred: bool) -> None:
         for layer in self._last_layers():
-            layer.__class__ = kind
+            layer.deferred = deferred
 
     def _build_loss(self) -> nn.Module:
         require_covered(self.configuration_name, self.configuration_manager, self.label_manager)
-        self._defer(_Deferred)
+        layers = self._unwrapped().decoder.seg_layers
+        for level, stock_layer in enumerate(layers):
+            layers[level] = _LastLayer(stock_layer)
         ignore = self.label_manager.ignore_label
         options = {"batch": self.configuration_manager.batch_dice, "ignore_index": -1 if ignore is None else ignore}
         loss = _LevelLoss(self._last_layers(), **options)
@@ -102,11 +110,11 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
 
     @contextmanager
     def _dense(self) -> Iterator[None]:
-        self._defer(nn.Conv3d)
+        self._defer(False)
         try:
             yield
         finally:
-            self._defer(_Deferred)
+            self._defer(True)
 
     def perform_actual_validation(self, save_probabilities: bool = False) -> None:
         """Whole scans, streamed. Only where all the scores are asked for, for a file or a cascade, is it nnU-Net's."""

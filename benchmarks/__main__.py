@@ -1,0 +1,255 @@
+"""`make bench`: compactseg against nnU-Net and MONAI. Run it on an idle machine; it prints Markdown tables."""
+
+import argparse
+import json
+import math
+import shutil
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.files import tiled
+from benchmarks.meter import fresh
+from benchmarks.robustness import raw_heads, robustness
+from benchmarks.score_figures import score_figures
+from benchmarks.trainings import fast_step, head_time, one_brain, preparation, timed, versions
+from benchmarks.tree_blending import tree_blending
+from compactseg.bundle.encodings import ENCODINGS
+from compactseg.kernels.native_library import libraries
+from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
+
+DATA = SHARED / "miccai2012"
+SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
+PEERS = ("nnU-Net", "MONAI")
+NEEDS = {
+    **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
+    **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
+    "raw_heads": [SHARED / "raw_heads", HEAD],
+    "head_time": [HEAD],
+}
+
+
+def show(title, results, *notes):
+    print(f"\n### {title}\n\n| side | seconds | MiB above idle | MiB, whole process |\n|---|---|---|---|")
+    for name, result in results.items():
+        print(f"| {name} | {result['seconds']:.3f} | {result['mib']:,.0f} | {result['process_mib']:,.0f} |")
+    print("", *notes, sep="\n", flush=True)
+
+
+def against_peers(results):
+    ours = results["compactseg"]
+    peers = [result for name, result in results.items() if name != "compactseg"]
+    faster, smaller = (min(peer[key] for peer in peers) / ours[key] for key in ("seconds", "mib"))
+    return f"{faster:.1f}x faster than the fastest peer, and {smaller:.1f}x less memory than the smallest."
+
+
+def agree(first, second):
+    if not np.allclose(first["answer"], second["answer"], rtol=1e-3):
+        raise SystemExit(f"the sides disagree: {first['answer']} and {second['answer']}")
+
+
+def loss(args):
+    rate = fresh("losses.matmul_rate")
+    for classes, size in ((108, 96), (1000, 64)):
+        results = {"compactseg": fresh("losses.loss", "compactseg", classes, size, True, 6)}
+        ours = results["compactseg"]
+        others = {}
+        for name, code in versions(args).items():
+            if name != "compactseg":
+                others[name] = fresh("losses.loss", "compactseg", classes, size, True, 6, code=code)
+        for kernels in sorted({"reference", *{"avx2"} & set(libraries())} - {ours["kernels"]}):
+            others[f"compactseg, {kernels}"] = fresh("losses.loss", "compactseg", classes, size, True, 3, kernels)
+        for peer in PEERS:
+            for last in (False, True):
+                result = fresh("losses.loss", peer, classes, size, last, 2, python=args.peer_python)
+                results[f"{peer}, channels {'last' if last else 'first'}"] = result
+        for result in (results | others).values():
+            agree(result, ours)
+        own = 4 * 2 * 32 * classes * size**3 / 1e9 / ours["seconds"]  # scores twice, and two gradients
+        notes = [f"{name}: {against_peers(results | {'compactseg': result})}" for name, result in others.items()]
+        share = (
+            f"Its four products run at {own:.0f} GFLOP/s, {own / rate:.0%} of torch's {rate:.0f} for a large matmul."
+        )
+        title = f"Head and Dice+CE, {classes} classes, {size}^3, kernels {ours['kernels']}"
+        show(title, results | others, against_peers(results), share, *notes)
+
+
+def step(args):
+    results = {side: fresh("steps.step", side) for side in ("streamed", "dense", "binary")}
+    agree(results["streamed"], results["dense"])
+    show("A training step", results)
+
+
+def encodings(args):
+    counts = (108, 1000, 10000)
+    print(f"\n### Each encoding's head and loss, 96^3, in seconds\n\n| bundle | {' | '.join(map(str, counts))} |")
+    print("|---" * (1 + len(counts)) + "|")
+    for name, times in fresh("losses.encodings", counts).items():
+        print(f"| {name} | {' | '.join(f'{each:.2f}' for each in times)} |", flush=True)
+
+
+def costs(args):
+    print("\n### The trainings of the accuracy tables, in fp32\n\n| classes | bundle | seconds a step | GiB |")
+    print("|---|---|---|---|")
+    recipe = {"preset": "fast", "spacing": 2.0, "amp": False, "settings#bit_code": True}
+    for classes, data in one_brain(args.scratch):
+        names = ENCODINGS if classes == 145 else ("onehot", "learned_code", "adjacency_tree", "binary")
+        sides = {name: {"bundle": name} for name in names} | {"onehot, dense": {"loss#dense": True}}
+        for name, options in sides.items():
+            result = timed(ROOT, data, args.scratch / f"{name} {classes}", 25, **recipe, **options)
+            print(f"| {classes} | {name} | {result['step']:.2f} | {result['gib']:.2f} |", flush=True)
+
+
+def nnunet_trainer(args):
+    for classes, patch in ((145, 96), (1045, 64)):
+        results = {
+            side: fresh("foreign.train_step", side, classes, patch, str(args.scratch), python=args.peer_python)
+            for side in ("compactseg", "nnU-Net")
+        }
+        agree(*results.values())
+        show(f"A step of nnU-Net's trainer, {classes} classes, 2 patches of {patch}^3", results, against_peers(results))
+
+
+def nnunet_model(args):
+    for spacing in (1.0, 1.25):
+        folder = str(args.scratch / str(spacing))
+        model = fresh("foreign.results_folder", folder, spacing, python=args.peer_python)
+        results = {
+            side: fresh("foreign.predict", side, model, SCAN, folder, python=args.peer_python)
+            for side in ("compactseg", "nnU-Net")
+        }
+        same = np.mean(voxels(f"{folder}/theirs.nii.gz") == voxels(f"{folder}/oasis1000_seg.nii.gz"))
+        title = f"One 1 mm brain through an nnU-Net model of 145 classes at {spacing} mm"
+        show(title, results, against_peers(results), f"{same:.2%} of the voxels get the same label.")
+
+
+def assignment(args):
+    cases = (("pygmtools", 108), ("swap", 108), ("auto", 145), ("auto", 1000))
+    results = {f"{solver}, {classes} classes": fresh("steps.assignment", solver, classes) for solver, classes in cases}
+    show("Graph matching", results, *(f"- {name}: {result['answer']}" for name, result in results.items()))
+
+
+def brain(args):
+    for spacing in (1, 2):
+        results = {}
+        notes = []
+        for side in ("compactseg", *PEERS):
+            function = f"files.{side.lower().replace('-', '')}"
+            folder = args.scratch / side
+            results[side] = fresh(function, args.bundle, spacing, [SCAN], str(folder), python=args.peer_python)
+            ours, theirs = (voxels(args.scratch / each / "result_seg.nii.gz") for each in ("compactseg", side))
+            same = np.mean((ours == theirs)[(ours > 0) | (theirs > 0)])
+            if side in PEERS:
+                notes.append(f"{side} gives the same label to {same:.2%} of the brain's voxels.")
+            if same < (0.99 if side == "nnU-Net" else 0.9):  # MONAI places its windows otherwise
+                raise SystemExit(notes[-1])
+        show(f"One 1 mm brain, a model at {spacing} mm", results, against_peers(results), *notes)
+
+
+def scaling(args):
+    one, ten = (tiled(SCAN, copies, args.scratch) for copies in (1, 10))
+    jobs = {"1 scan": [one], "20 scans": [one] * 20, "1 scan, 10 times as large": [ten]}
+    show(
+        "Scaling",
+        {name: fresh("files.compactseg", args.bundle, 2, scans, str(args.scratch)) for name, scans in jobs.items()},
+    )
+
+
+def data_wait(args):
+    for kind, ending in (("images", "_0000"), ("labels", "")):
+        (args.scratch / kind).mkdir()
+        for case in ("oasis1000", "oasis1001"):
+            shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", args.scratch / kind)
+    share = fresh("files.data_wait", str(args.scratch), str(args.scratch / "out"))
+    print(f"\nMaking patches takes {share:.1%} of a fast step.")
+
+
+def body(args):
+    show("A Zoo bundle of 105 classes, 287 x 287 x 397", {"compactseg": fresh("foreign.whole_body", str(args.scratch))})
+
+
+def process(args):
+    results = {}
+    for classes in (8, 1000):
+        data = args.scratch / f"data{classes}"
+        trained = args.scratch / f"trained{classes}"
+        labels = np.ravel_multi_index(tuple(np.indices([128] * 3) * 10 // 128), [10] * 3).astype(np.int16) % classes
+        for case in "ab":
+            save(data / "labels" / f"{case}.nii", labels)
+            save(
+                data / "images" / f"{case}.nii",
+                (labels / classes + np.random.default_rng(0).random(labels.shape)).astype("f4"),
+            )
+        options = {"preset": "fast", "patch_size": 96, "epochs": 1, "iterations_per_epoch": 2}
+        results[f"training, {classes} classes"] = fresh(
+            "files.bundle_run", str(BUNDLES / "onehot"), "train", str(data), str(trained), options
+        )
+        results[f"inference, {classes} classes"] = fresh(
+            "files.bundle_run", str(trained), "inference", str(data / "images" / "a.nii"), str(data / "out"), {}
+        )
+    show("The whole process: 96^3 patches with validation, and a 128^3 scan", results)
+
+
+def curve(args):
+    counts = [8, 100, 1000, 10000]
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for side, style in zip(("compactseg", *PEERS), ("o-", "s-", "^--"), strict=True):
+        results = [
+            fresh("losses.loss", side, count, 32, side == "compactseg", 1, python=args.peer_python) for count in counts
+        ]
+        axes.loglog(counts, [result["mib"] for result in results], style, label=side)
+        print(f"{side}: MiB at {counts} classes:", json.dumps([math.ceil(result["mib"]) for result in results]))
+    axes.set(xlabel="classes", ylabel="peak memory (MiB)", title="Head and Dice+CE, forward and backward, 32³ voxels")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(ROOT / "docs" / "images" / "memory.png", dpi=110, metadata={"Software": None})
+
+
+if __name__ == "__main__":
+    benchmarks = {
+        each.__name__: each
+        for each in (
+            loss,
+            encodings,
+            fast_step,
+            costs,
+            tree_blending,
+            score_figures,
+            step,
+            assignment,
+            brain,
+            scaling,
+            data_wait,
+            process,
+            curve,
+            preparation,
+            nnunet_trainer,
+            nnunet_model,
+            body,
+            robustness,
+            raw_heads,
+            head_time,
+        )
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
+    parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
+    parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
+    parser.add_argument("--tree", help="the binary_tree that `compare` trained on the brains, for `tree_blending`")
+    parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
+    parser.add_argument("--against", metavar="COMMIT", help="also measure this commit, where a benchmark can")
+    arguments = parser.parse_args()
+    commits = tempfile.TemporaryDirectory()  # removed when the program ends
+    arguments.commits = Path(commits.name)
+    if unknown := set(arguments.only) - set(benchmarks):
+        parser.error(f"there is no benchmark {', '.join(unknown)}")
+    for name in arguments.only or benchmarks:
+        if absent := [str(path) for path in NEEDS.get(name, []) if not path.exists()]:
+            print(f"\nSkipping {name}: it needs {' and '.join(absent)}")
+            continue
+        with tempfile.TemporaryDirectory() as scratch:
+            arguments.scratch = Path(scratch)
+            benchmarks[name](arguments)

@@ -1,0 +1,51 @@
+"""Time and memory of one piece of work, in a fresh process. Memory on a CPU is read from Linux's /proc."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import torch
+
+from compactseg.training.usage import peak_memory
+from compactseg.wiring import default_device
+
+DEVICE = default_device()
+
+
+def resident():
+    return 1024 * int(re.findall(r"VmRSS:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def measure(work, repeats=1):
+    """The least time of some repeats, the peak above what was held before, and whatever the work returns."""
+    on_gpu = DEVICE.type == "cuda"
+    times = []
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
+    before = torch.cuda.memory_allocated() if on_gpu else resident()
+    for _ in range(repeats):
+        start = time.perf_counter()
+        answer = work()
+        if on_gpu:
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return {
+        "seconds": min(times),
+        "mib": (peak_memory(DEVICE) - before) / 2**20,
+        "process_mib": peak_memory() / 2**20,
+        "answer": answer,
+    }
+
+
+def fresh(side, *arguments, python=sys.executable, code=None):
+    """Call `module.function` of this folder in a new process, and return its result. `code` is another checkout."""
+    module, function = side.split(".")
+    program = f"import json, benchmarks.{module} as m; print('\\n' + json.dumps(m.{function}(*{list(arguments)!r})))"
+    env = os.environ | ({"PYTHONPATH": str(code / "common")} if code else {})
+    done = subprocess.run([python, "-c", program], env=env, capture_output=True, text=True)
+    if done.returncode:
+        raise SystemExit(f"{side}{arguments} failed:\n{done.stderr[-3000:]}")
+    return json.loads(done.stdout.splitlines()[-1])

@@ -1,0 +1,128 @@
+"""Whole trainings and commands. With `--against COMMIT`, that commit's code runs beside the working tree's."""
+
+import functools
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage
+
+from tests.helpers import HEAD, ROOT, SHARED, command, save, shell
+
+
+@functools.cache
+def built(commit, parent):
+    """A folder with a commit's package and bundles, and its kernels compiled."""
+    folder = parent / commit
+    folder.mkdir()
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    if (folder / "setup.py").exists():
+        shell([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder)
+    return folder
+
+
+def versions(args):
+    """The folder of each version of the code that is measured, by its name."""
+    return {"compactseg": ROOT} | ({args.against: built(args.against, args.commits)} if args.against else {})
+
+
+def timed(code, data, output, steps, bundle="onehot", **options):
+    words = [
+        sys.executable,
+        Path(__file__).with_name("training_stages.py"),
+        code / "bundles" / bundle,
+        data,
+        output,
+        steps,
+    ]
+    env = os.environ | {"PYTHONPATH": str(code / "common"), "XDG_CACHE_HOME": str(output.parent / "cache")}
+    return json.loads(
+        next(line for line in shell([*words, json.dumps(options)], env=env).splitlines()[::-1] if line[:1] == "{")
+    )
+
+
+def one_brain(scratch):
+    """Class counts, each with a data set of one real scan."""
+    for classes, source in (
+        (145, SHARED / "miccai2012" / "dataset.json"),
+        (1045, SHARED / "parcels1000" / "datalist.json"),
+    ):
+        content = json.loads(source.read_text())
+        own = {"image": "imagesTr/oasis1000_0000.nii.gz", "label": "labelsTr/oasis1000.nii.gz"}
+        entry = {key: str(source.parent / path) for key, path in content.get("training", [own])[0].items()}
+        (data := scratch / f"{classes}.json").write_text(json.dumps({"labels": content["labels"], "training": [entry]}))
+        yield classes, data
+
+
+def fast_step(args):
+    sides = {name: (code, {}) for name, code in versions(args).items()}
+    sides["with --kernels reference"] = (ROOT, {"kernels": "reference"})
+    print(f"\n### A `fast` step in fp32, at 2 mm, the best of three runs\n\n| classes | {' | '.join(sides)} |")
+    print("|---" * (1 + len(sides)) + "|")
+    recipe = {"preset": "fast", "spacing": 2.0, "amp": False}
+    for classes, data in one_brain(args.scratch):
+        times = {name: [] for name in sides}
+        for _ in range(3):  # in turn, as the machine's speed drifts
+            for number, (name, (code, options)) in enumerate(sides.items()):
+                output = args.scratch / f"out{classes}_{number}"
+                times[name].append(timed(code, data, output, 15, **recipe, **options)["step"])
+        print(f"| {classes} | {' | '.join(f'{min(each):.3f} s' for each in times.values())} |", flush=True)
+
+
+def make_cts(folder, count):
+    """512 x 512 x 300 voxels of noisy tissue and air with 100 structures, each case on a grid of its own."""
+    rng = np.random.default_rng(0)
+    seeds = np.zeros((64, 64, 38), np.uint8)
+    seeds[tuple(rng.integers((12, 16, 0), (52, 48, 38), (100, 3)).T)] = np.arange(1, 101)
+    distance, nearest = ndimage.distance_transform_edt(seeds == 0, return_indices=True)
+    ids = (seeds[tuple(nearest)] * (distance < 6)).repeat(8, 0).repeat(8, 1).repeat(8, 2)[..., :300]
+    image = np.append(-1000, rng.integers(-100, 400, 100)).astype(np.int16)[ids] + rng.integers(
+        -20, 20, ids.shape, np.int16
+    )
+    for case in range(count):
+        affine = np.diag([-0.7 - 0.005 * case, -0.7 - 0.005 * case, 1.5, 1])
+        save(folder / "images" / f"c{case}.nii.gz", image, affine)
+        save(folder / "labels" / f"c{case}.nii.gz", ids, affine)
+    return folder
+
+
+def preparation(args):
+    data = make_cts(args.scratch / "data", args.cases)
+    results = {}
+    options = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in it
+    for name, code in versions(args).items():
+        output = args.scratch / name / "out"
+        for title in (name, f"{name}, started again"):
+            seconds = timed(code, data, output, 0, **options)["first_step"]
+            results[title] = seconds, sum(path.stat().st_size for path in (output / "training" / "cache").iterdir())
+        shutil.rmtree(output)
+    print(f"\n### From the data to the first step, {args.cases} CTs\n\n| code | seconds | cache, MiB |\n|---|---|---|")
+    for name, (seconds, size) in results.items():
+        print(f"| {name} | {seconds:.1f} | {size / 2**20:,.0f} |")
+
+
+def whole_command(words, code):
+    """Its seconds and its peak memory in GiB."""
+    start = time.perf_counter()
+    process = subprocess.Popen(words, env=os.environ | {"PYTHONPATH": str(code / "common")}, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"{' '.join(words)} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / 2**20
+
+
+def head_time(args):
+    print("\n### The brain model's whole command, the best of three\n\n| code | seconds | GiB |\n|---|---|---|")
+    runs = {name: [] for name in versions(args)}
+    for repeat in "abc":
+        for name, code in versions(args).items():
+            words = command(code / "bundles" / "brain_parcellation", "inference", HEAD, args.scratch / name / repeat)
+            runs[name].append(whole_command(words, code))
+    for name, each in runs.items():
+        print(f"| {name} | {np.min(each, 0)[0]:.1f} | {np.max(each, 0)[1]:.2f} |", flush=True)

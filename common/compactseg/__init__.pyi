@@ -1,0 +1,55 @@
+from .api import Model, segment, train
+from .encoding.adjacency import class_adjacency
+from .encoding.assignments import BisectionAssignment, GraphMatchingAssignment, RandomAssignment, SpectralAssignment
+from .encoding.bit_losses import BinaryCELoss, BinaryDiceCELoss, PathLikelihoodLoss
+from .encoding.codebooks import BinaryCodebook, HammingCodebook, LearnedCodebook, OneHotCodebook
+from .encoding.decoders import ArgmaxDecoder, HardDecoder, NearestCodewordDecoder, SyndromeDecoder, TreeDecoder
+from .encoding.heads import CodeHead, OneHotHead
+from .encoding.losses import DeepSupervisionLoss, class_weights
+from .encoding.softmax_losses import StreamedDiceCELoss
+from .encoding.tree import TreeHead
+from .errors import InputError, InputWarning
+from .formats.codebook_files import load_codebook, save_codebook
+from .inference.inferer import StreamedInferer
+from .networks.cutting import streamed
+from .networks.segmenter import Segmenter
+from .networks.unet import FeatureUNet
+from .version import __version__
+
+__all__ = [
+    "ArgmaxDecoder",
+    "BinaryCELoss",
+    "BinaryCodebook",
+    "BinaryDiceCELoss",
+    "BisectionAssignment",
+    "CodeHead",
+    "DeepSupervisionLoss",
+    "FeatureUNet",
+    "GraphMatchingAssignment",
+    "HammingCodebook",
+    "HardDecoder",
+    "InputError",
+    "InputWarning",
+    "LearnedCodebook",
+    "Model",
+    "NearestCodewordDecoder",
+    "OneHotCodebook",
+    "OneHotHead",
+    "PathLikelihoodLoss",
+    "RandomAssignment",
+    "Segmenter",
+    "SpectralAssignment",
+    "StreamedDiceCELoss",
+    "StreamedInferer",
+    "SyndromeDecoder",
+    "TreeDecoder",
+    "TreeHead",
+    "__version__",
+    "class_adjacency",
+    "class_weights",
+    "load_codebook",
+    "save_codebook",
+    "segment",
+    "streamed",
+    "train",
+]

@@ -1,0 +1,135 @@
+"""What each command does with its arguments. Each checks its options before it imports what needs torch."""
+
+from __future__ import annotations
+
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from pathlib import Path
+
+from compactseg.options.declaration import OptionGroup
+from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
+from compactseg.options.training import TrainingOptions
+
+logger = logging.getLogger(__name__)
+
+
+_PACKAGE = Path(__file__).parents[1]
+
+
+def _training_options(arguments: Namespace) -> TrainingOptions:
+    options = TrainingOptions.of(**arguments.given)
+    from compactseg.kernels.devices import keep_freed_memory
+
+    keep_freed_memory()
+    return options
+
+
+def _model_options(arguments: Namespace, *others: type[OptionGroup]) -> ModelOptions:
+    taken = {name for group in others for name in group.defaults()}
+    return ModelOptions.of(**{name: value for name, value in arguments.given.items() if name not in taken})
+
+
+def _train(arguments: Namespace) -> None:
+    options = _training_options(arguments)
+    from compactseg.workflows.train import train
+
+    train(arguments.data, arguments.output, arguments.bundle, options)
+
+
+def _segment(arguments: Namespace) -> None:
+    options = _model_options(arguments, OutputOptions)
+    outputs = OutputOptions().updated(**arguments.given)
+    from compactseg.workflows.segment import segment
+
+    segment(arguments.scans, arguments.output_dir, arguments.model, options, outputs)
+
+
+def _evaluate(arguments: Namespace) -> None:
+    options = _model_options(arguments, OutputOptions, EvaluationOptions)
+    outputs = OutputOptions().updated(**arguments.given)
+    scoring = EvaluationOptions().updated(**arguments.given)
+    from compactseg.workflows.evaluate import evaluate
+    from compactseg.workflows.models import brain_model
+
+    evaluate(arguments.data, arguments.output_dir, arguments.model or brain_model(), options, scoring, outputs)
+
+
+def _score(arguments: Namespace) -> None:
+    options = LabelMapScoreOptions(**arguments.given)
+    from compactseg.workflows.score import score_folder
+
+    score_folder(arguments.predictions, arguments.references, arguments.output_dir, options)
+
+
+def _check(arguments: Namespace) -> None:
+    options = TrainingOptions.of(**arguments.given)
+    from compactseg.workflows.planning import check
+
+    logger.info("%s has no faults. Its plan:\n%s", arguments.data, check(arguments.data, options))
+
+
+def _crossvalidate(arguments: Namespace) -> None:
+    options = _training_options(arguments)
+    from compactseg.workflows.crossvalidate import crossvalidate
+
+    crossvalidate(arguments.data, arguments.output_dir, arguments.bundle, options, arguments.scored_labels)
+
+
+def _compare(arguments: Namespace) -> None:
+    options = _training_options(arguments)
+    scoring = EvaluationOptions(cases=arguments.cases, labels=arguments.scored_labels)
+    from compactseg.bundle.encodings import ENCODINGS
+    from compactseg.workflows.compare import compare
+
+    names = [name for group in arguments.bundles or ENCODINGS for name in group.split(",")]
+    compare(arguments.data, arguments.output_dir, list(dict.fromkeys(names)), options, scoring)
+
+
+def _export(arguments: Namespace) -> None:
+    from compactseg.bundle.export import export_onnx, export_torchscript
+
+    export = export_onnx if arguments.format == "onnx" else export_torchscript
+    for path in export(arguments.bundle):
+        logger.info("Wrote %s", path)
+
+
+def _pack(arguments: Namespace) -> None:
+    from compactseg.bundle.pack import pack
+
+    logger.info("Wrote %s and its .sha256", pack(arguments.bundle, arguments.output_dir, name=arguments.name))
+
+
+def _bundles(arguments: Namespace) -> None:
+    from compactseg.bundle.encodings import ENCODINGS
+    from compactseg.bundle.untrained import write_bundles
+
+    write_bundles(arguments.folder, force=arguments.force)
+    logger.info("Wrote %s to %s", ", ".join(ENCODINGS), arguments.folder)
+
+
+def _trainers(arguments: Namespace) -> None:
+    print(_PACKAGE / "foreign" / "trainers")
+
+
+def _demo(arguments: Namespace) -> None:
+    options = _training_options(arguments)
+    from compactseg.workflows.demo import demo
+
+    demo(arguments.folder, arguments.brain, options)
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "train": _train,
+    "segment": _segment,
+    "evaluate": _evaluate,
+    "score": _score,
+    "check": _check,
+    "crossvalidate": _crossvalidate,
+    "compare": _compare,
+    "export": _export,
+    "pack": _pack,
+    "bundles": _bundles,
+    "trainers": _trainers,
+    "demo": _demo,
+}

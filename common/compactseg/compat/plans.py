@@ -1,0 +1,38 @@
+"""The plans of formats 1 and 2."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+from compactseg.plan import Plan
+
+# What format 1 did, in the fields that it lacked.
+_NOT_PLANNED_BY_FORMAT_1: dict[str, Any] = {
+    "any_padding": False,
+    "resampled": [],
+    "batch_dice": False,
+    "overlap": 0.5,
+    "mirror_average": False,
+    "remove_islands": False,
+    "first_stage": None,
+    "expected": None,
+}
+
+
+def _schemes_of_format_1(windows: Sequence[object]) -> list[str]:
+    return ["ct" if window else "nonzero" for window in windows]
+
+
+def current_fields(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A stored plan of any format, with today's fields. The batch size was not stored before format 3."""
+    missing = {"schemes": _schemes_of_format_1(stored["windows"]), "regions": "[]", "expected": "null", "batch_size": 1}
+    return {**_NOT_PLANNED_BY_FORMAT_1, **missing, **stored}
+
+
+def plan_as_begun(plan: Plan, format_version: int) -> Plan:
+    """Today's plan for some data, as the release that began a run made it."""
+    if format_version > 1:
+        return plan
+    return replace(plan, schemes=_schemes_of_format_1(plan.windows), **_NOT_PLANNED_BY_FORMAT_1)

@@ -1,1 +1,0 @@
-"""`compactseg demo` and its phantoms."""

@@ -1,0 +1,112 @@
+"""Where and in which precision the network runs."""
+
+from __future__ import annotations
+
+import ctypes
+import os
+import platform
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+
+import torch
+
+from compactseg.errors import InputError
+from compactseg.kernels.native_library import libraries
+
+
+def default_device() -> torch.device:
+    """This process's GPU if there is one, else the CPU."""
+    return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu")
+
+
+def checked_device(device: object) -> torch.device:
+    """The device that the user named, if this machine has it. None stands for the default."""
+    try:
+        found = default_device() if device is None else torch.device(str(device))
+        if found.type == "cuda" and found.index is None:
+            found = torch.device("cuda", default_device().index or 0)
+        probe = torch.ones(2, device=found) + 1  # a torch without kernels for this card fails only when it needs one
+        if found.type == "cuda":
+            probe.sum().item()
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise InputError(f"--device {device} can't be used: {str(error).splitlines()[0][:120]}") from None
+    return found
+
+
+def has_bfloat16(device: torch.device) -> bool:
+    """Whether the hardware computes in bf16. Emulating it is slower than fp32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+
+
+def amp_pays_off(device: object) -> bool:
+    """Our fp32 convolutions outrun the bf16 of AVX-512. With AMX, bf16 is the faster."""
+    return not str(device).startswith("cpu") or torch.cpu._is_amx_tile_supported() or not libraries()
+
+
+def precision(device: torch.device, amp: bool) -> torch.dtype:
+    """With `amp`, bf16 where the hardware has it, and fp16 on an older GPU with tensor cores. Else fp32."""
+    if amp and has_bfloat16(device):
+        return torch.bfloat16
+    half = amp and device.type == "cuda" and torch.cuda.get_device_capability(device) >= (7, 0)
+    return torch.float16 if half else torch.float32
+
+
+def autocast(device: torch.device, enabled: bool) -> AbstractContextManager:
+    """Run the block in `precision`."""
+    if not torch.amp.is_autocast_available(device.type):
+        return nullcontext()
+    dtype = precision(device, enabled)
+    return torch.autocast(device.type, enabled=False) if dtype == torch.float32 else torch.autocast(device.type, dtype)
+
+
+def memory_format(device: torch.device) -> torch.memory_format:
+    """Channels last on a CPU. On a GPU, torch's instance norm would copy every tensor out of that format and back."""
+    return torch.channels_last_3d if device.type == "cpu" else torch.contiguous_format
+
+
+def place(network: torch.nn.Module, device: object) -> torch.nn.Module:
+    """Move a 3D network to the device, in the memory format that is faster there."""
+    target = checked_device(device)
+    return network.to(target, memory_format=memory_format(target))  # type: ignore[call-overload]
+
+
+@contextmanager
+def tuned(device: torch.device) -> Iterator[None]:
+    """Let cuDNN time its algorithms inside the block, which pays as all patches have one size."""
+    before = torch.backends.cudnn.benchmark
+    torch.backends.cudnn.benchmark = before or (device.type == "cuda" and not torch.backends.cudnn.deterministic)
+    try:
+        yield
+    finally:
+        torch.backends.cudnn.benchmark = before
+
+
+def keep_freed_memory() -> None:
+    """Make glibc reuse freed tensors. It would hand them back to the system, and fault them in again at each step.
+
+    This lasts as long as the process, so it is for the command line alone.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold = -1
+        mmap_threshold = -3
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(trim_threshold, 2**30)
+        mallopt(mmap_threshold, 2**25)  # its limit
+
+
+def return_freed_memory() -> None:
+    """Make glibc hand back the freed tensors of up to 32 MiB, which it would keep beside the larger ones."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def own_random_state(seed: int | None = None) -> Iterator[None]:
+    """Leave the caller's random state as it is, whatever the block draws."""
+    gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else []
+    with torch.random.fork_rng(devices=gpus):
+        if seed is not None:
+            torch.manual_seed(seed)
+        yield

@@ -1,0 +1,75 @@
+"""The options of segmenting and scoring."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from compactseg.options.declaration import OptionGroup, option, overrides_among
+from compactseg.options.device import DeviceOptions
+from compactseg.values import choice, fraction, switch, whole
+
+RESULT_FORMATS = ("nifti", "seg.nrrd", "masks")
+CASES = ("auto", "test", "validation", "all")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelOptions(DeviceOptions):
+    """How a model is run. What is not given is as the model was trained."""
+
+    overlap: float | None = option(fraction, "how far neighbouring windows overlap, from 0 to below 1")
+    mirror_average: bool | None = option(switch, "average with the mirrored scan")
+    remove_islands: bool | None = option(switch, "give stray parts of a structure the label around them")
+    overrides: Mapping[str, Any] = field(default_factory=dict)  # other entries of the bundle's config
+
+    @classmethod
+    def of(cls, **given: Any) -> ModelOptions:
+        """From options by their names. One that is None is not set."""
+        given = {name: value for name, value in given.items() if value is not None}
+        return cls(overrides=overrides_among(given, cls.defaults())).updated(**given)
+
+    def for_model(self) -> dict[str, Any]:
+        """All that was set, except the kernels, which are chosen around a model and not inside it."""
+        given = {name: value for name, value in self.values().items() if value is not None and name != "kernels"}
+        return {**given, **self.overrides}
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions(OptionGroup):
+    """What is written for each scan."""
+
+    volumes: bool = option(switch, "also write each structure's volume", False)
+    overlay: bool = option(switch, "also draw the labels over the scan", False)
+    overwrite: bool = option(switch, "also segment the scans that have a current result", False)
+    format: str = option(partial(choice, allowed=RESULT_FORMATS), f"one of {', '.join(RESULT_FORMATS)}", "nifti")
+    report: bool = option(switch, "for several scans, write one table of volumes and one page of pictures", True)
+
+
+def _structures(name: str, value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ScoreOptions(OptionGroup):
+    """What is scored."""
+
+    labels: str | None = option(_structures, "the structures to score: a label table, or ids such as 4,11,23")
+    hausdorff: bool = option(switch, "add the 95% Hausdorff distance", False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class EvaluationOptions(ScoreOptions):
+    """What a model is scored on."""
+
+    cases: str = option(
+        partial(choice, allowed=CASES), "test, validation, all, or auto for the test cases if there are any", "auto"
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class LabelMapScoreOptions(ScoreOptions):
+    """What is scored in label maps from anywhere."""
+
+    ignore: int | None = option(partial(whole, least=-(2**31)), "an id in the references whose voxels don't count")

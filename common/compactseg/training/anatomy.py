@@ -1,0 +1,75 @@
+"""What other people's brains have, and a training set of young, masked ones lacks.
+
+A patch's signal is (channels, *space), with 0 outside its mask. Its classes and their tissues are (1, *space).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from compactseg.training.brain_tissues import BrainTissue
+from compactseg.training.fields import blurred, dilated, gaussian_field
+
+
+def opened_sulci(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """The cortex that atrophy takes: what lies furthest from the white matter, as where two banks of a sulcus meet."""
+    reach = (tissues != BrainTissue.CORTEX) & (tissues != BrainTissue.OUTSIDE) & (tissues != BrainTissue.FLUID)
+    steps = torch.stack([~dilated(reach, distance, spacing) for distance in range(6)])
+    depth = blurred(steps.sum(0, dtype=torch.uint8), 0.7, spacing)
+    thickness = rng.uniform(2.9, 4.2) + 0.35 * gaussian_field(tissues.shape[1:], 12, spacing, rng)
+    return (tissues == BrainTissue.CORTEX) & (depth > thickness)
+
+
+def shrink_gyri(
+    signal: Tensor, classes: Tensor, tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """Draw the tissue back from the sulci and the ventricles, by up to about 2 mm."""
+    shape = classes.shape[1:]
+    fluid = blurred((tissues == BrainTissue.OUTSIDE) | (tissues == BrainTissue.FLUID), 2.0, spacing)
+    strength = rng.uniform(2, 11) * (1 + 0.3 * gaussian_field(shape, 20, spacing, rng))
+    slopes = torch.gradient(fluid, spacing=list(spacing), dim=(1, 2, 3))
+    grid = F.affine_grid(torch.eye(3, 4)[None], [1, 1, *shape], align_corners=False)
+    for axis, slope in enumerate(slopes):
+        grid[..., 2 - axis] += slope * strength * 2 / (spacing[axis] * shape[axis])  # torch lists axes last to first
+    moved_signal = F.grid_sample(signal[None], grid, padding_mode="border", align_corners=False)
+    moved_classes = F.grid_sample(classes[None].float(), grid, "nearest", "border", align_corners=False)
+    return moved_signal[0], moved_classes[0].int()
+
+
+def lesions(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """How much of each voxel is a lesion, from 0 to 1. They lie in the white matter, and most near the ventricles."""
+    shape = tissues.shape[1:]
+    near_ventricles = blurred(tissues == BrainTissue.FLUID, 5.0, spacing).mul(8).clamp_max(1)
+    risk = gaussian_field(shape, rng.uniform(1.5, 4), spacing, rng) + rng.uniform(0.5, 2.5) * near_ventricles
+    load = ((risk - rng.uniform(1.6, 3.2)) * rng.uniform(1.5, 5)).clamp(0, 1)
+    deep = blurred(tissues == BrainTissue.WHITE_MATTER, 0.6, spacing)
+    return load * deep * (tissues == BrainTissue.WHITE_MATTER)
+
+
+def fluid_space(brain: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """The brain with its sulci and a rim of up to 4 mm, as skull-stripping leaves it."""
+    closing = 5.0
+    rim = rng.uniform(0, 4)
+    closed = ~dilated(~dilated(brain, closing, spacing), closing - rim, spacing)
+    outline = blurred(closed, 2.0, spacing) + 0.08 * gaussian_field(brain.shape[1:], 6, spacing, rng)
+    return brain | (outline > 0.5)
+
+
+def membranes(inside: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """Patches of dura, sinus or skull that skull-stripping leaves around the fluid."""
+    shell = dilated(inside, rng.uniform(1, 4), spacing) & ~inside
+    return shell & (gaussian_field(inside.shape[1:], rng.uniform(6, 16), spacing, rng) > rng.uniform(-0.7, 1.5))
+
+
+def vessels(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """How much of each voxel is a vessel, from 0 to 1. They wind through the fluid, where two fields are both 0."""
+    scale = rng.uniform(4, 8)
+    first, second = (gaussian_field(tissues.shape[1:], scale, spacing, rng) for _ in range(2))
+    radius = rng.uniform(0.8, 2.0) / scale
+    tubes = (1.5 - (first**2 + second**2) / radius**2).clamp(0, 1)
+    return tubes * blurred((tissues == BrainTissue.OUTSIDE) | (tissues == BrainTissue.FLUID), 0.7, spacing)

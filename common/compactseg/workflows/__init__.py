@@ -1,0 +1,1 @@
+"""The jobs, each a plain function of typed options. The command, the Python API and the configs all call them."""

@@ -1,0 +1,90 @@
+"""Finding the model that a user names, and opening it whichever tool made it."""
+
+from __future__ import annotations
+
+import importlib.metadata
+import importlib.util
+import inspect
+import json
+import os
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+
+from compactseg.bundle.loading import load_pipeline
+from compactseg.bundle.metadata import read_plan
+from compactseg.errors import InputError
+from compactseg.foreign.nnunet import is_nnunet, nnunet_pipeline
+from compactseg.foreign.zoo import inference_config, zoo_pipeline
+from compactseg.formats.text import read_structured
+from compactseg.inference.ensembles import ensemble, require_alike
+from compactseg.inference.pipeline import Pipeline
+from compactseg.options.inference import ModelOptions
+
+Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
+
+
+def brain_model() -> Path:
+    """The bundle in the distribution compactseg-brain, or else the one in the checkout that this code runs from."""
+    spec = importlib.util.find_spec("compactseg_brain")
+    installed = [Path(each) for each in spec.submodule_search_locations or ()] if spec else []
+    for folder in (*installed, Path(__file__).parents[3] / "bundles" / "brain_parcellation"):
+        if (folder / "models" / "model.pt").is_file():
+            return folder
+    raise InputError(
+        "the brain model isn't installed. Its weights are CC BY-NC, and so come apart from the code. Name a model "
+        f"with --model, or run: pip install {_weights_source()}"
+    )
+
+
+def _weights_source() -> str:
+    """Beside wherever the code was installed from."""
+    try:
+        origin = json.loads(importlib.metadata.distribution("compactseg").read_text("direct_url.json") or "{}")
+    except importlib.metadata.PackageNotFoundError:
+        origin = {}
+    if "vcs_info" in origin:
+        return shlex.quote(f"git+{origin['url']}@{origin['vcs_info']['commit_id']}#subdirectory=weights")
+    if "dir_info" in origin:
+        return shlex.quote(f"{origin['url']}/weights")
+    return "./weights (in a checkout of compactseg), or the wheel compactseg_brain that came with the code's"
+
+
+def _folders(source: Source) -> list[Path]:
+    if source is None:
+        return [brain_model()]
+    if isinstance(source, str | os.PathLike):
+        source = [source] if Path(source).expanduser().exists() else os.fspath(source).split(",")
+    if not isinstance(source, Sequence) or not source or not all(isinstance(s, str | os.PathLike) for s in source):
+        raise InputError(f"a model is a folder, or a list of folders; got {type(source).__name__}")
+    folders = [Path(each).expanduser() for each in source]
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"{folder}: no such folder; a model is a bundle, or a results folder of nnU-Net")
+    return folders
+
+
+def _is_ours(folder: Path) -> bool:
+    metadata = folder / "configs" / "metadata.json"
+    return metadata.is_file() and "compactseg" in read_structured(metadata)
+
+
+def open_model(source: Source, given: ModelOptions) -> Pipeline:
+    """One of our bundles or several, an nnU-Net results folder, or a Model Zoo bundle."""
+    folders = _folders(source)
+    options = given.for_model()
+    if len(folders) > 1:
+        if foreign := [folder for folder in folders if not _is_ours(folder)]:
+            raise InputError(f"{foreign[0]}: only compactseg's own bundles can be averaged")
+        require_alike({folder: read_plan(folder) for folder in folders})
+        return ensemble([load_pipeline(folder, **options) for folder in folders])
+    (folder,) = folders
+    if is_nnunet(folder):
+        if unknown := options.keys() - inspect.signature(nnunet_pipeline).parameters.keys():
+            raise InputError(f"{folder}: --{min(unknown)} is no option of an nnU-Net model")
+        return nnunet_pipeline(folder, **options)
+    if _is_ours(folder):
+        return load_pipeline(folder, **options)
+    if inference_config(folder):
+        return zoo_pipeline(folder, **options)
+    raise InputError(f"{folder}: not a model, as it has neither a bundle's configs/ nor nnU-Net's plans.json")
