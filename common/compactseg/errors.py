@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import errno
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -63,14 +64,26 @@ def unwrapped() -> Iterator[None]:
         raise InputError(message) from None
 
 
+def _means_no_memory(error: BaseException) -> bool:
+    """torch has an error of its own for a GPU, and only a message for a CPU."""
+    is_torchs = type(error).__name__ == "OutOfMemoryError"
+    on_cpu = isinstance(error, RuntimeError) and re.search("DefaultCPUAllocator|bad_alloc", str(error))
+    return isinstance(error, MemoryError) or is_torchs or bool(on_cpu)
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether that is the cause, anywhere in a chain of exceptions."""
+    return error is not None and (_means_no_memory(error) or is_out_of_memory(error.__cause__))
+
+
 def short_message(error: BaseException | None) -> str | None:
     """The message for a user's mistake anywhere in a chain of exceptions, or None for a bug."""
     building = ""
     while error is not None:
         if isinstance(error, InputError):
             return str(error)
-        if type(error).__name__ == "OutOfMemoryError":
-            return f"the device ran out of memory: {str(error).split('. ')[0]}"
+        if _means_no_memory(error):
+            return f"the {'device' if type(error).__name__ == 'OutOfMemoryError' else 'machine'} ran out of memory"
         if isinstance(error, OSError) and error.filename:
             return f"{error.filename}: {error.strerror}"
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):

@@ -8,10 +8,12 @@ import io
 import json
 import os
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
+
+from zlib_ng import zlib_ng
 
 from compactseg.errors import InputError
 
@@ -79,3 +81,24 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 def sha256(path: Path) -> str:
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def with_checksum(content: Mapping[str, Any]) -> dict[str, Any]:
+    """A record of ours with the checksum of its content, which any layout of its JSON leaves as it is."""
+    plain = {key: value for key, value in content.items() if key != "checksum"}
+    text = json.dumps(json.loads(json.dumps(plain)), sort_keys=True)
+    return plain | {"checksum": hashlib.sha256(text.encode()).hexdigest()[:16]}
+
+
+def is_intact(content: Mapping[str, Any]) -> bool:
+    """Whether a record matches its checksum. One without any does."""
+    return "checksum" not in content or with_checksum(content)["checksum"] == content["checksum"]
+
+
+def crc32(path: Path) -> int:
+    """A checksum against damage, which is several times faster than `sha256`."""
+    checksum = 0
+    with open(path, "rb") as file:
+        while piece := file.read(2**20):
+            checksum = zlib_ng.crc32(piece, checksum)
+    return checksum

@@ -5,6 +5,7 @@ Each folder of results has a hidden ledger, with a record for each file that com
 
 from __future__ import annotations
 
+import contextlib
 import gzip
 import hashlib
 import itertools
@@ -12,12 +13,16 @@ import json
 import os
 import re
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from enum import Enum, auto
 from pathlib import Path
 from typing import Any
 
+from filelock import FileLock
+
 from compactseg.errors import InputError, warn
-from compactseg.files import sha256, write_bytes, write_json
+from compactseg.files import atomic, is_intact, sha256, with_checksum, write_bytes, write_json
 
 LEDGER = ".compactseg"
 
@@ -27,19 +32,42 @@ class Owner(Enum):
     US = auto()
     CHANGED = auto()  # compactseg wrote it, and it has been changed since
     OTHER = auto()
+    UNKNOWN = auto()  # compactseg wrote it, but its record is damaged, so it may have been changed since
 
 
 def _record_path(path: Path) -> Path:
     return path.parent / LEDGER / f"{hashlib.sha256(os.fsencode(path.name)).hexdigest()[:32]}.json"
 
 
-def _record(path: Path) -> dict[str, Any]:
-    """The notes on each content that compactseg may have left at `path`, by its checksum."""
+def _record(path: Path) -> dict[str, Any] | None:
+    """The notes on each content that compactseg may have left at `path`, by its checksum. None if that is damaged."""
     try:
         record = json.loads(_record_path(path).read_bytes())
-    except (OSError, ValueError):
+    except OSError:
         return {}
-    return record if isinstance(record, dict) else {}
+    except (ValueError, RecursionError):
+        return None
+    if not isinstance(record, dict) or not is_intact(record):
+        return None
+    record.pop("checksum", None)
+    is_whole = all(
+        re.fullmatch("[0-9a-f]{64}", key) and isinstance(each, dict | str | None) for key, each in record.items()
+    )
+    return record if record and is_whole else None
+
+
+def _write_record(path: Path, record: dict[str, Any]) -> None:
+    write_json(_record_path(path), with_checksum(record))
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other commands from writing results into the folder during the block. Blocks may be nested."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError, NotImplementedError):  # a read-only folder, or a file system without locks
+            (folder / LEDGER).mkdir(parents=True, exist_ok=True)
+            stack.enter_context(FileLock(os.path.realpath(folder / LEDGER / "lock"), is_singleton=True))
+        yield
 
 
 def look_up(path: Path) -> tuple[Owner, Any]:
@@ -47,8 +75,10 @@ def look_up(path: Path) -> tuple[Owner, Any]:
     if not os.path.lexists(path):
         return Owner.NOBODY, None
     record = _record(path)
-    if path.is_symlink() or not path.is_file() or not record:
+    if path.is_symlink() or not path.is_file() or record == {}:
         return Owner.OTHER, None
+    if record is None:
+        return Owner.UNKNOWN, None
     checksum = sha256(path)
     return (Owner.US, record[checksum]) if checksum in record else (Owner.CHANGED, list(record.values())[-1])
 
@@ -83,29 +113,49 @@ def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
     """Write a file whole, with its record. A file there that isn't compactseg's own is kept, and refused by name."""
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
     checksum = hashlib.sha256(content).hexdigest()
-    owner, earlier = look_up(path)
-    present = sha256(path) if path.is_file() else None
-    if owner in (Owner.CHANGED, Owner.OTHER):
-        if present == checksum:
-            return
-        if owner is Owner.CHANGED or not _resembles(path, content):
-            raise refusal(path, owner)
-        set_aside(path)
-    # Until the file is replaced the record knows both contents, so a crash in between leaves no stranger.
-    write_json(_record_path(path), ({present: earlier} if owner is Owner.US else {}) | {checksum: notes})
-    if present != checksum:
-        write_bytes(path, content)
-        if owner is Owner.US:
-            write_json(_record_path(path), {checksum: notes})
+    with locked(path.parent):
+        owner, earlier = look_up(path)
+        present = sha256(path) if path.is_file() else ""
+        if owner is Owner.UNKNOWN:
+            warn(f"{path}: its record in {LEDGER} was damaged, and is made anew")
+            if present != checksum:
+                set_aside(path)
+        elif owner in (Owner.CHANGED, Owner.OTHER):
+            if present == checksum:
+                return
+            if owner is Owner.CHANGED or not _resembles(path, content):
+                raise refusal(path, owner)
+            set_aside(path)
+        # Until the file is replaced the record knows both contents, so a crash in between leaves no stranger.
+        _write_record(path, ({present: earlier} if owner is Owner.US else {}) | {checksum: notes})
+        if present != checksum:
+            write_bytes(path, content)
+            if owner is Owner.US:
+                _write_record(path, {checksum: notes})
 
 
-def write_if_ours(path: Path, content: bytes | str) -> None:
+def withdraw(path: Path) -> None:
+    """Remove a result that is out of date. One that may hold a user's changes stays, and a warning names it."""
+    if not is_result(path):
+        return
+    with locked(path.parent):
+        owner = look_up(path)[0]
+        if owner is Owner.CHANGED:
+            warn(f"{path}: it is of an earlier result, and is kept only because it has been changed since")
+        elif owner is not Owner.OTHER:
+            if owner is Owner.UNKNOWN:
+                set_aside(path)
+            path.unlink(missing_ok=True)
+            _record_path(path).unlink(missing_ok=True)
+
+
+def write_if_ours(path: Path, content: bytes | str, notes: Any = None) -> None:
     """`write_result` for a file that accompanies a result. Someone else's is kept with a warning."""
     owner = look_up(path)[0]
     try:
-        write_result(path, content)
+        write_result(path, content, notes)
     except InputError as error:
-        if owner in (Owner.NOBODY, Owner.US):
+        if owner in (Owner.NOBODY, Owner.US, Owner.UNKNOWN):
             raise
         warn(str(error))
 
@@ -119,7 +169,7 @@ def write_over(root: Path, name: str, content: bytes | str, ledger: Path, *, unr
     present = sha256(path) if path.is_file() else ""
     known = [present] if unrecorded_is_ours else []
     if record.exists():
-        known = record.read_text().split()
+        known = record.read_text("latin-1").split()
     if os.path.lexists(path) and present != checksum and (path.is_symlink() or present not in known):
         set_aside(path)
     write_bytes(record, f"{present if present in known else ''} {checksum}".encode())
@@ -137,6 +187,7 @@ def write_input(path: Path, content: bytes) -> None:
             return packed
 
     if not os.path.lexists(path):
-        write_bytes(path, content)
+        with atomic(path, shared=True) as file:
+            file.write(content)
     elif unpacked(path.read_bytes()) != unpacked(content):
         raise refusal(path, Owner.OTHER)

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from compactseg.errors import InputError
+from compactseg.files import with_checksum
 from compactseg.imaging.intensity import SCHEMES, Window
 from compactseg.imaging.labels import Label, LabelTable, Region
 
@@ -118,7 +119,7 @@ class Plan:
         labels = [[*label, volume] for label, volume in zip(self.table.labels, self.class_volumes, strict=True)]
         fields.update(modalities=_sealed(self.modalities), ignore=self.table.ignore, labels=_sealed(labels))
         fields.update(regions=_sealed(self.table.regions), expected=_sealed(self.expected))
-        return {"format_version": FORMAT_VERSION, "plan": fields}
+        return {"format_version": FORMAT_VERSION, "plan": with_checksum(fields)}
 
 
 def require_readable(stored: Any, source: object) -> None:

@@ -24,6 +24,7 @@ class Conventions:
     seeded_folds: bool = True  # a data set without a split has folds, and not just one validation set
     in_memory_order: bool = True  # voxels are visited in the order in which they are stored, and cached in 16 bits
     centre_on_annotated: bool = True  # with an ignore label, every patch is centred on an annotated voxel
+    checksum_matrix_files: bool = True  # SPM's .mat is part of what a run knows its data by
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -42,7 +42,7 @@ def command_output(*, level: int = logging.INFO) -> Iterator[None]:
         _show_warnings_as_lines()
         warnings.simplefilter("always", InputWarning)
         if level > logging.DEBUG:
-            warnings.filterwarnings("ignore", module=r"(monai|ignite|torch)\b")
+            warnings.filterwarnings("ignore", module=r"(monai|ignite|torch|pydicom)\b")
             undo.enter_context(_without_monai_messages())
         yield
 

@@ -63,20 +63,6 @@ def test_the_result_of_an_analyze_file_lies_on_it_in_nibabel_and_in_itk(kind, ct
     assert_same_place(sitk.ReadImage(result), sitk.ReadImage(tmp_path / "a.hdr"))
 
 
-@pytest.mark.parametrize(
-    ("moved", "cause"),
-    [
-        (lambda index, at: None if index == 5 else at, "slices are missing: IM.* 8 mm apart"),
-        (lambda index, at: at + (0, 0, 1.5 * max(index - 8, 0)), "gaps are uneven"),
-        (lambda index, at: at + (0, index, 0), "gantry tilt of 14.0 degrees"),
-        (lambda index, at: at * (1, 1, 0) + (0, 0, index // 2), "one position"),
-    ],
-)
-def test_a_series_that_is_no_regular_grid_is_refused_by_name(moved, cause, tmp_path):
-    with pytest.raises(cs.InputError, match=f"head: .*{cause}"):
-        open_volume(save_dicom(tmp_path / "head", IMAGE, CT_AFFINE, moved=moved))
-
-
 def test_every_file_that_looks_like_a_volume_is_used_or_named(ct_model, tmp_path, terminal):
     save(tmp_path / "good.nii", IMAGE, CT_AFFINE)
     save_dicom(tmp_path / "scout", IMAGE[..., :1], CT_AFFINE)
@@ -108,7 +94,7 @@ def test_results_in_another_format_score_as_the_label_map_does(kind, ct_model, t
     save(tmp_path / "labels" / "a.nii", expected, CT_AFFINE)
     shutil.copy(ct_model.parent / "ct" / "dataset.json", tmp_path)
     out = run(ct_model, "inference", tmp_path / "images", tmp_path / "out", format=kind)
-    for name, id_ in list(CT_LABELS.items())[1:] * (kind == "masks"):
+    for name, id_ in list(CT_LABELS.items())[1:] if kind == "masks" else ():
         assert np.array_equal(voxels(out / "a_seg" / f"{name}.nii.gz"), expected == id_)
     main(["score", str(out), str(tmp_path), "--output_dir", str(tmp_path / "scores")])
     assert "Mean Dice 1.0000" in capsys.readouterr().out

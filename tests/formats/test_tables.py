@@ -114,3 +114,33 @@ def test_ids_map_to_classes(repeats):
 )
 def test_sides_pair_up_or_nothing_is_mirrored(names, partners):
     assert mirrored_classes(names) == partners
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'id,name\n1,one\n# 5,"old\n2,two\n3,three\n4,four\n',
+        'id,"name\n1,one\n2,two\n3,three\n4,four\n',
+        'id,name,"note\n1,"one"\n2,two\n3,three\n4,four\n',
+        '"My labels\nid\tname\n1\tone\n2\ttwo\n3\tthree\n4\t"four"\n',
+        '"label\nid",name\n1,one\n2,two\n3,"three\n"\n4,four',
+    ],
+)
+def test_a_quotation_mark_that_a_comment_or_a_title_leaves_open_hides_no_label(text, tmp_path):
+    (tmp_path / "a.csv").write_text(text)
+    assert read_label_table(tmp_path / "a.csv").names[1:] == ["one", "two", "three", "four"]
+
+
+def test_a_row_that_leaves_a_quotation_mark_open_is_refused(tmp_path):
+    (tmp_path / "a.csv").write_text('id,name\n1,one\n2,"two\n3,three\n4,four\n')
+    with pytest.raises(InputError, match="a quotation mark is not closed"):
+        read_label_table(tmp_path / "a.csv")
+
+
+def test_aliases_are_read_unless_they_are_endless(tmp_path):
+    (tmp_path / "a.yaml").write_text("labels: {one: &first 1, two: 2, both: [*first, 2]}")
+    assert read_label_table(tmp_path / "a.yaml").regions[0].ids == (1, 2)
+    doubled = [f"n{n + 1}: &n{n + 1} [*n{n}, *n{n}]" for n in range(60)]
+    (tmp_path / "a.yaml").write_text("\n".join(["n0: &n0 [1]", *doubled, "labels: {one: *n60}"]))
+    with pytest.raises(InputError, match="a.yaml.*aliases"):
+        read_label_table(tmp_path / "a.yaml")

@@ -11,7 +11,7 @@ from compactseg.options.declaration import TRACKING_IDS, unknown_option
 
 LOCAL_OPTIONS = (
     *("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers", "kernels"),
-    *("cache_dir", "tissues", "region_from", "region_ids", "region_margin"),
+    *("cache_dir", "tissues", "entities", "region_from", "region_ids", "region_margin"),
 )
 _RUNTIME = {"_meta_", "bundle_root", "device", "plan", "settings", "survey", *LOCAL_OPTIONS}
 

@@ -148,7 +148,7 @@ def make_configs(encoding: Encoding) -> dict[str, Config]:
     saver = _wired("ResultSaver", "output_dir", "plan", *outputs)
     plain_saver = _wired("ResultSaver", "output_dir", "plan", *extras)
     scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
-    scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root)"
+    scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root, entities=@entities)"
     return {
         "train.json": _train(encoding),
         "inference.json": _apply(encoding, outputs, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),

@@ -8,6 +8,7 @@ from typing import Any
 
 from compactseg.compat.plans import current_fields
 from compactseg.errors import InputError
+from compactseg.files import is_intact
 from compactseg.formats.text import read_structured
 from compactseg.plan import Plan, plan_from_fields, require_readable
 from compactseg.version import __version__
@@ -99,9 +100,15 @@ def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
     """The plan in the `compactseg` section of a bundle's metadata."""
     require_readable(stored, source)
     try:
-        return plan_from_fields(current_fields(stored["plan"]))
+        fields = dict(stored["plan"])
+        is_changed = not is_intact(fields)
+        fields.pop("checksum", None)
+        plan = plan_from_fields(current_fields(fields))
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{source}: its plan is damaged ({error!r})") from None
+    if is_changed:
+        raise InputError(f'{source}: its plan is damaged. If you changed it on purpose, remove its "checksum"')
+    return plan
 
 
 def read_plan(bundle: Path) -> Plan:

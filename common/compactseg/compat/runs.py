@@ -45,6 +45,7 @@ _CONVENTIONS_OF_FORMAT_1 = Conventions(
     seeded_folds=False,
     in_memory_order=False,
     centre_on_annotated=False,
+    checksum_matrix_files=False,
 )
 
 
@@ -62,7 +63,8 @@ def settings_as_begun(options: TrainingOptions, *, bit_code: bool, format_versio
         return replace(settings, amp=amp, conventions=_CONVENTIONS_OF_FORMAT_1, format_version=1)
     if format_version == 2:
         presets = (BIT_PRESETS if bit_code else PRESETS) | {"brain": _BRAIN_OF_FORMAT_2}
-        return replace(resolve(options, bit_code=bit_code, presets=presets), format_version=2)
+        settings = resolve(options, bit_code=bit_code, presets=presets)
+        return replace(settings, conventions=Conventions(checksum_matrix_files=False), format_version=2)
     return resolve(options, bit_code=bit_code)
 
 

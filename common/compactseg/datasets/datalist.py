@@ -11,7 +11,7 @@ from typing import Any
 from compactseg.datasets.cases import Case, Labels, case_name, group_modalities
 from compactseg.datasets.layout import Layout
 from compactseg.errors import InputError
-from compactseg.formats.volumes import name_of, stem, volume_files
+from compactseg.formats.volumes import exists, name_of, stem, volume_files
 
 
 def read_test_list(layout: Layout) -> bool:
@@ -73,7 +73,7 @@ def _listed_cases(entries: list[dict[str, Any]], layout: Layout, *, named: bool 
         images = paths(entry.get("image", entry.get("images")))
         labels = paths(entry["label"])
         first = images[0]
-        if len(images) == 1 and not first.exists() and stem(first) and first.parent.is_dir():
+        if len(images) == 1 and not exists(first) and stem(first) and first.parent.is_dir():
             # nnU-Net v1 lists <case>.nii.gz for the files <case>_0000.nii.gz, <case>_0001.nii.gz, ...
             if first.parent not in folders:
                 files = {path: name_of(path) for path in volume_files(first.parent)}

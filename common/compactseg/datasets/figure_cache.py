@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import io
 import os
 import threading
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +17,7 @@ from compactseg.errors import InputError
 from compactseg.files import atomic
 from compactseg.version import __version__
 
+_DIGEST = 32  # a file begins with the checksum of the rest
 _LOADING = threading.Lock()  # NumPy reads headers by `ast`, which in Python 3.11 fails if two threads are in it
 
 
@@ -31,9 +32,9 @@ class FigureCache:
 
     def _path(self, case: Case) -> Path:
         files = [(file.absolute(), file.stat()) for file in case.files()]
-        stamps = [(file, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for file, stat in files]
-        key = ascii((self.setting, case.name, len(case.images), stamps))
-        return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.npz"
+        stamps = [(file, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for file, stat in files]
+        key = ascii((self.setting, case, stamps))
+        return self.folder / f"{hashlib.sha256(key.encode()).hexdigest()}.figures"
 
     def measure(self, case: Case) -> Measured:
         try:
@@ -41,17 +42,24 @@ class FigureCache:
         except (InputError, OSError):  # measuring names the missing file
             return measure(case, self.rules)
         try:
-            with _LOADING, np.load(path) as stored:
-                figures = dict(stored)
+            stored = path.read_bytes()
+        except OSError:
+            stored = None
+        if stored and hashlib.sha256(stored[_DIGEST:]).digest() == stored[:_DIGEST]:
+            with _LOADING, np.load(io.BytesIO(stored[_DIGEST:])) as arrays:
+                figures = dict(arrays)
             return Measured([], figures.pop("warnings").tolist(), figures)
-        except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-            result = measure(case, self.rules)
+        result = measure(case, self.rules)
         if not result.faults:
-            content = io.BytesIO()
-            np.savez(content, warnings=np.array(result.warnings, str), **result.figures)
-            try:
-                with atomic(path, shared=True) as file:
-                    file.write(content.getbuffer())
-            except InputError:
-                pass  # a home that is full or read-only costs time, and nothing else
+            _store(path, result)
+        if stored is not None:
+            result.warnings.append(f"{path}: the remembered figures of {case.name} were damaged, and are made anew")
         return result
+
+
+def _store(path: Path, result: Measured) -> None:
+    content = io.BytesIO()
+    np.savez(content, warnings=np.array(result.warnings, str), **result.figures)
+    with contextlib.suppress(InputError), atomic(path, shared=True) as file:  # a full or read-only home costs only time
+        file.write(hashlib.sha256(content.getbuffer()).digest())
+        file.write(content.getbuffer())

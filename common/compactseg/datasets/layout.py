@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ class Layout:
     content: dict[str, Any] = field(default_factory=dict)
     wants_test: bool = False
     fold: int = 0
+    entities: Sequence[str] = ()  # those that pick among the files of a BIDS data set
     name: str | None = None
     licence: str | None = None
     modalities: list[str] | None = None

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from compactseg.datasets.bids import read_bids
+from compactseg.datasets.bids_labels import read_bids
 from compactseg.datasets.cases import name_clashes
 from compactseg.datasets.datalist import read_datalist, read_test_list
 from compactseg.datasets.folders import read_folders, read_test_folders
@@ -34,7 +34,13 @@ _DESCRIPTIONS = [name + ending for name in ("dataset", "datalist") for ending in
 
 
 def read_layout(
-    path: Path, *, labels: Path | None = None, modalities: list[str] | None = None, fold: int = 0, test: bool = False
+    path: Path,
+    *,
+    labels: Path | None = None,
+    modalities: list[str] | None = None,
+    entities: Sequence[str] | None = None,
+    fold: int = 0,
+    test: bool = False,
 ) -> Layout:
     """Find the cases of a data set, given as a folder or as a datalist file.
 
@@ -42,6 +48,7 @@ def read_layout(
         path: the data set.
         labels: a label table that replaces the data set's own.
         modalities: names that replace the data set's own.
+        entities: BIDS entities, such as `desc-aseg`, that pick among the label maps and scans.
         fold: which fold is for validation, where a datalist has folds.
         test: take the labelled test cases, if there are any, in place of the training cases.
     """
@@ -55,7 +62,7 @@ def read_layout(
     content = {"training": content} if isinstance(content, list) else content
     if not isinstance(content, dict):
         raise InputError(f"{file}: expected a mapping, with keys such as 'labels' and 'training'")
-    layout = Layout(root, file, content, test, fold)
+    layout = Layout(root, file, content, test, fold, entities or ())
     layout.name = _text(content.get("name"))
     layout.licence = _text(content.get("licence", content.get("license")))
     layout.modalities = modalities or _modalities(content.get("channel_names", content.get("modality")), file)

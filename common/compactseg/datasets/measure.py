@@ -106,8 +106,9 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         ranges = []
     crop = Crop.around(filled, grid.world)
     inside = np.count_nonzero(filled if rules.conventions.cut_any_padding else image[0])
+    files = [file for file in case.files() if file.suffix != ".mat" or rules.conventions.checksum_matrix_files]
     result.figures = {
-        "checksums": [sha256(file) for file in case.files()],
+        "checksums": [sha256(file) for file in files],
         "present": present,
         "spacing": crop.spacing,
         "shape": crop.shape,

@@ -9,9 +9,9 @@ import numpy as np
 
 from compactseg.datasets.cases import Labels
 from compactseg.datasets.structures import ids_by_name, merge_masks, plain_name, segment_masks
-from compactseg.errors import InputError, warn
+from compactseg.errors import InputError, counted, warn
 from compactseg.formats.volume import Volume
-from compactseg.formats.volumes import name_of, open_volume
+from compactseg.formats.volumes import exists, name_of, open_volume
 from compactseg.imaging.grids import lies_inside, onto_grid, shared_part
 from compactseg.imaging.labels import LabelTable
 
@@ -27,7 +27,7 @@ def _moved(array: np.ndarray, own: Volume, grid: Volume) -> np.ndarray:
 
 def open_scan(paths: Sequence[Path], channels: int | None) -> list[Volume]:
     """The files of one scan's modalities."""
-    missing = [path for path in paths if not path.exists()]
+    missing = [path for path in paths if not exists(path)]
     if 0 < len(missing) < len(paths):
         present = next(path for path in paths if path not in missing)
         raise InputError(f"{present}: a modality is missing: there is no {', '.join(map(str, missing))}")
@@ -37,6 +37,8 @@ def open_scan(paths: Sequence[Path], channels: int | None) -> list[Volume]:
 def checked_scan(volumes: list[Volume], channels: int | None) -> list[Volume]:
     """The volumes, if they overlap the first one and add up to `channels`."""
     grid = volumes[0]
+    if segmentation := next((volume for volume in volumes if volume.masks), None):
+        raise InputError(f"{segmentation.path}: it is a DICOM segmentation, and no scan")
     found = sum(volume.channels for volume in volumes)
     for other in volumes[1:]:
         boxes = (grid.shape, grid.world), (other.shape, other.world)
@@ -44,7 +46,7 @@ def checked_scan(volumes: list[Volume], channels: int | None) -> list[Volume]:
             raise _apart(grid, other)
     if channels is not None and found != channels:
         names = ", ".join(str(volume.path) for volume in volumes)
-        raise InputError(f"{names}: {found} channel{'s' * (found > 1)}, {channels} expected")
+        raise InputError(f"{names}: {counted(found, 'channel')}, {channels} expected")
     return volumes
 
 
@@ -71,6 +73,8 @@ def _on_grid(ids: np.ndarray, own: Volume, grid: Volume) -> np.ndarray:
         raise _apart(grid, own)
     if lost:
         warn(f"{own.path}: {lost:.1%} of its labelled voxels lie outside {grid.path.name}, and are left out")
+    if own.masks and not lost:  # a DICOM SEG leaves its empty slices out, so its grid is seldom the scan's
+        return onto_grid(ids, own.world, grid.shape, grid.world)
     return _moved(ids, own, grid)
 
 

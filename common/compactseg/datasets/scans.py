@@ -9,11 +9,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from compactseg.datasets.bids import bids_scans, is_bids
+from compactseg.datasets.bids import bids_scans, is_bids, without_scans
 from compactseg.datasets.cases import LABEL_SUFFIX, Case, case_name, group_modalities, holds_all, name_clashes
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, held_warnings, raise_faults, warn
-from compactseg.formats.volumes import KNOWN, name_of, stem, volume_files
+from compactseg.formats.volumes import KNOWN, exists, name_of, segments_of, stem, volume_files, volumes_in_file
 from compactseg.ledger import is_result
 
 _LABEL_FOLDER = re.compile(r"labels(Tr|Ts)?|segmentations|masks|derivatives")
@@ -31,7 +31,9 @@ def _without_label_maps(files: dict[Path, str]) -> dict[Path, str]:
     for path, name in files.items():
         if is_result(path) or (name.endswith("_seg") and path.with_name(f"{stem(path)}.ctbl").exists()):
             continue
-        if ".seg." in path.name.lower() or (LABEL_SUFFIX.search(name) and LABEL_SUFFIX.sub("", name) in names):
+        if stem(path) is None and segments_of(path):
+            warn(f"{path}: this is a DICOM segmentation, so it is not taken for a scan")
+        elif ".seg." in path.name.lower() or (LABEL_SUFFIX.search(name) and LABEL_SUFFIX.sub("", name) in names):
             warn(f"{path}: by its name this is a label map, so it is not taken for a scan")
         else:
             scans[path] = name
@@ -40,7 +42,7 @@ def _without_label_maps(files: dict[Path, str]) -> dict[Path, str]:
 
 def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
     """One file, with its other modalities if it is a <case>_0000, or all the scans below a folder."""
-    if not path.exists():
+    if not exists(path):
         raise InputError(f"{path}: no such file or folder")
     if path.is_dir() and is_bids(path):
         cases = bids_scans(path, modalities)
@@ -52,9 +54,9 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
             with held_warnings():
                 files = {each: name_of(each) for each in volume_files(path.parent)}
             cases = [case for case in group_modalities(files, len(modalities)) if path in case.images]
-        cases = cases or [Case(case_name(path), (path,))]
+        cases = cases or [Case(case_name(each), (each,)) for each in volumes_in_file(path)]
     if not cases:
-        raise InputError(f"{path}: no scans in this folder; a scan is {KNOWN}")
+        raise InputError(f"{path}: no scans in here; a scan is {KNOWN}")
     raise_faults(f"{path}: results would overwrite each other", name_clashes(cases))
     return cases
 
@@ -89,5 +91,12 @@ def scan_items(paths: Sequence[Path], modalities: Sequence[str]) -> list[dict[st
         return [case.as_item() | {"study": True, "bids": False} for case in find_all_scans(paths, modalities)]
     (path,) = paths
     cases = find_scans(path, modalities)
-    kind = {"study": path.is_dir() and cases[0].images != (path,), "bids": is_bids(path)}
+    kind: dict[str, Any] = {
+        "study": len(cases) > 1 or (path.is_dir() and cases[0].images != (path,)),
+        "bids": is_bids(path),
+    }
+    if is_bids(path):
+        kind["skipped"] = dict.fromkeys(without_scans(path, cases), f"skipped, as it has no {' or '.join(modalities)}")
+        for name, reason in kind["skipped"].items():
+            warn(f"{path / name}: {reason}")
     return [case.as_item() | kind for case in cases]

@@ -1,4 +1,4 @@
-"""Labels whose structures go by name: a mask for each of them, or the segments of a .seg.nrrd."""
+"""Labels whose structures go by name: a mask for each of them, or the segments of a .seg.nrrd or DICOM SEG."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ import numpy as np
 
 from compactseg.datasets.cases import Labels
 from compactseg.datasets.layout import Layout
-from compactseg.errors import InputError, warn
-from compactseg.formats import nrrd
+from compactseg.errors import warn
 from compactseg.formats.volume import Segment, Volume
-from compactseg.formats.volumes import name_of
+from compactseg.formats.volumes import name_of, segments_of
 from compactseg.imaging.labels import Label, LabelTable
 
 
@@ -25,10 +24,7 @@ def plain_name(name: str) -> str:
 def _segments(label: Labels) -> tuple[Segment, ...]:
     if isinstance(label, tuple):
         return tuple(Segment(name_of(path), 0, 0, None) for path in label)
-    try:
-        return nrrd.segments_of(label) if nrrd.ENDING.search(label.name) else ()
-    except (InputError, OSError):
-        return ()  # the fault is reported when the case is read
+    return segments_of(label)
 
 
 def name_structures(layout: Layout) -> None:
@@ -71,6 +67,9 @@ def ids_by_name(table: LabelTable | None) -> dict[str, int]:
 
 
 def segment_masks(volume: Volume) -> Iterator[tuple[Segment, np.ndarray]]:
+    if volume.masks:
+        yield from volume.masks()
+        return
     layers = volume.voxels()
     for segment in volume.segments:
         yield segment, layers[..., segment.layer] == segment.value

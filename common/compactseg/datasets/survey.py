@@ -138,7 +138,9 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
     options = settings.options.data
     modalities = None if options.modalities is None else list(options.modalities)
-    layout = read_layout(path, labels=options.labels, modalities=modalities, fold=options.fold)
+    layout = read_layout(
+        path, labels=options.labels, modalities=modalities, entities=options.entities, fold=options.fold
+    )
     faults = layout.faults
     tissues = read_tissues(options.tissues) if options.tissues else {}
     if tissues and layout.cases and layout.cases[0].images:

@@ -17,14 +17,14 @@ from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
-from compactseg.files import user_path
+from compactseg.files import is_intact, user_path
 from compactseg.formats.text import read_structured
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.labels import distinct_ids, id_list
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CONFIDENCE
 from compactseg.inference.results import result_path
-from compactseg.options.inference import CASES
+from compactseg.options.inference import CASES, ScoreOptions
 from compactseg.plan import Plan
 from compactseg.reports.figures import Sources
 from compactseg.values import choice, switch
@@ -32,7 +32,9 @@ from compactseg.values import choice, switch
 MEAN_DICE = "val_mean_dice"
 
 
-def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root: object) -> list[dict[str, Any]]:
+def evaluation_items(
+    dataset_dir: object, plan: Plan, *, cases: str, bundle_root: object, entities: object = None
+) -> list[dict[str, Any]]:
     """The labelled cases to score.
 
     `cases` is "test", "validation" (those that this bundle's training held out), "all" (the training and validation
@@ -42,27 +44,34 @@ def evaluation_items(dataset_dir: object, plan: Plan, *, cases: str, bundle_root
     if dataset_dir is None:
         return []
     path = user_path(dataset_dir, "dataset_dir")
-    layout = read_layout(path, modalities=plan.modalities if is_bids(path) else None, test=cases in ("auto", "test"))
+    modalities = plan.modalities if is_bids(path) else None
+    picked = ScoreOptions().updated(entities=entities).entities
+    layout = read_layout(path, modalities=modalities, entities=picked, test=cases in ("auto", "test"))
     raise_faults(f"{path} can't be used", layout.faults)
     if cases == "test" and not layout.is_test:
         raise InputError(f"{path}: it has no labelled test cases")
     split_file = user_path(bundle_root, "bundle_root") / "training" / "split.json"
     chosen = layout.cases
     if cases == "validation":
-        held_out = read_structured(split_file)["val"]
+        held_out = _read_split(split_file)["val"]
         chosen = [case for case in chosen if case.name in held_out]
         if not chosen:
             raise InputError(f"{path}: it has none of the validation cases in {split_file}")
     elif (
-        split_file.exists()
-        and not layout.is_test
-        and {c.name for c in chosen} & set(read_structured(split_file)["train"])
+        split_file.exists() and not layout.is_test and {c.name for c in chosen} & set(_read_split(split_file)["train"])
     ):
         warn(f"{path}: some cases have the names of this model's training cases; --cases validation leaves them out")
     ignore = layout.table.ignore if layout.table else None
     if not all(case.images for case in chosen):
         raise InputError(f"{path}: it has label maps, and no images to segment")
     return [{**case.as_item(), "ignore": ignore} for case in chosen]
+
+
+def _read_split(path: Path) -> dict[str, list[str]]:
+    split = read_structured(path)
+    if not isinstance(split, dict) or not is_intact(split) or not {"train", "val"} <= split.keys():
+        raise InputError(f"{path}: it is damaged or has been changed, so the training's cases are unknown")
+    return split
 
 
 class Validator:

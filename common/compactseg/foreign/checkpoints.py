@@ -12,6 +12,7 @@ import torch
 from torch import nn
 
 from compactseg.errors import InputError
+from compactseg.formats.tensors import load_tensors
 from compactseg.kernels.devices import place
 from compactseg.networks.cutting import streamed
 from compactseg.networks.layers import use_fast_layers
@@ -34,16 +35,11 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
     ]
     try:
         with torch.serialization.safe_globals(allowed):
-            content = torch.load(path, map_location="cpu", weights_only=True)
+            return load_tensors(path)
     except pickle.UnpicklingError as error:
         named = re.search(r"GLOBAL (\S+)", str(error))
         cause = f"loading it would run {named[1]}" if named else "it is damaged, or holds more than tensors and numbers"
         raise InputError(f"{path}: it is not loaded, as {cause}") from None
-    except (RuntimeError, EOFError, ValueError, KeyError, OSError):
-        content = None
-    if not isinstance(content, dict):
-        raise InputError(f"{path}: can't be read; it is truncated, damaged or no file of tensors")
-    return content
 
 
 def streamed_with_weights(

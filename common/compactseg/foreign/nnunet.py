@@ -157,7 +157,7 @@ def _cleaning(folder: Path) -> list[Any]:
     try:
         with open(found[0], "rb") as file:
             return list(zip(*_Cleaning(file).load(), strict=True))
-    except (pickle.UnpicklingError, EOFError, ValueError, TypeError) as error:
+    except Exception as error:  # a damaged pickle can fail in any way
         raise InputError(f"{found[0]}: it is not loaded, as {error}") from None
 
 
@@ -235,9 +235,9 @@ def nnunet_pipeline(
             )
             del checkpoint, network
             make_lean(networks[-1].backbone.network)
-    except KeyError as error:
+    except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
-            f"{folder}: not a results folder of nnU-Net version 2, as it lacks the entry {error}"
+            f"{folder}: not a results folder of nnU-Net version 2, or a damaged one: {type(error).__name__} {error}"
         ) from None
     own_steps = _NnunetSteps(stored, name, description, _cleaning(root))
     inferer = NnunetInferer(configuration.patch_size, overlap=overlap, amp=switch("amp", amp, target.type == "cuda"))

@@ -27,8 +27,9 @@ from compactseg.foreign.checkpoints import read_checkpoint, streamed_with_weight
 from compactseg.formats.text import STRUCTURED
 from compactseg.imaging.grids import onto_grid, same_place
 from compactseg.imaging.labels import Label, LabelTable
+from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.inferer import StreamedInferer
-from compactseg.inference.pipeline import Item, Pipeline, fingerprint
+from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.transforms import open_item
 from compactseg.inference.windows import Windows
 from compactseg.kernels.devices import checked_device, default_device, own_random_state

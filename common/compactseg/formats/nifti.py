@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gzip
+import io
 import logging
 import math
 import re
@@ -19,6 +20,7 @@ from nibabel.fileholders import FileHolder
 from nibabel.freesurfer.mghformat import MGHError, MGHHeader
 from nibabel.spatialimages import HeaderDataError
 from nibabel.wrapstruct import WrapStructError
+from scipy.io import loadmat
 
 from compactseg.errors import InputError, warn
 from compactseg.formats.itk import nifti_place
@@ -28,6 +30,7 @@ from compactseg.imaging.grids import same_place
 ENDING = re.compile(r"\.(nii|hdr|img)(\.gz)?$|\.mg[zh]$", re.IGNORECASE)
 _MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error, struct.error)
+_USUAL_COMPRESSION = 8  # a file that claims more is counted before its memory is taken
 _GEOMETRY = (
     "qform_code sform_code quatern_b quatern_c quatern_d qoffset_x qoffset_y qoffset_z srow_x srow_y srow_z xyzt_units"
 ).split()
@@ -43,8 +46,8 @@ def _kind(path: Path) -> str:
     return (ending and ending[1] or "mgh").lower()
 
 
-def parts(path: Path) -> list[Path]:
-    """The files that make up a volume: itself, or the header and the data of a pair."""
+def _data_files(path: Path) -> list[Path]:
+    """The file itself, or the header and the data of a pair."""
     if _kind(path) in ("nii", "mgh"):
         return [path]
     found = []
@@ -55,6 +58,17 @@ def parts(path: Path) -> list[Path]:
             raise InputError(f"{path}: its .{needed} file is missing")
         found.append(existing[0])
     return found
+
+
+def _matrix_file(path: Path) -> Path:
+    """SPM keeps the orientation of an Analyze pair beside it."""
+    return path.with_name(f"{_stem(path)}.mat")
+
+
+def parts(path: Path) -> list[Path]:
+    """All the files that make up a volume."""
+    files = _data_files(path)
+    return [*files, _matrix_file(path)] if len(files) > 1 and _matrix_file(path).is_file() else files
 
 
 @contextmanager
@@ -92,24 +106,57 @@ def _opened(path: Path) -> Iterator[tuple[Any, Any]]:
     """nibabel's image and the stream of its voxels. Content decides the compression, as endings are often wrong."""
     logging.getLogger("nibabel.global").setLevel(logging.CRITICAL)  # its notes on headers don't name the file
     with _reading(path), ExitStack() as stack:
-        streams = [stack.enter_context((gzip.open if _is_compressed(f) else open)(f, "rb")) for f in parts(path)]
+        streams = [stack.enter_context((gzip.open if _is_compressed(f) else open)(f, "rb")) for f in _data_files(path)]
         image_class = _image_class(path, streams[0].read(348))
         streams[0].seek(0)
         holders = {"header": FileHolder(fileobj=streams[0]), "image": FileHolder(fileobj=streams[-1])}
-        holders["mat"] = FileHolder(filename=str(path.with_name(f"{_stem(path)}.mat")))  # SPM's orientation
-        yield image_class.from_file_map(holders, mmap=False), streams[-1]
+        holders["mat"] = FileHolder(filename=str(_matrix_file(path)))
+        if image_class is nib.Spm2AnalyzeImage and _matrix_file(path).is_file():
+            _require_matrix(_matrix_file(path))
+        yield image_class.from_file_map(holders, mmap=False), streams
+
+
+def _require_matrix(path: Path) -> None:
+    """nibabel passes over an empty file."""
+    try:
+        content = loadmat(io.BytesIO(path.read_bytes()), variable_names=("mat", "M"))
+    except Exception as error:  # SciPy's reader raises all kinds
+        raise damaged(path, error) from None
+    matrix = content.get("mat", content.get("M"))
+    if not isinstance(matrix, np.ndarray) or matrix.shape[:2] != (4, 4) or matrix.dtype.kind not in "fiu":
+        raise damaged(path, "it holds no 4 x 4 matrix")
+
+
+def _read_to_end(stream: Any) -> int:
+    """gzip tests its checksum only there. Returns the stream's length."""
+    while stream.read(2**20):
+        pass
+    return stream.tell()
+
+
+def _require_voxels(path: Path, image: Any, stream: Any) -> None:
+    """What `require_size` can't tell from the file's size."""
+    data = _data_files(path)[-1]
+    size = data.stat().st_size
+    claimed = image.dataobj.offset + math.prod(map(int, image.shape)) * image.get_data_dtype().itemsize
+    if not isinstance(stream, gzip.GzipFile):
+        if _kind(path) in ("hdr", "img") and data.suffix.lower() == ".gz" and size != claimed:  # it has no other mark
+            raise ValueError(f"{data.name} is neither compressed, nor of the size in its header")
+    elif claimed > max(_USUAL_COMPRESSION * size, 2**28) and _read_to_end(stream) < claimed:
+        raise EOFError("it ends inside its voxels")
 
 
 def open_volume(path: Path) -> Volume:
     def check_size(shape: tuple[int, ...], itemsize: int) -> None:
-        data = parts(path)[-1]
+        data = _data_files(path)[-1]
         require_size(path, shape, itemsize, data.stat().st_size, compressed=_is_compressed(data))
 
     def voxels() -> np.ndarray:
-        with _opened(path) as (image, stream):
+        with _opened(path) as (image, streams), np.errstate(all="ignore"):
+            _require_voxels(path, image, streams[-1])
             array = np.asanyarray(image.dataobj)
-            while stream.read(2**20):  # gzip tests its checksum only at the end
-                pass
+            for stream in streams:
+                _read_to_end(stream)
         return array
 
     if _kind(path) == "mgh":  # nibabel walks past an MGH file's voxels to its footer, so test the claimed size first
@@ -118,7 +165,7 @@ def open_volume(path: Path) -> Volume:
     with _opened(path) as (image, _):
         require_3d(path, image.shape, image.get_data_dtype())
         check_size(tuple(map(int, image.shape)), image.get_data_dtype().itemsize)
-        return _volume(path, image, voxels, lambda: nifti_place(parts(path)[0]))
+        return _volume(path, image, voxels, lambda: nifti_place(_data_files(path)[0]))
 
 
 def volume_in_memory(image: Any, name: str) -> Volume:

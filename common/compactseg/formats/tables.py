@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
@@ -14,9 +12,11 @@ from xml.etree import ElementTree
 
 from compactseg.errors import InputError
 from compactseg.files import FORMULA_STARTS
+from compactseg.formats.delimited import is_number, plain_title, require_one_row, split_rows
 from compactseg.formats.text import STRUCTURED, read_structured, read_text
 from compactseg.imaging.labels import Colour, Label, LabelTable, Region
 
+_LONGEST_LINE = 5000
 # Column titles in order of preference, without case, spaces or punctuation.
 _VAGUE_ID_TITLES = ("index", "value", "idx", "no", "number", "label")
 _ID_TITLES = ("labelid", "labelvalue", "labelindex", "id", "classid", *_VAGUE_ID_TITLES)
@@ -38,7 +38,9 @@ def read_label_table(path: str | Path) -> LabelTable:
     text = read_text(path)
     lines = [(number, line.strip()) for number, line in enumerate(text.split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
-    if path.suffix.lower() not in (".csv", ".tsv") and lines and _is_number(lines[0][1].split()[0]):
+    if long := next((number for number, line in lines if len(line) > _LONGEST_LINE), None):
+        raise InputError(f"{path}, line {long}: it has over {_LONGEST_LINE:,} characters, so this is no label table")
+    if path.suffix.lower() not in (".csv", ".tsv") and lines and is_number(lines[0][1].split()[0]):
         for pattern, form in ((_ITKSNAP, 'id R G B A visible mesh "name"'), (_FREESURFER, "id name R G B A")):
             if any(pattern.fullmatch(line) for _, line in lines):
                 return LabelTable.of(_colour_table(lines, pattern, form, path), path)
@@ -78,8 +80,10 @@ def _with_regions(content: dict[str, Any], source: Path) -> LabelTable:
     named = [[_record(v, {"name": name}, f"{source}, label {name!r}") for v in each] for name, each in groups.items()]
     labels = [each[0] for each in named if len(each) == 1]
     regions = [Region(each[0].name, tuple(sorted({label.id for label in each}))) for each in named if len(each) > 1]
+    known = {label.id for label in labels}
     for region in sorted(regions, key=lambda region: len(region.ids)):
-        labels += [Label(i, f"{region.name} ({i})") for i in set(region.ids) - {label.id for label in labels}]
+        labels += [Label(i, f"{region.name} ({i})") for i in set(region.ids) - known]
+        known.update(region.ids)
     return replace(LabelTable.of(labels, source), regions=tuple(regions))
 
 
@@ -95,7 +99,7 @@ def table_from_content(content: Any, source: Path) -> LabelTable:
             raise InputError(f"{source}: a plain list of names must start with 'background'; or give each name its id")
     elif not isinstance(content, dict):
         raise InputError(f"{source}: expected a mapping of names to ids, or of ids to names")
-    elif all(map(_is_number, content)) and not all(isinstance(value, int) for value in content.values()):
+    elif all(map(is_number, content)) and not all(isinstance(value, int) for value in content.values()):
         labels = [_record(value, {"id": key}, f"{source}, id {key}") for key, value in content.items()]
     else:
         return _with_regions(content, source)
@@ -105,7 +109,7 @@ def table_from_content(content: Any, source: Path) -> LabelTable:
 def _record(value: Any, given: dict[str, Any], where: str) -> Label:
     """A label from what its key says, and its value: a record of fields, or else the one field that is missing."""
     if isinstance(value, dict):
-        titles = [_title(key) for key in value]
+        titles = [plain_title(key) for key in value]
         cells = list(value.values())
         if "name" in given or _column(titles, _ID_TITLES[:-1]) is None:
             titles = titles + list(given)
@@ -126,44 +130,22 @@ def _colour_table(lines: list[tuple[int, str]], pattern: re.Pattern[str], form: 
         yield _label(list(match.groupdict()), list(match.groupdict().values()), f"{path}, line {number}")
 
 
-def _rows(text: str, delimiter: str, path: Path) -> list[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except csv.Error as error:
-        raise InputError(f"{path}, line {reader.line_num}: {error}") from None
-    return [(number, row) for number, row in rows if any(row)]
-
-
 def _find_layout(text: str, path: Path) -> tuple[list[str], list[tuple[int, list[str]]]]:
     """The column titles and the rows below them. Whatever stands above the titles is passed over."""
-    candidates = [_rows(text, delimiter, path) for delimiter in "\t;,| "]
+    candidates = [split_rows(text, delimiter, path) for delimiter in "\t;,| "]
     for rows in candidates:
         for position, (_, row) in enumerate(rows[:50]):
-            if _is_number(row[0]):
+            if is_number(row[0]):
                 break
-            titles = [_title(cell) for cell in row]
+            titles = [plain_title(cell) for cell in row]
             comment = row[0].startswith("#") and (rows is candidates[-1] or len(row) != len(rows[-1][1]))
             if _columns(titles) and not comment:
                 return titles, rows[position + 1 :]
     for rows in candidates:
         rows = [(number, row) for number, row in rows if not row[0].startswith("#")]
-        if rows and len(first := rows[0][1]) == 2 and _is_number(first[0]) != _is_number(first[1]):
-            return ["id", "name"] if _is_number(first[0]) else ["name", "id"], rows
+        if rows and len(first := rows[0][1]) == 2 and is_number(first[0]) != is_number(first[1]):
+            return ["id", "name"] if is_number(first[0]) else ["name", "id"], rows
     raise InputError(f"{path}: found no label table; it needs a column titled 'id' or 'index', and one titled 'name'")
-
-
-def read_records(path: Path, required: str) -> list[tuple[str, dict[str, str]]]:
-    """The rows of a CSV or TSV file that has a column `required`: where each stands, and its cells by title."""
-    text = read_text(path)
-    for rows in (_rows(text, delimiter, path) for delimiter in "\t;,|"):
-        for position, (_, row) in enumerate(rows[:50]):
-            if len(titles := [_title(cell) for cell in row]) > 1 and required in titles:
-                body = [(f"{path}, line {n}", row) for n, row in rows[position + 1 :] if not row[0].startswith("#")]
-                if wide := [where for where, row in body if any(row[len(titles) :])]:
-                    raise InputError(f"{wide[0]}: it has more cells than there are titles")
-                return [(where, dict(zip(titles, row, strict=False))) for where, row in body]
-    raise InputError(f"{path}: found no table with a column titled {required!r}")
 
 
 def whole_number(cell: object, where: str) -> int:
@@ -178,20 +160,15 @@ def _delimited(text: str, path: Path) -> Iterator[Label]:
     titles, rows = _find_layout(text, path)
     for number, row in rows:
         where = f"{path}, line {number}"
-        if (row[0].startswith("#") and titles[0] in _ID_TITLES) or [_title(cell) for cell in row] == titles:
+        if (row[0].startswith("#") and titles[0] in _ID_TITLES) or [plain_title(cell) for cell in row] == titles:
             continue  # a comment, or the titles again
         if any(row[len(titles) :]):
             raise InputError(
                 f"{where}: {len(row)} cells under {len(titles)} titles; put names with a separator in quotes"
             )
-        if any(cell.count("\n") > 1 or re.search(r"\n\s*\d+[\t;,|]", cell) for cell in row):
-            raise InputError(f"{where}: a cell runs over several rows; a quotation mark is not closed")
+        require_one_row(row, where)
         cells = [cell[1:] if cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS) else cell for cell in row]
-        yield _label(titles, cells + [""] * (len(titles) - len(cells)), where)
-
-
-def _title(text: object) -> str:
-    return re.sub(r"[\W_]", "", str(text).lower())
+        yield _label(titles, (cells + [""] * len(titles))[: len(titles)], where)
 
 
 def _column(titles: Sequence[str], wanted: Sequence[str]) -> int | None:
@@ -204,15 +181,11 @@ def _columns(titles: Sequence[str]) -> tuple[int, int] | None:
     return None if id_at is None or name_at is None else (id_at, name_at)
 
 
-def _is_number(text: object) -> bool:
-    return re.fullmatch(r"[+-]?\d[\d.,]*", str(text).strip()) is not None
-
-
 def _label(titles: Sequence[str], cells: Sequence[Any], where: str) -> Label:
     id_at, name_at = _columns(titles) or (0, 1)
     id_ = whole_number(cells[id_at], where)
     for at, title in enumerate(titles if titles[id_at] in _VAGUE_ID_TITLES else ()):
-        if title in _ID_TITLES and at != name_at and _is_number(cells[at]) and cells[at] != cells[id_at]:
+        if title in _ID_TITLES and at != name_at and is_number(cells[at]) and cells[at] != cells[id_at]:
             raise InputError(f"{where}: both {titles[id_at]!r} and {title!r} could be the id; title the right one 'id'")
     if isinstance(cells[name_at], dict | list):
         raise InputError(f"{where}: the name must be text")
@@ -230,6 +203,6 @@ def _colour(fields: dict[str, Any], where: str) -> Colour | None:
     if not isinstance(given, list) or not any(str(part) for part in given):
         return None  # no colour, or one by name: the label gets a generated one
     parts = [re.sub(r"[.,]0+$", "", str(part)) for part in given[:3]]
-    if len(parts) < 3 or not all(part.isdecimal() and int(part) < 256 for part in parts):
+    if len(parts) < 3 or not all(part.isdecimal() and len(part) < 9 and int(part) < 256 for part in parts):
         raise InputError(f"{where}: the colour {given} is not three whole numbers from 0 to 255")
     return int(parts[0]), int(parts[1]), int(parts[2])

@@ -4,9 +4,13 @@ from __future__ import annotations
 
 import io
 import pickle
+import shutil
+import tempfile
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import nn
@@ -20,16 +24,53 @@ def tensor_bytes(content: dict[str, Any]) -> bytes:
     return buffer.getvalue()
 
 
-def read_tensors(path: Path) -> dict[str, Any]:
-    """Load without running any code, after testing the checksums, which torch doesn't."""
+@contextmanager
+def verified(path: Path) -> Iterator[IO[bytes]]:
+    """A copy of a file of torch's, made of its members once their checksums have been tested.
+
+    torch tests none, and its own zip reader acts on fields that no checksum covers.
+    """
+    with open(path, "rb") as file:
+        if file.read(2) != b"PK":  # torch's older format, a pickle, has no checksums
+            file.seek(0)
+            yield file
+            return
+        with tempfile.SpooledTemporaryFile(2**26) as copy:
+            with zipfile.ZipFile(file) as archive, zipfile.ZipFile(copy, "w") as fresh:
+                entries = archive.infolist()
+                has_checksums = any(entry.CRC for entry in entries)  # torch can be told to write none
+                for entry in entries if has_checksums else ():
+                    with archive.open(entry) as member, fresh.open(entry.filename, "w", force_zip64=True) as target:
+                        shutil.copyfileobj(member, target, 2**20)
+            result: IO[bytes] = copy if has_checksums else file
+            result.seek(0)
+            yield result
+
+
+def load_tensors(path: Path) -> dict[str, Any]:
+    """Load without running any code. What torch refuses to unpickle is raised as it is."""
     try:
-        with zipfile.ZipFile(path) as archive:
-            content = None if archive.testzip() else torch.load(path, map_location="cpu", weights_only=True)
-    except (zipfile.BadZipFile, RuntimeError, EOFError, pickle.UnpicklingError, ValueError):
+        with verified(path) as file:
+            content = torch.load(file, map_location="cpu", weights_only=True)
+    except (pickle.UnpicklingError, MemoryError, FileNotFoundError, PermissionError):
+        raise
+    except Exception:  # a damaged pickle can fail in any way
         content = None
     if not isinstance(content, dict):
-        raise InputError(f"{path}: can't be read; it is truncated, damaged or no file of tensors")
+        raise _unreadable(path)
     return content
+
+
+def read_tensors(path: Path) -> dict[str, Any]:
+    """A file of ours."""
+    try:
+        return load_tensors(path)
+    except pickle.UnpicklingError:
+        raise _unreadable(path) from None
+
+
+def _unreadable(path: Path) -> InputError:
+    return InputError(f"{path}: can't be read; it is truncated, damaged or no file of tensors")
 
 
 def weights_bytes(network: nn.Module) -> bytes:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import json
 import re
 from pathlib import Path
@@ -48,8 +49,24 @@ def _without_repeats(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
     return mapping
 
 
+def _size(node: yaml.Node, known: dict[int, int]) -> int:
+    """How long the text would be with each alias written out. Aliases of aliases can make a few lines endless."""
+    if id(node) not in known:
+        if isinstance(node, yaml.ScalarNode):
+            known[id(node)] = 1 + len(node.value)
+        else:
+            children = itertools.chain(*node.value) if isinstance(node, yaml.MappingNode) else node.value
+            known[id(node)] = 1 + sum(_size(child, known) for child in children)
+    return known[id(node)]
+
+
 class _TextLoader(yaml.BaseLoader):
     """Keeps every value as text, so that the name `no` and the word `011` stay what they are."""
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        if _size(node, {}) > 10 * node.end_mark.index + 10_000:
+            raise ValueError("its aliases make it far larger than its text")
+        return super().construct_document(node)
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         return _without_repeats([(self.construct_scalar(k), self.construct_object(v, deep)) for k, v in node.value])
@@ -61,6 +78,6 @@ def read_structured(path: Path) -> Any:
     is_json = path.suffix.lower() == ".json"
     try:
         return json.loads(text, object_pairs_hook=_without_repeats) if is_json else yaml.load(text, _TextLoader)
-    except (ValueError, yaml.YAMLError, RecursionError) as error:
+    except (ValueError, OverflowError, yaml.YAMLError, RecursionError) as error:
         cause = " ".join(str(error).split())
         raise InputError(f"{path}: not valid {'JSON' if is_json else 'YAML'}: {cause}") from None

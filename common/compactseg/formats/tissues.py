@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.formats.tables import read_records, whole_number
+from compactseg.formats.delimited import read_records
+from compactseg.formats.tables import whole_number
 from compactseg.imaging.labels import MAX_ID, distinct_ids
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,6 +40,7 @@ class Volume:
     unit: float = 1.0
     header: Any = None  # nibabel's, if it read the file
     segments: tuple[Segment, ...] = ()
+    masks: Callable[[], Iterator[tuple[Segment, np.ndarray]]] | None = None  # of a file that has no layers for them
     itk_world: Callable[[], np.ndarray | None] = lambda: None  # where ITK places a file that nibabel read
 
     def __post_init__(self) -> None:
@@ -122,5 +123,5 @@ def require_size(path: Path, shape: Sequence[int], itemsize: int, stored: int | 
         raise InputError(f"{claim}, more than the file holds; it is truncated or damaged")
 
 
-def damaged(path: Path, cause: object) -> InputError:
+def damaged(path: object, cause: object) -> InputError:
     return InputError(f"{path}: can't be read; it may be truncated or damaged ({cause})")

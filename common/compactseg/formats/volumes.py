@@ -8,7 +8,7 @@ from types import ModuleType
 
 from compactseg.errors import InputError, warn
 from compactseg.formats import dicom, metaimage, nifti, nrrd
-from compactseg.formats.volume import Volume
+from compactseg.formats.volume import Segment, Volume
 
 # Each has an `ENDING`, `parts(path)` and `open_volume(path)`. DICOM is told by its content, and has its own names.
 FORMATS: tuple[ModuleType, ...] = (nifti, nrrd, metaimage)
@@ -24,10 +24,19 @@ def _by_ending(path: Path) -> ModuleType | None:
     return next((each for each in FORMATS if each.ENDING.search(path.name)), None)
 
 
+def exists(path: Path) -> bool:
+    """Whether a path names a file, a folder, or one of several volumes inside a file."""
+    return path.exists() or dicom.is_inside_file(path)
+
+
+def _is_dicom(path: Path) -> bool:
+    return path.is_dir() or (stem(path) is None and dicom.takes(path))
+
+
 def _format(path: Path) -> ModuleType:
-    if not path.exists():
+    if not exists(path):
         raise InputError(f"{path}: no such file")
-    if path.is_dir() or (_by_ending(path) is None and dicom.is_dicom(path)):
+    if _is_dicom(path):
         return dicom
     if (found := _by_ending(path)) is None:
         raise InputError(f"{path}: not a volume that compactseg reads; convert it to {KNOWN}")
@@ -42,7 +51,7 @@ def stem(path: Path) -> str | None:
 
 def name_of(path: Path) -> str:
     """What a volume is called: its file without the ending, or its DICOM series."""
-    if path.is_dir() or (stem(path) is None and dicom.is_dicom(path)):
+    if _is_dicom(path):
         return dicom.name(path)
     return stem(path) or path.name
 
@@ -69,14 +78,33 @@ def volume_files(folder: Path) -> list[Path]:
     others: list[Path] = []
     for path in files:
         (found if stem(path) and path.name[0] != "." else others).append(path)
-    for path in others:
+    zipped = [path for path in others if dicom.is_zip(path) and dicom.takes(path)]
+    for path in (each for each in others if each not in zipped):
         if path.name[0] == "." and stem(path):
             warn(f"{path}: this file is hidden, and is not used")
         elif _DOUBTFUL.search(path.name):
             warn(f"{path}: this file is not used; a volume must be {KNOWN}")
     headers = {stem(path) for path in found if re.search(r"\.(hdr|mhd|nhdr)(\.gz)?$", path.name, re.IGNORECASE)}
     found = [p for p in found if stem(p) not in headers or not re.search(r"\.img(\.gz)?$", p.name, re.IGNORECASE)]
-    return found + (dicom.series_in(folder) if any(map(dicom.is_dicom, others)) else [])
+    found += [each for path in zipped for each in volumes_in_file(path)]
+    return found + (dicom.volumes_in(folder) if any(map(dicom.is_dicom, others)) else [])
+
+
+def volumes_in_file(path: Path) -> list[Path]:
+    """The file itself, or each of the volumes that a multi-frame or zip file holds."""
+    if _is_dicom(path) and path.is_file() and len(dicom.content_of(path).stacks) > 1:
+        return dicom.volumes_in_file(path)
+    return [path]
+
+
+def segments_of(path: Path) -> tuple[Segment, ...]:
+    """The structures that a file names. A file with a fault names none, and is refused when it is read."""
+    try:
+        if nrrd.ENDING.search(path.name):
+            return nrrd.segments_of(path)
+        return dicom.segments_of(path) if _is_dicom(path) and not path.is_dir() else ()
+    except (InputError, OSError):
+        return ()
 
 
 def subfolders(folder: Path) -> list[Path]:

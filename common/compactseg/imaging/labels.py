@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import colorsys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -114,6 +114,6 @@ def distinct_ids(ids: np.ndarray) -> np.ndarray:
     return np.unique(np.append(flat[1:][flat[1:] != flat[:-1]], flat[:1]))
 
 
-def id_list(ids: list[int], most: int = 10) -> str:
+def id_list(ids: Sequence[object], most: int = 10) -> str:
     """A list of ids, short enough for a message."""
     return ", ".join(map(str, ids[:most])) + (f" and {len(ids) - most:,} more" if len(ids) > most else "")

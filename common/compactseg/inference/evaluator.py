@@ -12,11 +12,14 @@ from monai.inferers import Inferer
 from torch import nn
 
 from compactseg import processes
-from compactseg.errors import held_warnings, raise_faults, short_message, warn
-from compactseg.inference.pipeline import Item, Pipeline, fingerprint, infer
+from compactseg.datasets.cases import Case
+from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
+from compactseg.inference.fingerprints import fingerprint
+from compactseg.inference.pipeline import Item, Pipeline, infer
 from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import checked_device
 from compactseg.progress_bars import progress_bar
+from compactseg.version import __version__
 
 
 class ScanEvaluator(Evaluator):
@@ -70,7 +73,8 @@ class ScanEvaluator(Evaluator):
 
     def fingerprint(self) -> str:
         """Changes with the model, and with every option that could change its labels."""
-        return fingerprint(self.dataset.transform, self.inferer, self.network, self.postprocessing)
+        steps = (self.dataset.transform, self.inferer, self.network, self.postprocessing)
+        return fingerprint(__version__, self.kernels, *steps)
 
     def attempt(self, work: Callable[[], Any]) -> Any:
         """The work's result, or None after noting the user's mistake that stopped it."""
@@ -79,6 +83,8 @@ class ScanEvaluator(Evaluator):
         except Exception as error:
             if (message := short_message(error)) is None:
                 raise
+            if is_out_of_memory(error):
+                message = f"{Case.of_item(self.state.batch).images[0]}: {message}"
             self.failed.setdefault(self.number, message)
             return None
 

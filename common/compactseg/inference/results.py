@@ -1,61 +1,23 @@
-"""The files of one result, in each of the formats that it can have."""
+"""The files of one scan's result. They are all of one model, scan and options, whenever the writing ends."""
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from compactseg.datasets.reading import read_labels
 from compactseg.errors import held_warnings
-from compactseg.formats.nifti import label_map_bytes
-from compactseg.formats.nrrd import segmentation_bytes
 from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import name_of
 from compactseg.imaging.labels import LabelTable
-from compactseg.ledger import Owner, is_result, look_up, refusal, write_if_ours, write_result
-
-Contents = Iterator[bytes]
-
-
-class ResultFormat(NamedTuple):
-    """What follows `<case>_seg` in each file's path, and each file's content."""
-
-    endings: Callable[[LabelTable], list[str]]
-    contents: Callable[[np.ndarray, Volume, LabelTable], Contents]
-
-
-def _mask_endings(table: LabelTable) -> list[str]:
-    """A file for each structure, named after it as far as a file system allows, and the table of their ids."""
-    endings = []
-    taken = set()
-    for label in table.labels[1:]:
-        name = re.sub(r"[^\w.+-]+", "_", label.name).strip("._")[:60]
-        if not name or name.casefold() in taken or re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name, re.IGNORECASE):
-            name = f"{name}_id{label.id}".lstrip("_")
-        taken.add(name.casefold())
-        endings.append(f"/{name}.nii.gz")
-    return [*endings, "/labels.tsv"]
-
-
-def _masks(ids: np.ndarray, scan: Volume, table: LabelTable) -> Contents:
-    empty = label_map_bytes(np.zeros(ids.shape, np.uint8), scan)
-    for id_, count in zip(table.ids[1:], table.voxel_counts(ids)[1:], strict=True):
-        yield label_map_bytes((ids == id_).view(np.uint8), scan) if count else empty
-    yield bids_table(table).encode("utf-8", "replace")
-
-
-FORMATS = {
-    "nifti": ResultFormat(lambda _: [".nii.gz"], lambda ids, scan, _: iter([label_map_bytes(ids, scan)])),
-    "seg.nrrd": ResultFormat(lambda _: [".seg.nrrd"], lambda *result: iter([segmentation_bytes(*result)])),
-    "masks": ResultFormat(_mask_endings, _masks),
-}
+from compactseg.inference.result_formats import FORMATS
+from compactseg.ledger import Owner, is_result, locked, look_up, refusal, withdraw, write_if_ours, write_result
 
 
 def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool = False) -> Path:
@@ -64,7 +26,7 @@ def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool 
 
 @dataclass(frozen=True)
 class Results:
-    """One case's files in a folder. The ledger's notes on the last of them say what they were made from."""
+    """One case's files in a folder. The ledger's notes on each say what it was made from, its basis."""
 
     folder: Path
     case: str
@@ -79,10 +41,34 @@ class Results:
     def _path(self, ending: str) -> Path:
         return result_path(self.folder, self.case, ending, bids=self.bids)
 
-    def extra(self, name: str, wanted: bool) -> Path | None:
-        """A further file's path, if it is wanted, or if an earlier one would go stale."""
-        path = self.folder / f"{self.case}_{name}"
-        return path if wanted or (is_result(path) and path.exists()) else None
+    def extra(self, name: str) -> Path:
+        """The path of a further file, such as `volumes.csv`."""
+        return self.folder / f"{self.case}_{name}"
+
+    def _earlier_masks(self) -> list[Path]:
+        """Without the results of other scans, whose folder may happen to have this name."""
+        folder = self._path("")
+        files = [path for path in sorted(folder.iterdir()) if is_result(path)] if folder.is_dir() else []
+        unnamed = self.case if is_result(folder / "labels.tsv") else None
+        return [path for path in files if (look_up(path)[1] or {}).get("name", unnamed) == self.case]
+
+    def _earlier_files(self) -> list[Path]:
+        """All that may have been written for this case, in any format. Those that mark a whole result come first."""
+        labels = [self._path(ending) for ending in (".nii.gz", ".seg.nrrd", "/labels.tsv")]
+        tables = [self._path(ending) for ending in (".ctbl", ".label", ".tsv")]
+        extras = [self.extra(name) for name in ("volumes.csv", "overlay.png")]
+        return [path for path in dict.fromkeys([*labels, *self._earlier_masks(), *tables, *extras]) if is_result(path)]
+
+    def outdated(self, basis: str) -> list[Path]:
+        """The files that were made from anything else."""
+        found = {path: look_up(path) for path in self._earlier_files()}
+        return [
+            path
+            for path, (owner, notes) in found.items()
+            if owner is not Owner.NOBODY
+            and (notes or {}).get("basis") != basis
+            and not (owner is Owner.UNKNOWN and path in self.files)  # writing it compares its content
+        ]
 
     def found(self) -> tuple[list[Path], Any]:
         """The files that were corrected since, and the notes, or None for those unless all the files are there.
@@ -93,8 +79,12 @@ class Results:
         may_be_ours = self.format == "nifti" and self._path(".ctbl").is_file() and not is_result(self._path(".ctbl"))
         if Owner.OTHER in owners and not may_be_ours:
             raise refusal(self.files[owners.index(Owner.OTHER)], Owner.OTHER)
+        for path in set(self._earlier_masks()) - set(self.files) if self.format == "masks" else ():
+            if look_up(path)[0] is Owner.CHANGED:  # it would lie among the masks of another model
+                raise refusal(path, Owner.CHANGED)
         corrected = [path for path, owner in zip(self.files, owners, strict=True) if owner is Owner.CHANGED]
-        return corrected, None if Owner.NOBODY in owners else notes[-1]
+        is_whole = not {Owner.NOBODY, Owner.UNKNOWN} & set(owners)
+        return corrected, notes[-1] if is_whole else None
 
     def read(self, scan: Volume) -> np.ndarray:
         if self.format != "masks":
@@ -103,19 +93,34 @@ class Results:
         labels = (each._replace(name=name_of(path)) for each, path in zip(self.table.labels[1:], masks, strict=True))
         return read_labels(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
 
-    def write(self, ids: np.ndarray, scan: Volume, notes: Any, extras: dict[Path, bytes | str]) -> None:
-        """A result without a record stays in place if it has these labels, and is refused if it has others."""
-        unrecorded = look_up(self.files[0])[0] is Owner.OTHER
-        with held_warnings():
-            if unrecorded and not np.array_equal(self.read(scan), ids):
-                raise refusal(self.files[0], Owner.OTHER)
-        if self.format == "nifti" and not self.bids and not unrecorded:
-            extras = extras | {
-                self._path(".ctbl"): slicer_table(self.table),
-                self._path(".label"): snap_table(self.table),
-            }
-        for path, content in extras.items():
-            write_if_ours(path, content)
-        if not unrecorded:
-            for path, content in zip(self.files, FORMATS[self.format].contents(ids, scan, self.table), strict=True):
-                write_result(path, content, notes if path == self.files[-1] else None)
+    def write(self, ids: np.ndarray, scan: Volume, notes: dict[str, Any], extras: Mapping[Path, bytes | str]) -> None:
+        """Replace the result as a whole. `notes` has its "basis" and the case's "name".
+
+        All that is outdated goes first, and the file with the notes comes last, so a result that was cut short is not
+        current. A label map without a record stays in place if it has these labels, and is refused if it has others.
+        """
+        contents = dict(zip(self.files, FORMATS[self.format].contents(ids, scan, self.table), strict=True))
+        origin = {"basis": notes["basis"], "name": self.case}
+        with locked(self._path("").parent):
+            if corrected := self.found()[0]:  # while the scan was segmented
+                raise refusal(corrected[0], Owner.CHANGED)
+            if look_up(self.files[0])[0] is Owner.OTHER:
+                with held_warnings():
+                    if not np.array_equal(self.read(scan), ids):
+                        raise refusal(self.files[0], Owner.OTHER)
+                contents = {}
+            companions = {**(self._label_tables() if contents else {}), **extras}
+            for path in self.outdated(notes["basis"]):
+                if path not in companions or look_up(path)[0] is Owner.US:  # else writing it says what is kept
+                    withdraw(path)
+            for path, content in companions.items():
+                write_if_ours(path, content, origin)
+            for path, content in contents.items():
+                write_result(path, content, notes if path == self.files[-1] else origin)
+
+    def _label_tables(self) -> dict[Path, str]:
+        if self.bids:
+            return {self._path(".tsv"): bids_table(self.table)}
+        if self.format == "nifti":
+            return {self._path(".ctbl"): slicer_table(self.table), self._path(".label"): snap_table(self.table)}
+        return {}

@@ -12,18 +12,19 @@ import numpy as np
 from ignite.engine import Events
 
 from compactseg import processes
-from compactseg.datasets.bids import DESCRIPTION, derivative_description
 from compactseg.datasets.cases import Case
 from compactseg.errors import InputError, held_warnings, warn
-from compactseg.files import csv_text, json_text, sha256, user_path
-from compactseg.formats.viewer_tables import bids_table, warn_of_large_ids
+from compactseg.files import csv_text, sha256, user_path
+from compactseg.formats.viewer_tables import warn_of_large_ids
 from compactseg.formats.volumes import open_volume, parts
+from compactseg.inference.derivative import describe_derivative, write_shared_table
 from compactseg.inference.evaluator import ScanEvaluator
+from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.inferer import CONFIDENCE
-from compactseg.inference.pipeline import Item, Pipeline, fingerprint
+from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.results import Results
 from compactseg.inference.study import PAGE, TABLE, Summary, write_study
-from compactseg.ledger import Owner, look_up, refusal, write_if_ours, write_result
+from compactseg.ledger import Owner, is_result, look_up, refusal, withdraw
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
 from compactseg.reports.figures import overlay_figure, thumbnail
@@ -35,6 +36,7 @@ class ResultSaver:
     """Writes <case>_seg.nii.gz with its label tables. It never replaces a file that isn't its own, unchanged.
 
     Entries that were found in a folder say so by "study", and by "bids" if the results are to form a derivative.
+    Their "skipped" has the name and the reason of each scan that has no entry, and still gets a row in the table.
 
     Args:
         output_dir: the folder for the results.
@@ -77,10 +79,15 @@ class ResultSaver:
         self.model = engine.fingerprint()
         self.summaries: list[tuple[int, Summary]] = []
         self.current = 0
+        self.has_replaced = False
         self._protect_inputs([Case.of_item(entry) for entry in entries])
+        if self.bids and self.options.format != "nifti":
+            raise InputError(
+                f"{self.folder}: a BIDS derivative holds NIfTI files, so it can't have --format {self.options.format}"
+            )
         self.folder.mkdir(parents=True, exist_ok=True)
         if self.bids:
-            processes.on_first_rank(self._describe_derivative)
+            processes.on_first_rank(lambda: describe_derivative(self.folder))
         elif self.options.format == "nifti" and processes.rank() == 0:
             warn_of_large_ids(self.table, self.folder)
 
@@ -94,26 +101,24 @@ class ResultSaver:
                 held = f"the input {inputs[first]}" if first in inputs else "the references"
                 raise InputError(f"{self.folder}: it holds {held}, where results would go; choose another --output_dir")
 
-    def _describe_derivative(self) -> None:
-        if self.options.format != "nifti":
-            raise InputError(
-                f"{self.folder}: a BIDS derivative holds NIfTI files, so it can't have --format {self.options.format}"
-            )
-        if look_up(self.folder / DESCRIPTION)[0] is not Owner.CHANGED:  # people add their names to it
-            write_result(self.folder / DESCRIPTION, json_text(derivative_description()))
-        write_result(self.folder / "dseg.tsv", bids_table(self.table))
-        write_if_ours(self.folder / "dseg.json", json_text({"SpatialReference": "orig"}))
-        write_if_ours(self.folder / ".bidsignore", "\n".join([TABLE, PAGE, "*_volumes.csv", "*_overlay.png", ""]))
-
     def _results(self, case: Case) -> Results:
         return Results(self.folder, case.name, self.table, self.options.format, self.bids)
 
     def _extras(self, results: Results) -> tuple[Path | None, Path | None]:
-        return results.extra("volumes.csv", self.options.volumes), results.extra("overlay.png", self.options.overlay)
+        """The paths of the volumes and of the picture, if they are wanted, or if an earlier result had them."""
+        wanted = {
+            results.extra("volumes.csv"): self.options.volumes,
+            results.extra("overlay.png"): self.options.overlay,
+        }
+        table, picture = (
+            path if asked or (is_result(path) and path.exists()) else None for path, asked in wanted.items()
+        )
+        return table, picture
 
     def _earlier(self, entry: Item) -> Item | None:
         case = Case.of_item(entry)
         results = self._results(case)
+        self.basis = ""
         corrected, notes = results.found()
         if corrected and case.label:  # it must not be scored as the model's
             raise refusal(corrected[0], Owner.CHANGED)
@@ -121,7 +126,7 @@ class ResultSaver:
             self.basis = fingerprint(self.model, [sha256(file) for image in case.images for file in parts(image)])
         except InputError:
             return None  # reading the scan names its fault
-        current = bool(notes) and notes["basis"] == self.basis
+        current = bool(notes) and notes.get("basis") == self.basis
         if corrected:
             older = "" if current else " It is of another scan, model or options."
             warn(f"{corrected[0]}: it has been corrected since, and is kept. Remove it to segment anew.{older}")
@@ -135,6 +140,8 @@ class ResultSaver:
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         output = engine.state.output
+        if output is None and engine.number in engine.failed:
+            engine.attempt(lambda: self._warn_of_outdated(Case.of_item(engine.state.batch)))
         if output is not None and ("pred" in output or self.study):
             summary = engine.attempt(lambda: self._save(Case.of_item(engine.state.batch), output))
             if summary and self.study:
@@ -165,8 +172,23 @@ class ResultSaver:
                 picture: drawn,
             }
             extras = {path: content for path, content in contents.items() if path}
+            if not self.has_replaced and results.outdated(self.basis):
+                self._outdate_study()
             results.write(ids, scan, {"basis": self.basis, **summary._asdict()}, extras)
         return summary
+
+    def _warn_of_outdated(self, case: Case) -> None:
+        if outdated := self._results(case).outdated(self.basis):
+            warn(f"{outdated[0]}: it is an earlier result of a scan that has now failed, and may be out of date")
+
+    def _outdate_study(self) -> None:
+        """The folder's table and page hold the result that is about to be replaced."""
+        self.has_replaced = True
+        for path in (self.folder / TABLE, self.folder / PAGE):
+            if look_up(path)[0] is Owner.US and self.study:
+                withdraw(path)
+            elif look_up(path)[0] is Owner.US:
+                warn(f"{path}: it shows a result that has now been replaced; segment the whole folder to renew it")
 
     def _all_done(self, engine: ScanEvaluator) -> None:
         failed = [
@@ -178,8 +200,12 @@ class ResultSaver:
             logger.info(
                 "%d scan(s) had a current result, and were not segmented again; --overwrite does that.", current
             )
+        if processes.rank() == 0 and self.bids:
+            write_shared_table(self.folder, self.table)
         if processes.rank() == 0 and self.study:
-            write_study(self.folder, [each for _, each in sorted(summaries, key=lambda each: each[0])], self.table)
+            skipped = [Summary(name, [reason]) for name, reason in engine.dataset.data[0].get("skipped", {}).items()]
+            done = [each for _, each in sorted(summaries, key=lambda each: each[0])]
+            write_study(self.folder, done + skipped, self.table)
             logger.info(
                 "See %s for each scan's picture and warnings, and %s for its volumes.", self.folder / PAGE, TABLE
             )

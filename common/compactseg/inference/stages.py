@@ -13,7 +13,8 @@ from nibabel.affines import voxel_sizes
 from compactseg.errors import warn
 from compactseg.imaging.masks import grown
 from compactseg.imaging.padding import filled_voxels, solid_content
-from compactseg.inference.pipeline import Pipeline, fingerprint
+from compactseg.inference.fingerprints import fingerprint
+from compactseg.inference.pipeline import Pipeline
 from compactseg.plan import FirstStage, Plan
 
 FOLDER = "first_stage"  # where a bundle keeps its first model, which is itself a bundle

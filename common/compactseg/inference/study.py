@@ -19,7 +19,7 @@ PAGE = "check.html"
 
 
 class Summary(NamedTuple):
-    """Of one scan. One that failed has only its name, and the fault among its warnings."""
+    """Of one scan. One that failed or was skipped has only its name, and the reason among its warnings."""
 
     name: str
     warnings: list[str]
@@ -38,8 +38,8 @@ def write_study(folder: Path, summaries: Sequence[Summary], table: LabelTable) -
     failed = sum(each.ml is None for each in ranked)
     doubtful = sum(bool(each.warnings and each.ml) for each in ranked)
     lead = (
-        f"<p>{len(ranked)} scans: {failed} failed, and {doubtful} have warnings. Those come first, and then the others "
-        f"from the least sure on. {TABLE} has each structure's volume in ml.</p>"
+        f"<p>{len(ranked)} scans: {failed} failed or were skipped, and {doubtful} have warnings. Those come "
+        f"first, and then the others from the least sure on. {TABLE} has each structure's volume in ml.</p>"
     )
     write_if_ours(
         folder / PAGE, pages.page("Check of the results", {each.name: _section(each) for each in ranked}, lead)

@@ -9,6 +9,7 @@ from typing import Any
 
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
+from compactseg.options.entities import entities_option
 from compactseg.values import choice, fraction, switch, whole
 
 RESULT_FORMATS = ("nifti", "seg.nrrd", "masks")
@@ -56,6 +57,7 @@ class ScoreOptions(OptionGroup):
     """What is scored."""
 
     labels: str | None = option(_structures, "the structures to score: a label table, or ids such as 4,11,23")
+    entities: tuple[str, ...] | None = entities_option()
     hausdorff: bool = option(switch, "add the 95% Hausdorff distance", False)
 
 

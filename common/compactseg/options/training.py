@@ -11,6 +11,7 @@ from typing import Any
 from compactseg.errors import InputError
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
+from compactseg.options.entities import entities_option
 from compactseg.presets import PRESETS
 from compactseg.values import choice, for_each_axis, fraction, path, real, several, switch, text, whole
 
@@ -39,6 +40,7 @@ class DataOptions(OptionGroup):
         "refuse",
     )
     modalities: tuple[str, ...] | None = option(partial(several, each=text), "each channel's name, as in T1,FLAIR")
+    entities: tuple[str, ...] | None = entities_option()
     tissues: Path | None = option(path, "for training without images: a table of the ids that look alike")
     split: Path | None = option(path, "a file with the names of the training and the validation cases")
     fold: int = option(_natural, "which fold is held out for validation", 0)

@@ -5,6 +5,7 @@ An entry is named after all that made it. So folds, encodings and runs at the sa
 
 from __future__ import annotations
 
+import contextlib
 import hashlib
 import math
 import shutil
@@ -18,8 +19,8 @@ import torch
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.datasets.survey import Survey, case_bytes
-from compactseg.errors import InputError, held_warnings, raise_faults
-from compactseg.files import atomic
+from compactseg.errors import InputError, held_warnings, raise_faults, warn
+from compactseg.files import atomic, crc32
 from compactseg.imaging.geometry import memory_order
 from compactseg.progress_bars import progress_bar
 from compactseg.workers import parallel_map
@@ -103,6 +104,21 @@ class Cache:
     def _file(self, index: int, field: str) -> Path:
         return self.folder / f"{self.keys[index]}_{field}.npy"
 
+    def _checksum_file(self, index: int) -> Path:
+        return self.folder / f"{self.keys[index]}.crc"
+
+    def _checksums(self, index: int) -> bytes:
+        return b" ".join(b"%08x" % crc32(self._file(index, field)) for field in CachedCase._fields)
+
+    def _is_stored(self, index: int) -> bool:
+        if not self._checksum_file(index).exists():
+            return False
+        with contextlib.suppress(FileNotFoundError):
+            if self._checksum_file(index).read_bytes() == self._checksums(index):
+                return True
+        warn(f"{self.folder}: the preprocessed case {self.cases[index].name} was damaged, and is made anew")
+        return False
+
     def _store(self, index: int) -> str | None:
         try:
             with held_warnings():  # the survey has given this case's warnings
@@ -110,6 +126,8 @@ class Cache:
             for field, array in case._asdict().items():
                 with atomic(self._file(index, field), shared=True) as file:
                     np.save(file, _in_one_piece(array))
+            with atomic(self._checksum_file(index), shared=True) as file:  # last, as it marks the entry as whole
+                file.write(self._checksums(index))
         except InputError as error:
             return str(error)
         return None
@@ -123,8 +141,7 @@ class Cache:
         raise_faults("the cases can't be preprocessed", processes.gather(list(filter(None, bar))))
 
     def _missing(self, bytes_a_case: float) -> list[int]:
-        every = range(len(self.cases))
-        missing = [at for at in every if not all(self._file(at, field).exists() for field in CachedCase._fields)]
+        missing = [index for index in range(len(self.cases)) if not self._is_stored(index)]
         self.folder.mkdir(parents=True, exist_ok=True)
         needed = len(missing) * bytes_a_case
         free = shutil.disk_usage(self.folder).free

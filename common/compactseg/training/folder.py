@@ -11,7 +11,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from compactseg.errors import InputError, warn
-from compactseg.files import write_bytes, write_json
+from compactseg.files import is_intact, with_checksum, write_bytes, write_json
 from compactseg.formats.tensors import read_tensors, tensor_bytes
 from compactseg.formats.text import read_structured
 from compactseg.inference.stages import FOLDER
@@ -28,12 +28,21 @@ class RunFolder:
         self.record = self.private / "run.json"
         self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
 
+    def _read_record(self) -> dict[str, Any]:
+        record = read_structured(self.record)
+        require_readable(record, self.record)
+        kinds = {"finished": bool, "identity": dict}
+        if not is_intact(record) or not all(isinstance(record.get(key), kind) for key, kind in kinds.items()):
+            raise InputError(
+                f"{self.record}: it is damaged, so this run can't be told from another; choose another folder"
+            )
+        return record
+
     def begun(self) -> dict[str, Any] | None:
         """The record of the run here, if it has finished or has a checkpoint."""
         if not self.record.is_file():
             return None
-        record = read_structured(self.record)
-        require_readable(record, self.record)
+        record = self._read_record()
         return record if record["finished"] or self.checkpoints() else None
 
     def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
@@ -51,17 +60,14 @@ class RunFolder:
             self._lock.acquire(timeout=0)
         except Timeout:
             raise InputError(f"{self.root}: another training is running in this folder") from None
-        earlier = read_structured(self.record) if self.record.exists() else {"identity": {}}
-        if self.record.exists():
-            require_readable(earlier, self.record)
+        earlier = self._read_record() if self.record.exists() else {"identity": {}}
         changes = [
             _change(key, earlier["identity"].get(key), identity.get(key))
             for key in identity | earlier["identity"]
             if earlier["identity"].get(key) != identity.get(key)
         ]
         if not changes and self.begun():
-            if not (self.private / "split.json").exists():
-                write_json(self.private / "split.json", split)
+            self._keep_split(split)
             return earlier["finished"]
         if changes and (results or self.checkpoints()):
             raise InputError(
@@ -71,9 +77,15 @@ class RunFolder:
         if changes:
             shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
             (self.private / "split.json").unlink(missing_ok=True)
-        write_json(self.record, {"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
-        write_json(self.private / "split.json", split)
+        write_json(
+            self.record, with_checksum({"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
+        )
+        self._keep_split(split)
         return False
+
+    def _keep_split(self, split: dict[str, list[str]]) -> None:
+        if not (self.private / "split.json").exists():
+            write_json(self.private / "split.json", with_checksum(split))
 
     def release(self) -> None:
         self._lock.release()
@@ -104,7 +116,7 @@ class RunFolder:
         return None
 
     def finish(self, usage: dict[str, float]) -> None:
-        write_json(self.record, {**read_structured(self.record), "finished": True, "usage": usage})
+        write_json(self.record, with_checksum({**self._read_record(), "finished": True, "usage": usage}))
         shutil.rmtree(self.cache, ignore_errors=True)
         for old in self.checkpoints()[1:]:
             old.unlink()

@@ -13,7 +13,7 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from compactseg.encoding.losses import HeadLoss
-from compactseg.errors import InputError
+from compactseg.errors import InputError, is_out_of_memory
 from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
 from compactseg.processes import world_size
 
@@ -75,7 +75,9 @@ class Trainer(SupervisedTrainer):
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         try:
             return self._step(engine, batchdata)
-        except torch.OutOfMemoryError:
+        except (RuntimeError, MemoryError) as error:
+            if not is_out_of_memory(error):
+                raise
             batch, _, *patch = batchdata["image"].shape
             raise InputError(
                 f"{engine.state.device} ran out of memory at step {engine.state.iteration}. Lower --batch_size (now "

@@ -57,8 +57,10 @@ def compare(
 ) -> None:
     """Train and score each bundle, unless that is done, and write comparison.{csv,json,html}."""
     chosen_structures(scoring.labels)  # so that a fault in the table shows before the trainings
+    scoring = replace(scoring, entities=options.data.entities)
     if scoring.cases == "auto":
-        scoring = replace(scoring, cases="test" if read_layout(data, test=True).is_test else "validation")
+        has_tests = read_layout(data, entities=scoring.entities, test=True).is_test
+        scoring = replace(scoring, cases="test" if has_tests else "validation")
     shared = list(dict.fromkeys(map(trained_as, names)))
     # All get one backbone and budget, so the presets of the paper's codes hold for all as soon as one takes part.
     bit_code = any(ENCODINGS[name].bit_code for name in names)
@@ -75,7 +77,9 @@ def compare(
         usage = read_structured(trained / "training" / "run.json")["usage"]
         channels = build_network(trained).head.codebook.channels
         rows.append({"bundle": name, "channels": channels, **usage, **scores})
-    items = evaluation_items(data, read_plan(trained), cases=scoring.cases, bundle_root=trained)
+    items = evaluation_items(
+        data, read_plan(trained), cases=scoring.cases, bundle_root=trained, entities=scoring.entities
+    )
     curves = {name: validation_curve(output / "trained" / name) for name in shared}
     _write(output, rows, {item["name"]: item for item in items}, trained, curves)
 

@@ -26,7 +26,7 @@ def _fold_count(data: Path, options: TrainingOptions) -> int:
     if "fold" in options.given():
         raise InputError("--fold is no option here, as all the folds are trained")
     with held_warnings():
-        count = fold_count(read_layout(data), resolve(options))
+        count = fold_count(read_layout(data, entities=options.data.entities), resolve(options))
     if count < 2:
         raise InputError(f"{options.data.split or data}: its split has only one fold")
     return count
@@ -39,7 +39,7 @@ def crossvalidate(data: Path, output: Path, bundle: str | Path, options: Trainin
     with shared_cache(output, options) as options:
         for fold, trained in enumerate(folds):
             train(data, trained, bundle, options.updated(fold=fold))
-    scoring = EvaluationOptions(cases="validation", labels=scored)
+    scoring = EvaluationOptions(cases="validation", labels=scored, entities=options.data.entities)
     rows = []
     for fold, trained in enumerate(folds):
         scores = scores_of(trained, data, output / "scores" / trained.name, options, scoring)

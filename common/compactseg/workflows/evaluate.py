@@ -24,7 +24,7 @@ def evaluate(
     with processes.in_group(checked_device(options.device)):
         pipeline = load_pipeline(bundle, **options.for_model())
         plan = read_plan(bundle)
-        items = evaluation_items(data, plan, cases=scoring.cases, bundle_root=bundle)
+        items = evaluation_items(data, plan, cases=scoring.cases, bundle_root=bundle, entities=scoring.entities)
         saver = ResultSaver(output, plan, **outputs.values())
         scorer = ScoreReporter(output, plan, labels=scoring.labels, hausdorff=scoring.hausdorff)
         evaluator_for(pipeline, items, [saver, scorer], kernels=options.kernels).run()

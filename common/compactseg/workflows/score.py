@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from pathlib import Path
 
+from compactseg.datasets.bids import is_bids
 from compactseg.datasets.cases import Case, Labels, label_name, name_clashes
 from compactseg.datasets.folders import labels_by_case
 from compactseg.datasets.layout import Layout
@@ -17,18 +19,18 @@ from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
-from compactseg.formats.volumes import name_of, open_volume, stem
+from compactseg.formats.volumes import name_of, open_volume, segments_of, stem
 from compactseg.options.inference import LabelMapScoreOptions
 from compactseg.progress_bars import progress_bar
 from compactseg.reports.figures import Sources
 
 
-def _references(path: Path, predicted: list[str]) -> Layout:
+def _references(path: Path, predicted: list[str], entities: Sequence[str] | None) -> Layout:
     """A label map, a folder of them, or the part of a data set that predictions of these names are for."""
     names = {label_name(each, ()) for name in predicted for each in (name, name.rpartition("/")[0])} - {""}
-    if path.is_file() and stem(path):
+    if path.is_file() and (stem(path) or segments_of(path)):
         layout = Layout(path.parent, cases=[Case(name_of(path), (), path)])
-    elif (data_set := _data_set(path, names)) is not None:
+    elif (data_set := _data_set(path, names, entities)) is not None:
         return data_set
     else:
         layout = Layout(path)
@@ -43,16 +45,20 @@ def _references(path: Path, predicted: list[str]) -> Layout:
     return layout
 
 
-def _data_set(path: Path, names: set[str]) -> Layout | None:
+def _data_set(path: Path, names: set[str], entities: Sequence[str] | None) -> Layout | None:
     try:
-        layout = read_layout(path, test=True)
+        layout = read_layout(path, entities=entities, test=True)
     except InputError:
-        if not path.is_dir() or not volumes_below(path):
+        if not path.is_dir() or not volumes_below(path) or is_bids(path):
             raise
         return None
     if not any(case.images for case in layout.cases) and layout.file is None:
         return None
-    return layout if not layout.is_test or names & {case.name for case in layout.cases} else read_layout(path)
+    return (
+        layout
+        if not layout.is_test or names & {case.name for case in layout.cases}
+        else read_layout(path, entities=entities)
+    )
 
 
 def score_folder(
@@ -63,7 +69,7 @@ def score_folder(
 ) -> None:
     """Score each reference's prediction. All that can be scored is written, and then the faults are raised."""
     files = {predictions: name_of(predictions)} if predictions.is_file() else volumes_below(predictions)
-    layout = _references(references, list(files.values()))
+    layout = _references(references, list(files.values()), options.entities)
     only = chosen_structures(options.labels)
     names = {label.id: label.name for label in layout.table.labels} if layout.table else {}
     names |= {id_: name for id_, name in (only or {}).items() if name}

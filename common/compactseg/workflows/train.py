@@ -17,7 +17,7 @@ from compactseg.bundle.configs import Config
 from compactseg.bundle.encodings import ENCODINGS, Encoding
 from compactseg.bundle.launch import plain_values, run_training_config
 from compactseg.bundle.loading import load_stage
-from compactseg.bundle.metadata import read_metadata
+from compactseg.bundle.metadata import read_metadata, read_plan
 from compactseg.bundle.network import new_network
 from compactseg.bundle.source import BundleSource
 from compactseg.bundle.stored_configs import config_as_begun, parts_checksum, rebuilt_loss
@@ -35,6 +35,7 @@ from compactseg.inference.stages import FOLDER
 from compactseg.kernels.devices import checked_device, own_random_state, place
 from compactseg.options.declaration import unknown_option
 from compactseg.options.training import TrainingOptions
+from compactseg.plan import Plan
 from compactseg.settings import Settings
 from compactseg.training.folder import RunFolder
 from compactseg.training.optimizers import RateSchedule, make_optimizer, make_scheduler
@@ -125,13 +126,27 @@ def run_training(parts: TrainingParts, source: BundleSource, config: Config, out
     parts = _with_trainers_length(parts)
     folder = RunFolder(output)
     if begun := folder.begun():
-        earlier = config_as_begun(config, begun["identity"]["config of the parts"])
+        _require_same_defaults(output, parts.plan)
+        earlier = config_as_begun(config, begun["identity"].get("config of the parts"))
         if earlier != config:  # a default of the loss has changed since
             config = earlier
             parts.trainer.use_loss(rebuilt_loss(config, parts.plan, parts.network))
     bundle = TrainedBundle(source, output, config, parts.plan, parts.survey, parts.settings)
     pretrained = _pretrained(parts.settings.options.plan.finetune_from, source.encoding)
     TrainingRun(parts, folder, bundle, pretrained).run(_identity(parts, bundle, config, pretrained))
+
+
+def _require_same_defaults(bundle: Path, plan: Plan) -> None:
+    """What a trained bundle does by default has also decided which of its weights validated best."""
+    if not (bundle / "configs" / "metadata.json").is_file():
+        return
+    stored = read_plan(bundle)
+    for name in ("overlap", "mirror_average", "remove_islands"):
+        if getattr(stored, name) != getattr(plan, name):
+            raise InputError(
+                f"{bundle} holds a training with other settings: {name} was {getattr(stored, name)} and is now "
+                f"{getattr(plan, name)}. Nothing was changed. Choose another folder, or give --{name} when you segment"
+            )
 
 
 def _with_trainers_length(parts: TrainingParts) -> TrainingParts:
