@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.files import tiled
 from benchmarks.meter import fresh
+from benchmarks.partial_labels import partial_labels
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.trainings import fast_step, head_time, one_brain, preparation, timed, versions
@@ -24,7 +25,10 @@ DATA = SHARED / "miccai2012"
 SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
-    **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
+    **{
+        name: [DATA]
+        for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model partial_labels".split()
+    },
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
@@ -232,6 +236,7 @@ if __name__ == "__main__":
             robustness,
             raw_heads,
             head_time,
+            partial_labels,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,6 +14,14 @@ DATA = SHARED / "miccai2012"
 RESCANS = [(f"oasis{number}", f"oasis{number + 20}") for number in (1003, 1004, 1005)]
 
 
+def dice_on_test_scans(model, folder):
+    """The mean, and the deviation in brackets."""
+    scores = json.loads(
+        (run(model, "evaluate", DATA, folder, labels=DATA / "scored_labels.csv") / "scores.json").read_text()
+    )
+    return f"{100 * scores['mean_dice']:.1f} ({100 * scores['std_dice']:.1f})"
+
+
 def tilted(image, labels):
     """The head nods by 15 degrees inside an upright grid."""
     return (ndimage.rotate(each, 15, (1, 2), order=order) for each, order in ((image, 1), (labels, 0)))

@@ -18,6 +18,7 @@ from compactseg.workflows.demo import template
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
+from tests.model_hub import model_hub
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
@@ -85,8 +86,13 @@ def test_the_examples_run(page, desk, request):
         (desk / "tissues.csv").write_text(table)
     blocks = re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL)
     assert blocks
-    for language, code in blocks:
-        exec(code, names) if language == "python" else shell(["bash", "-c", script(code)], env=env)
+    with model_hub(desk / "hub") as (to_the_hub, uploaded):
+        for language, code in blocks:
+            exec(code, names) if language == "python" else shell(["bash", "-c", script(code)], env=env | to_the_hub)
+    if "hf upload" in text:
+        assert "models/model.pt" in uploaded
+        assert not any(name.startswith("training") for name in uploaded)
+        assert b"license: apache-2.0" in uploaded["README.md"]
 
 
 @pytest.mark.parametrize("kind", ["untrained", "trained"])

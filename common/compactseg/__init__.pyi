@@ -1,12 +1,19 @@
-from .api import Model, segment, train
+from .api import Model, Prediction, segment, train
 from .encoding.adjacency import class_adjacency
 from .encoding.assignments import BisectionAssignment, GraphMatchingAssignment, RandomAssignment, SpectralAssignment
 from .encoding.bit_losses import BinaryCELoss, BinaryDiceCELoss, PathLikelihoodLoss
 from .encoding.codebooks import BinaryCodebook, HammingCodebook, LearnedCodebook, OneHotCodebook
+from .encoding.custom_losses import streamed_sum
 from .encoding.decoders import ArgmaxDecoder, HardDecoder, NearestCodewordDecoder, SyndromeDecoder, TreeDecoder
 from .encoding.heads import CodeHead, OneHotHead
 from .encoding.losses import DeepSupervisionLoss, class_weights
-from .encoding.softmax_losses import StreamedDiceCELoss
+from .encoding.softmax_losses import (
+    StreamedDiceCELoss,
+    StreamedFocalLoss,
+    StreamedGeneralizedDiceLoss,
+    StreamedTopKLoss,
+    StreamedTverskyLoss,
+)
 from .encoding.tree import TreeHead
 from .errors import InputError, InputWarning
 from .formats.codebook_files import load_codebook, save_codebook
@@ -36,11 +43,17 @@ __all__ = [
     "OneHotCodebook",
     "OneHotHead",
     "PathLikelihoodLoss",
+    "Prediction",
     "RandomAssignment",
     "Segmenter",
     "SpectralAssignment",
     "StreamedDiceCELoss",
     "StreamedInferer",
+    "StreamedFocalLoss",
+    "StreamedGeneralizedDiceLoss",
+    "StreamedTopKLoss",
+    "StreamedTverskyLoss",
+    "streamed_sum",
     "SyndromeDecoder",
     "TreeDecoder",
     "TreeHead",

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +15,36 @@ from monai.data import MetaTensor
 
 from compactseg.datasets.scans import find_scans
 from compactseg.errors import InputError, unwrapped
-from compactseg.formats.nifti import label_image, volume_in_memory
+from compactseg.formats.nifti import label_image, probability_image, volume_in_memory
+from compactseg.formats.relabel_tables import read_relabelling
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
+from compactseg.inference.pipeline import output_labels
+from compactseg.inference.probabilities import CONFIDENCE_MAP, MAPS, map_request
 from compactseg.kernels.choice import forced
-from compactseg.options.inference import ModelOptions
+from compactseg.options.inference import ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.workflows import train as training
 from compactseg.workflows.models import Source, open_model
 
 AnyPath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """All that a model says of one scan, as images on the scan's own grid.
+
+    Args:
+        labels: the label ids. Where structures overlap, the smallest has the voxel.
+        layers: a few label maps, in one of which each structure is whole. Without overlaps there is just `labels`.
+        confidence: the probability of each voxel's label, if it was asked for.
+        probabilities: the map of each id that was asked for.
+    """
+
+    labels: nib.Nifti1Image
+    layers: list[nib.Nifti1Image]
+    confidence: nib.Nifti1Image | None
+    probabilities: dict[int, nib.Nifti1Image]
 
 
 class Model:
@@ -31,18 +53,22 @@ class Model:
     Args:
         model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, or a list of our own
             bundles to average. The default is the brain model.
+        relabel: "freesurfer", or the file of a table that gives the structures other ids.
         **options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
 
     Attributes:
         labels: each label's name, by its id.
     """
 
-    def __init__(self, model: Source = None, **options: Any) -> None:
+    def __init__(self, model: Source = None, *, relabel: AnyPath | None = None, **options: Any) -> None:
         checked = ModelOptions.of(**options)
         self._kernels = checked.kernels or "auto"
         with unwrapped(), forced(self._kernels):
             self._pipeline = open_model(model, checked)
-        self.labels: dict[int, str] = {label.id: label.name for label in self._pipeline.table.labels}
+        self._relabelling = read_relabelling(relabel)
+        structures = self._pipeline.table.structures
+        self._table = self._relabelling.table(structures) if self._relabelling else structures
+        self.labels: dict[int, str] = {label.id: label.name for label in self._table.labels}
 
     def segment(self, image: Any, *, affine: Any = None) -> nib.Nifti1Image:
         """The label ids on the scan's own grid.
@@ -52,9 +78,43 @@ class Model:
                 it may also be a list of those.
             affine: from an array's indices to RAS millimetres, 4 x 4. Only an array takes one, and it must.
         """
+        return self.predict(image, affine=affine).labels
+
+    def predict(
+        self,
+        image: Any,
+        *,
+        affine: Any = None,
+        confidence: bool = False,
+        probabilities: Sequence[int] = (),
+        temperature: float | None = None,
+    ) -> Prediction:
+        """The labels, with their overlaps and with maps of probabilities. Those come in steps of 1/255.
+
+        Args:
+            image: as for `segment`.
+            affine: as for `segment`.
+            confidence: also give the probability of each voxel's label.
+            probabilities: the ids whose maps are wanted.
+            temperature: divides the scores for these maps. The default is the model's.
+        """
+        pipeline = self._pipeline
+        wanted = OutputOptions().updated(confidence=confidence, probabilities=probabilities, temperature=temperature)
+        request = map_request(pipeline.table, self._relabelling, wanted, pipeline.plan)
         with unwrapped(), forced(self._kernels):
             volumes = self._volumes(image, affine)
-            return label_image(self._pipeline({"image": volumes})["pred"].numpy()[0], volumes[0])
+            output = pipeline({"image": volumes}, request)
+        scan = volumes[0]
+        labels = output_labels(output, pipeline.table, self._relabelling)
+        maps = {name: probability_image(output[MAPS].arrays[name], scan) for name in request.names}
+        flat = label_image(labels.flat().astype(self._table.dtype, copy=False), scan)
+        layers = labels.layers() if labels.combinations else []
+        return Prediction(
+            labels=flat,
+            layers=[label_image(layer.astype(self._table.dtype), scan) for layer in layers] or [flat],
+            confidence=maps.get(CONFIDENCE_MAP),
+            probabilities={id_: maps[f"prob_{id_}"] for id_ in wanted.probabilities or ()},
+        )
 
     def _volumes(self, image: Any, affine: Any) -> list[Volume]:
         if isinstance(image, str | os.PathLike) and affine is None:

@@ -7,6 +7,7 @@ import hashlib
 import io
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -68,12 +69,15 @@ def write_json(path: Path, content: Any) -> None:
     write_text(path, json_text(content))
 
 
+def cell_text(text: str) -> str:
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe. A plain number is none."""
+    return f"'{text}" if text.startswith(FORMULA_STARTS) and not re.fullmatch(r"-\d+(\.\d+)?", text) else text
+
+
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(
-        [f"'{cell}" if isinstance(cell, str) and cell.startswith(FORMULA_STARTS) else cell for cell in row]
-        for row in rows
+        [cell_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows
     )
     return text.getvalue()
 

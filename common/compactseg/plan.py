@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import json
+import math
 import re
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +13,7 @@ from typing import Any, NamedTuple
 from compactseg.errors import InputError
 from compactseg.files import with_checksum
 from compactseg.imaging.intensity import SCHEMES, Window
-from compactseg.imaging.labels import Label, LabelTable, Region
+from compactseg.imaging.labels import Code, Combination, Label, LabelTable, Region, Terminology
 
 FORMAT_VERSION = 3
 
@@ -39,6 +41,9 @@ class Expected(NamedTuple):
     volumes: list[list[float]]  # each class's least and most mm^3. The least is 0 unless every scan had it
     contrast: list[list[float] | None]  # each class's brightness in each modality, as a rank from 0 to 1
     confidence: float | None = None  # the mean probability of the structures' voxels in validation
+    agreement: float | None = None  # the mean Dice of a scan's and its mirror image's results in validation
+    thickest: float | None = None  # the largest side of any scan's voxels, in mm
+    cut: float | None = None  # the most that the edge of a scan's content cut through its labels: see `cut_faces`
 
 
 @dataclass(frozen=True)
@@ -67,6 +72,7 @@ class Plan:
     remove_islands: bool = False
     first_stage: FirstStage | None = None
     expected: Expected | None = None
+    temperature: float = 1.0  # divides the scores for the maps of probabilities
 
     def __post_init__(self) -> None:
         if unknown := set(self.schemes) - set(SCHEMES):
@@ -94,6 +100,15 @@ class Plan:
         """The widths of the deeply supervised levels. nnU-Net gives the coarsest a weight of 0, so it has no head."""
         return self.filters[1:-2] if self.deep_supervision else []
 
+    @property
+    def unlearned(self) -> set[int]:
+        """The ids of the structures that had less than one of the model's voxels in an average training case."""
+        volumes = defaultdict[int, float](float)
+        for members, volume in zip(self.table.members(), self.class_volumes, strict=True):
+            for each in members:
+                volumes[each] += volume
+        return {id_ for id_, volume in volumes.items() if volume < math.prod(self.spacing)}
+
     def describe(self) -> dict[str, str]:
         """Lines for a person to read."""
         ignore = "" if self.table.ignore is None else f"; id {self.table.ignore} is ignored"
@@ -119,6 +134,7 @@ class Plan:
         labels = [[*label, volume] for label, volume in zip(self.table.labels, self.class_volumes, strict=True)]
         fields.update(modalities=_sealed(self.modalities), ignore=self.table.ignore, labels=_sealed(labels))
         fields.update(regions=_sealed(self.table.regions), expected=_sealed(self.expected))
+        fields.update(combinations=_sealed(self.table.combinations), terminology=_sealed(self.table.terminology))
         return {"format_version": FORMAT_VERSION, "plan": with_checksum(fields)}
 
 
@@ -140,7 +156,12 @@ def plan_from_fields(stored: Mapping[str, Any]) -> Plan:
     rows = json.loads(fields.pop("labels"))
     labels = tuple(Label(id_, name, colour and tuple(colour)) for id_, name, colour, _ in rows)
     regions = tuple(Region(name, tuple(ids)) for name, ids in json.loads(fields.pop("regions")))
-    table = LabelTable(labels, fields.pop("ignore"), regions)
+    combinations = tuple(Combination(id_, tuple(members)) for id_, members in json.loads(fields.pop("combinations")))
+    terminology = tuple(
+        Terminology(id_, *(code and Code(*code) for code in codes))
+        for id_, *codes in json.loads(fields.pop("terminology"))
+    )
+    table = LabelTable(labels, fields.pop("ignore"), regions, combinations, terminology)
     expected = json.loads(fields["expected"])
     fields["expected"] = expected and Expected(*expected)
     fields["first_stage"] = fields["first_stage"] and FirstStage(*fields["first_stage"])

@@ -25,6 +25,7 @@ class Conventions:
     in_memory_order: bool = True  # voxels are visited in the order in which they are stored, and cached in 16 bits
     centre_on_annotated: bool = True  # with an ignore label, every patch is centred on an annotated voxel
     checksum_matrix_files: bool = True  # SPM's .mat is part of what a run knows its data by
+    keep_overlaps: bool = True  # where structures overlap, their combination is a class
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +66,11 @@ class Settings:
     def schedule(self, batch_size: int | None = None) -> dict[str, Any]:
         """What shapes a run, beside its data and its network. `batch_size` is the plan's."""
         recipe = self.recipe
-        extras = {"averaging": recipe.averaging, "new_contrasts": recipe.augmentation.new_contrast}
+        extras = {
+            "averaging": recipe.averaging,
+            "new_contrasts": recipe.augmentation.new_contrast,
+            "loss_name": self.options.recipe.loss_name,
+        }
         return {
             "preset": self.options.recipe.preset,
             "epochs": recipe.epochs,

@@ -1,6 +1,7 @@
 """What every one of the nine bundles must do."""
 
 import json
+import re
 import shutil
 
 import jsonschema
@@ -57,8 +58,11 @@ def test_it_passes_the_zoos_checks_without_writing_anything(bundle, tmp_path, mo
 def test_the_trained_one_describes_its_own_data_and_no_local_path(name, trained, dataset):
     metadata = json.loads((trained(name) / "configs" / "metadata.json").read_text())
     classes = metadata["network_data_format"]["outputs"]["pred"]["channel_def"]
+    page = (trained(name) / "docs" / "README.md").read_text()
     assert (list(classes), classes["2"], classes["1000"]) == (list(map(str, IDS)), "left eye", " %x")
-    assert f"{metadata['eval_metrics']['mean_dice']:.3f}"[:-1] in (trained(name) / "docs" / "README.md").read_text()
+    assert float(re.search(r"validation Dice \| ([\d.]+)", page)[1]) == pytest.approx(
+        metadata["eval_metrics"]["mean_dice"], abs=1e-4
+    )
     for content in contents(trained(name)).values():
         assert str(dataset.parent).encode() not in content
         assert str(BUNDLES).encode() not in content

@@ -7,6 +7,7 @@ import sys
 import threading
 import zipfile
 
+import huggingface_hub
 import monai.bundle
 import numpy as np
 import pytest
@@ -126,3 +127,13 @@ def test_loading_has_no_side_effects(kind, monkeypatch):
     monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
     assert torch.equal(torch.get_rng_state(), state)
     assert sys.excepthook is hook
+
+
+@pytest.mark.parametrize(("stated", "licence"), [({}, "other"), ({"license": "cc-by-nc-4.0"}, "cc-by-nc-4.0")])
+def test_weights_with_terms_of_their_own_are_not_called_apache_on_a_hub(stated, licence, copy, tmp_path):
+    (copy / "docs" / "data_license.txt").write_text("Not for commercial use.")
+    metadata = copy / "configs" / "metadata.json"
+    metadata.write_text(json.dumps(json.loads(metadata.read_text()) | stated))
+    main(["pack", str(copy), "--output_dir", str(tmp_path)])
+    card = huggingface_hub.ModelCard(zipfile.ZipFile(tmp_path / "blocks_v0.1.0.zip").read("blocks/README.md").decode())
+    assert card.data.license == licence

@@ -4,6 +4,8 @@ import subprocess
 
 import numpy as np
 import pytest
+import surface_distance
+from scipy import ndimage
 
 from compactseg.cli import main
 from compactseg.evaluation.metrics import score_case
@@ -115,3 +117,18 @@ def test_crossvalidation_scores_each_case_once_and_its_folds_form_an_ensemble(tm
     assert (
         dice(voxels(tmp_path / "new_seg.nii.gz"), voxels(data / "labelsTs" / "new.nii.gz")) > summary["mean_dice"] - 0.1
     )
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_surface_dice_is_that_of_deepminds_package(seed, monkeypatch):
+    monkeypatch.setattr(np, "Inf", np.inf, raising=False)  # which that package still uses
+    rng = np.random.default_rng(seed)
+    spacing = rng.uniform(0.5, 3, 3)
+    tolerance = rng.uniform(0.6, 4)
+    reference, prediction = (ndimage.gaussian_filter(rng.random((3, 14, 12, 10)), (0, 2, 2, 2)).argmax(0) for _ in "ab")
+    score = score_case("a", reference, prediction, np.diag([*spacing, 1]), surface_tolerance=tolerance)
+    assert len(score.structures) == 2
+    for each in score.structures:
+        distances = surface_distance.compute_surface_distances(reference == each.id, prediction == each.id, spacing)
+        expected = surface_distance.compute_surface_dice_at_tolerance(distances, tolerance)
+        assert each.surface_dice == pytest.approx(expected, abs=1e-5)

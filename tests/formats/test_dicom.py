@@ -10,6 +10,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 from pydicom import uid
+from scipy import ndimage
 
 import compactseg as cs
 from compactseg.cli import main
@@ -192,7 +193,10 @@ def test_the_result_of_a_tilted_scan_is_the_plain_one_in_the_world(ct_model, tmp
         save_slice(tmp_path / f"{z}.dcm", np.roll(PLANES[z], 1 - z // 6, 1), (0, STEP * (z // 6 - 1), STEP * z))
     result = cs.segment(tmp_path, ct_model)
     upright = onto_grid(IMAGE.astype(float), AFFINE, result.shape, result.affine)
-    assert dice(np.asarray(result.dataobj), cs.segment(upright, ct_model, affine=result.affine).dataobj) > 0.97
+    plain = np.asarray(cs.segment(upright, ct_model, affine=result.affine).dataobj)
+    inner = ndimage.minimum_filter(plain, 3) == ndimage.maximum_filter(plain, 3)
+    assert np.array_equal(np.asarray(result.dataobj)[inner], plain[inner])
+    assert dice(np.asarray(result.dataobj), plain) > 0.95
 
 
 def test_a_zip_file_is_the_series_in_it(tmp_path):

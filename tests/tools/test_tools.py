@@ -75,6 +75,15 @@ def test_a_training_logs_to_mlflow_and_its_bundle_holds_nothing_of_that(dataset,
 
 
 def test_the_bids_validator_accepts_a_derivative(ct_model, tmp_path):
-    out = run(ct_model, "inference", make_bids(tmp_path / "raw"), tmp_path / "out", volumes=True, overlay=True)
+    out = run(
+        ct_model,
+        "inference",
+        make_bids(tmp_path / "raw"),
+        tmp_path / "out",
+        volumes=True,
+        overlay=True,
+        confidence=True,
+        probabilities=17,
+    )
     env = os.environ | {"PATH": f"{tool('tools').parent}:{os.environ['PATH']}", "DENO_NO_UPDATE_CHECK": "1"}
     assert "sub-0" not in shell([tool("tools", "bids-validator-deno"), out, "--ignoreWarnings"], env=env)

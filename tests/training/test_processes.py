@@ -32,9 +32,10 @@ def test_two_ranks_train_like_one_process_and_validate_three_cases(tmp_path):
 
 @pytest.mark.parametrize(("folder", "count"), [("imagesTr", 4), ("imagesTs", 1)])
 def test_inference_is_split_across_ranks(trained, dataset, tmp_path, folder, count):
-    said = shell(command(trained("onehot"), "inference", dataset / folder, tmp_path / "two", torchrun(), device="cpu"))
+    options = {"device": "cpu", "finalize": ["$print('steps:' + str(@evaluator.state.iteration))", "$wiring.stop()"]}
+    said = shell(command(trained("onehot"), "inference", dataset / folder, tmp_path / "two", torchrun(), **options))
     one = run(trained("onehot"), "inference", dataset / folder, tmp_path / "one")
-    assert f"{-(-count // 2)}/{-(-count // 2)} " in said
+    assert said.count(f"steps:{-(-count // 2)}") == 2
     assert len(results := list(one.glob("*.nii.gz"))) == count
     assert all(path.read_bytes() == (tmp_path / "two" / path.name).read_bytes() for path in results)
 

@@ -2,10 +2,12 @@
 
 import copy
 
+import numpy as np
 import torch
 
 import compactseg as cs
 from compactseg import processes, wiring
+from tests.encoding.dense import NAMES, draw_pair
 
 
 def parts():
@@ -15,6 +17,11 @@ def parts():
     tree = cs.TreeHead(4, cs.BinaryCodebook(9), prune=True)
     yield cs.StreamedDiceCELoss(one_hot, batch=True, weight=torch.rand(9)), cs.ArgmaxDecoder(one_hot)
     yield cs.StreamedDiceCELoss(learned), cs.ArgmaxDecoder(learned)
+    for batch in (False, True):
+        for name in NAMES:
+            yield draw_pair(name, one_hot, np.random.default_rng(batch), batch=batch)[0], cs.ArgmaxDecoder(one_hot)
+    fewer = cs.OneHotHead(4, cs.OneHotCodebook(7))
+    yield cs.StreamedDiceCELoss(fewer, label_sets=[[0, 2, 3], [4, 5]]), cs.ArgmaxDecoder(fewer)
     yield cs.BinaryDiceCELoss(bits, batch=True), cs.SyndromeDecoder(bits)
     yield cs.BinaryCELoss(bits, weight=torch.rand(9)), cs.SyndromeDecoder(bits)
     yield cs.PathLikelihoodLoss(tree), cs.TreeDecoder(tree)

@@ -144,10 +144,10 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
     outputs = OutputOptions.defaults()
-    extras = {name: outputs[name] for name in ("volumes", "overlay", "overwrite")}
+    extras = {name: outputs[name] for name in outputs if name not in ("format", "report")}
     saver = _wired("ResultSaver", "output_dir", "plan", *outputs)
     plain_saver = _wired("ResultSaver", "output_dir", "plan", *extras)
-    scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff")
+    scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff", "surface_tolerance", "relabel")
     scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root, entities=@entities)"
     return {
         "train.json": _train(encoding),

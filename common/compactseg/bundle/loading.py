@@ -40,8 +40,9 @@ def build_network(bundle: Path) -> Segmenter:
 def load_pipeline(bundle: Path, **options: Any) -> Pipeline:
     """A trained bundle. The options are those of its inference.json."""
     weights_file(bundle)
-    plan, *parts = _parts(bundle, ["plan", "preprocessing", "inferer", "network", "postprocessing"], options)
-    return Pipeline(plan.table, plan.modalities, *parts)
+    ids = ["plan", "preprocessing", "inferer", "network", "postprocessing"]
+    plan, preprocessing, inferer, network, postprocessing = _parts(bundle, ids, options)
+    return Pipeline(plan.table, plan.modalities, preprocessing, inferer, network, postprocessing, plan)
 
 
 def load_stage(plan: Plan, folder: Path, device: object, *, amp: bool) -> Stage:

@@ -10,13 +10,10 @@ from compactseg.compat.plans import current_fields
 from compactseg.errors import InputError
 from compactseg.files import is_intact
 from compactseg.formats.text import read_structured
+from compactseg.inference.provenance import PAPER
 from compactseg.plan import Plan, plan_from_fields, require_readable
 from compactseg.version import __version__
 
-PAPER = (
-    "Kujawa, Booth, Vercauteren. Beyond one-hot encoding? Journey into compact encoding for large multi-class "
-    "segmentation. arXiv:2510.00667"
-)
 _SCHEMA = "https://github.com/Project-MONAI/MONAI-extra-test-data/releases/download/0.8.1/meta_schema_20240725.json"
 _TESTED_WITH = {
     "compactseg": __version__,
@@ -80,8 +77,8 @@ def with_plan(metadata: dict[str, Any], plan: Plan, out_channels: int) -> dict[s
         "pred_classes": f"{out_channels} channels of features or code, which the inferer decodes to label ids",
         "network_data_format": {
             "inputs": {"image": tensor("magnitude", plan.in_channels, modalities)},
-            "outputs": {"pred": tensor("segmentation", out_channels, classes)},
-            "post_processed_outputs": {"pred": tensor("labels", 1, {"0": "label id"}, **whole)},
+            "outputs": {"pred": tensor("labels", out_channels, classes)},
+            "post_processed_outputs": {"pred": tensor("segmentation", 1, {"0": "label id"}, **whole)},
         },
         "compactseg": {"encoding": metadata["compactseg"]["encoding"], **plan.stored()},
     }

@@ -14,10 +14,11 @@ from monai.bundle import ConfigWorkflow
 from compactseg.bundle.export import warn_of_other_tools
 from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_metadata, read_plan
+from compactseg.bundle.readme import DATA_LICENCE, hub_card
 from compactseg.bundle.stored_configs import current_configs
 from compactseg.bundle.weights import load_weights, weights_file
 from compactseg.errors import InputError, raise_faults, warn
-from compactseg.formats.text import read_structured
+from compactseg.formats.text import read_structured, read_text
 from compactseg.inference.stages import FOLDER
 from compactseg.ledger import write_result
 
@@ -74,6 +75,13 @@ def check_bundle(bundle: Path) -> None:
     raise_faults(heading, faults)
 
 
+def _hub_card(bundle: Path) -> str:
+    metadata = read_metadata(bundle)
+    page = read_text(bundle / "docs" / "README.md")
+    has_own_terms = (bundle / DATA_LICENCE).is_file() or "| its licence |" in page
+    return hub_card(metadata, page, has_own_terms=has_own_terms)
+
+
 def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
     """Check the bundle, and write folder/<name>_v<version>.zip and its .sha256. The default name is the folder's.
 
@@ -87,12 +95,13 @@ def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
     target = folder / f"{name}_v{version}.zip"
     warn_of_other_tools(bundle, read_plan(bundle))
     content = io.BytesIO()
-    newer = current_configs(bundle)
+    texts = current_configs(bundle) | {bundle / "README.md": _hub_card(bundle)}
     with zipfile.ZipFile(content, "w") as archive:
-        for path in shared_files(bundle):  # with a fixed date, so that the same bundle has the same checksum
+        for path in [*shared_files(bundle), bundle / "README.md"]:
+            # With a fixed date, so that the same bundle has the same checksum.
             entry = zipfile.ZipInfo(f"{name}/{path.relative_to(bundle).as_posix()}")
             entry.external_attr = 0o100644 << 16
-            archive.writestr(entry, newer.get(path) or path.read_bytes(), zipfile.ZIP_DEFLATED)
+            archive.writestr(entry, texts.get(path) or path.read_bytes(), zipfile.ZIP_DEFLATED)
     write_result(target, content.getvalue())
     checksum = hashlib.sha256(content.getvalue()).hexdigest()
     write_result(target.with_name(f"{target.name}.sha256"), f"{checksum}  {target.name}\n")

@@ -6,7 +6,11 @@ import html
 import re
 from typing import Any
 
+import yaml
+
 from compactseg.bundle.metadata import PAPER
+
+DATA_LICENCE = "docs/data_license.txt"
 
 _PAGE = """\
 # {name}
@@ -80,3 +84,14 @@ def readme(metadata: dict[str, Any], config: dict[str, Any], facts: dict[str, An
         commands=_USE if facts else _TRAIN,
         paper=PAPER,
     )
+
+
+def hub_card(metadata: dict[str, Any], page: str, *, has_own_terms: bool) -> str:
+    """A bundle's page with the header that a model hub reads.
+
+    The licence is the metadata's. Without one, it is the configs' Apache-2.0 only if nothing else binds the weights.
+    """
+    licence = metadata.get("license") or ("other" if has_own_terms else "apache-2.0")
+    header = {"license": licence, "library_name": "monai", "tags": ["monai", "medical", "image-segmentation"]}
+    terms = f"The weights have terms of their own: see `{DATA_LICENCE}`, or the data set's licence.\n\n"
+    return f"---\n{yaml.safe_dump(header, sort_keys=False)}---\n\n{terms if has_own_terms else ''}{page}"

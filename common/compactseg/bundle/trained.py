@@ -8,9 +8,9 @@ from typing import Any
 
 from compactseg.bundle.config_ids import LOCAL_OPTIONS, definition, without_tracking
 from compactseg.bundle.configs import as_text
-from compactseg.bundle.metadata import inert, with_plan
+from compactseg.bundle.metadata import inert, read_metadata, with_plan
 from compactseg.bundle.pack import shared_files
-from compactseg.bundle.readme import readme
+from compactseg.bundle.readme import DATA_LICENCE, readme
 from compactseg.bundle.source import BundleSource
 from compactseg.bundle.stored_configs import upgraded
 from compactseg.compat.runs import is_unrecorded_result
@@ -25,8 +25,6 @@ from compactseg.options.training import PlanOptions
 from compactseg.plan import Plan
 from compactseg.settings import Settings
 from compactseg.training.summary import PRECISIONS
-
-_DATA_LICENCE = "docs/data_license.txt"
 
 
 def _installed(package: str, otherwise: str) -> str:
@@ -50,6 +48,12 @@ def _stage_files(folder: Path) -> dict[str, bytes]:
     return {f"{FOLDER}/{path.relative_to(folder).as_posix()}": path.read_bytes() for path in shared_files(folder)}
 
 
+def _licence_of_weights(pretrained: Path | None, survey: Survey) -> str | None:
+    """As a model hub names it. Only the user can tell what a data set's own terms make of it."""
+    inherited = read_metadata(pretrained).get("license") if pretrained else None
+    return inherited or ("other" if survey.licence else None)
+
+
 class TrainedBundle:
     """The source bundle with this training's config, plan, weights and score, and without any local path.
 
@@ -66,8 +70,10 @@ class TrainedBundle:
         self.metadata = source.metadata
         self.licences = {"LICENSE": source.licence}
         pretrained = settings.options.plan.finetune_from
-        if pretrained and (pretrained / _DATA_LICENCE).is_file():  # it binds derived weights
-            self.licences[_DATA_LICENCE] = read_text(pretrained / _DATA_LICENCE)
+        if pretrained and (pretrained / DATA_LICENCE).is_file():  # it binds derived weights
+            self.licences[DATA_LICENCE] = read_text(pretrained / DATA_LICENCE)
+        if licence := _licence_of_weights(pretrained, survey):
+            self.metadata = self.metadata | {"license": licence}
         self.first_stage = _stage_files(stage_folder(source.folder, settings)) if plan.first_stage else {}
         config = without_tracking(config or source.configs["train.json"])
         portable = {"bundle_root": ".", "device": source.configs["train.json"]["device"]}

@@ -10,8 +10,9 @@ from torch import nn
 
 from compactseg.bundle.metadata import read_metadata
 from compactseg.errors import InputError
-from compactseg.files import user_path
+from compactseg.files import sha256, user_path
 from compactseg.formats.tensors import read_tensors
+from compactseg.inference.provenance import Origin, note_origin, origin_in
 from compactseg.kernels.devices import place
 from compactseg.networks.segmenter import Segmenter
 
@@ -45,6 +46,14 @@ def load_weights(network: Segmenter, path: Path) -> None:
     network.load_state_dict(given)
 
 
+def _origin(weights: Path) -> Origin:
+    """A training gives a bundle its encoding's name, so it goes by its folder until it has one of its own."""
+    bundle = weights.parents[1]
+    metadata = read_metadata(bundle) if (bundle / "configs" / "metadata.json").is_file() else {}
+    is_named = metadata.get("name") not in (None, metadata.get("compactseg", {}).get("encoding"))
+    return origin_in(metadata, str(metadata["name"]) if is_named else bundle.resolve().name, sha256(weights))
+
+
 def trained_network(network: Segmenter, bundle_root: object, device: object) -> nn.Module:
     """The network with the bundle's weights, in eval mode.
 
@@ -62,4 +71,5 @@ def trained_network(network: Segmenter, bundle_root: object, device: object) -> 
         network.register_load_state_dict_post_hook(lambda *_: guard.remove())
     else:
         load_weights(network, path)
+        note_origin(network, _origin(path))
     return place(network, device).eval()

@@ -19,6 +19,7 @@ _NOT_PLANNED_BY_FORMAT_1: dict[str, Any] = {
     "first_stage": None,
     "expected": None,
 }
+_NEW_IN_FORMAT_3: dict[str, Any] = {"batch_size": 1, "combinations": "[]", "terminology": "[]", "temperature": 1.0}
 
 
 def _schemes_of_format_1(windows: Sequence[object]) -> list[str]:
@@ -26,9 +27,9 @@ def _schemes_of_format_1(windows: Sequence[object]) -> list[str]:
 
 
 def current_fields(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A stored plan of any format, with today's fields. The batch size was not stored before format 3."""
-    missing = {"schemes": _schemes_of_format_1(stored["windows"]), "regions": "[]", "expected": "null", "batch_size": 1}
-    return {**_NOT_PLANNED_BY_FORMAT_1, **missing, **stored}
+    """A stored plan of any format, with today's fields."""
+    missing = {"schemes": _schemes_of_format_1(stored["windows"]), "regions": "[]", "expected": "null"}
+    return {**_NOT_PLANNED_BY_FORMAT_1, **_NEW_IN_FORMAT_3, **missing, **stored}
 
 
 def plan_as_begun(plan: Plan, format_version: int) -> Plan:

@@ -46,6 +46,7 @@ _CONVENTIONS_OF_FORMAT_1 = Conventions(
     in_memory_order=False,
     centre_on_annotated=False,
     checksum_matrix_files=False,
+    keep_overlaps=False,
 )
 
 
@@ -64,7 +65,9 @@ def settings_as_begun(options: TrainingOptions, *, bit_code: bool, format_versio
     if format_version == 2:
         presets = (BIT_PRESETS if bit_code else PRESETS) | {"brain": _BRAIN_OF_FORMAT_2}
         settings = resolve(options, bit_code=bit_code, presets=presets)
-        return replace(settings, conventions=Conventions(checksum_matrix_files=False), format_version=2)
+        return replace(
+            settings, conventions=Conventions(checksum_matrix_files=False, keep_overlaps=False), format_version=2
+        )
     return resolve(options, bit_code=bit_code)
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 from compactseg.datasets.cases import Case
 from compactseg.datasets.walk import volumes_below
-from compactseg.errors import warn
-from compactseg.formats.text import read_structured
+from compactseg.errors import InputError, warn
+from compactseg.formats.delimited import split_rows
+from compactseg.formats.text import read_structured, read_text
 from compactseg.version import __version__
 
 DESCRIPTION = "dataset_description.json"
@@ -86,3 +87,24 @@ def without_scans(root: Path, cases: Sequence[Case]) -> list[str]:
     visits = [visit for subject in sorted(root.glob("sub-*/")) for visit in sorted(subject.glob("ses-*/")) or [subject]]
     names = [visit.relative_to(root).as_posix() for visit in visits]
     return [name for name in names if name not in having]
+
+
+def read_participants(root: Path) -> dict[str, dict[str, str]]:
+    """The other cells of participants.tsv, by `participant_id` and then by their column's title."""
+    path = root / "participants.tsv"
+    if not path.is_file():
+        return {}
+    try:
+        titles, *rows = [cells for _, cells in split_rows(read_text(path), "\t", path)] or [[]]
+        if "participant_id" not in titles:
+            raise InputError(f"{path}: it has no column participant_id")
+        if len(set(titles)) < len(titles) or any(any(row[len(titles) :]) for row in rows):
+            raise InputError(f"{path}: its cells don't each stand under a title of their own")
+        records = [dict(zip(titles, row + [""] * len(titles), strict=False)) for row in rows]
+        by_id = {f"sub-{record.pop('participant_id').removeprefix('sub-')}": record for record in records}
+        if len(by_id) < len(records):
+            raise InputError(f"{path}: it has several rows for one participant")
+    except InputError as error:
+        warn(f"{error}, so the table of volumes lacks its columns")
+        return {}
+    return by_id

@@ -12,6 +12,7 @@ from typing import Any
 
 from monai.utils import ensure_tuple
 
+from compactseg.datasets.annotation import Annotation
 from compactseg.errors import InputError, held_warnings
 from compactseg.formats.volumes import name_of, open_volume, parts
 
@@ -31,6 +32,7 @@ class Case:
     name: str
     images: tuple[Path, ...]
     label: Labels | None = None
+    annotation: Annotation = Annotation()
 
     @property
     def volumes(self) -> tuple[Path, ...]:
@@ -42,14 +44,14 @@ class Case:
     def as_item(self) -> dict[str, Any]:
         """The entry of a MONAI dataset."""
         label = list(map(str, self.label)) if isinstance(self.label, tuple) else self.label and str(self.label)
-        return {"name": self.name, "image": list(map(str, self.images)), "label": label}
+        return {"name": self.name, "image": list(map(str, self.images)), "label": label, **self.annotation.as_item()}
 
     @classmethod
     def of_item(cls, item: Mapping[str, Any]) -> Case:
         images = tuple(map(Path, ensure_tuple(item["image"])))
         label = item.get("label")
         label = tuple(map(Path, label)) if isinstance(label, list | tuple) else label and Path(label)
-        return cls(item.get("name") or case_name(images[0]), images, label)
+        return cls(item.get("name") or case_name(images[0]), images, label, Annotation.of_item(item))
 
 
 def case_name(path: Path) -> str:

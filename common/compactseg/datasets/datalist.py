@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from compactseg.datasets.annotation import Annotation
 from compactseg.datasets.cases import Case, Labels, case_name, group_modalities
 from compactseg.datasets.layout import Layout
 from compactseg.errors import InputError
@@ -63,6 +64,16 @@ def _is_labelled(entry: Any) -> bool:
     return all(isinstance(path, str) and path for path in paths)
 
 
+def _annotation(entry: dict[str, Any], layout: Layout) -> Annotation:
+    given = entry.get("annotated")
+    if given is None:
+        return Annotation()
+    if not isinstance(given, list) or not all(isinstance(each, int) and not isinstance(each, bool) for each in given):
+        layout.faults.append(f"{layout.file}: 'annotated' of {entry['label']} must be a list of ids, got {given!r}")
+        return Annotation()
+    return Annotation(tuple(sorted(set(given) - {0})))
+
+
 def _listed_cases(entries: list[dict[str, Any]], layout: Layout, *, named: bool = False) -> list[Case]:
     def paths(value: Any) -> tuple[Path, ...]:
         return tuple(layout.root / os.path.expandvars(each).replace("\\", "/") for each in _listed(value))
@@ -84,7 +95,7 @@ def _listed_cases(entries: list[dict[str, Any]], layout: Layout, *, named: bool 
             label = tuple(volume_files(labels[0])) or labels[0]
         if named and (Path(entry["name"]).is_absolute() or ".." in Path(entry["name"]).parts):
             layout.faults.append(f"{layout.file}: the case name {entry['name']!r} can't be part of a file name")
-        cases.append(Case(entry["name"] if named else case_name(first), images, label))
+        cases.append(Case(entry["name"] if named else case_name(first), images, label, _annotation(entry, layout)))
     # With a folder for each subject, all images may have one name; the folders then tell them apart.
     depth = 1
     while max(Counter(case.name for case in cases).values(), default=1) > 1 and depth <= 3:

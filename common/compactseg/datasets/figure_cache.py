@@ -28,7 +28,9 @@ class FigureCache:
         home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "compactseg"
         self.folder = home / "survey"
         self.rules = rules
-        self.setting = hashlib.sha256(repr((__version__, rules)).encode("utf-8", "replace")).hexdigest()
+        self.setting = hashlib.sha256(
+            repr((__version__, rules, rules.table and rules.table.combinations)).encode("utf-8", "replace")
+        ).hexdigest()
 
     def _path(self, case: Case) -> Path:
         files = [(file.absolute(), file.stat()) for file in case.files()]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.datasets.cases import Case
-from compactseg.imaging.labels import LabelTable
+from compactseg.imaging.labels import Label, LabelTable
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Layout:
     modalities: list[str] | None = None
     table: LabelTable | None = None
     table_is_partial: bool = False  # it has the structures that files name, and label maps may hold further ids
+    usual_labels: dict[int, Label] = field(default_factory=dict)  # without a table: the names of ids that may occur
     cases: list[Case] = field(default_factory=list)
     validation: set[str] | None = None
     is_test: bool = False

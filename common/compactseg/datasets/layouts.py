@@ -9,8 +9,11 @@ from typing import Any
 
 from compactseg.datasets.bids_labels import read_bids
 from compactseg.datasets.cases import name_clashes
+from compactseg.datasets.coarse import set_coarse_labels_apart
 from compactseg.datasets.datalist import read_datalist, read_test_list
 from compactseg.datasets.folders import read_folders, read_test_folders
+from compactseg.datasets.freesurfer import read_freesurfer
+from compactseg.datasets.joining import read_joined
 from compactseg.datasets.label_maps import read_label_maps
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.structures import name_structures
@@ -27,6 +30,7 @@ LAYOUTS: tuple[Callable[[Layout], bool], ...] = (
     read_datalist,
     read_folders,
     read_bids,
+    read_freesurfer,
     read_subjects,
     read_label_maps,
 )
@@ -41,6 +45,7 @@ def read_layout(
     entities: Sequence[str] | None = None,
     fold: int = 0,
     test: bool = False,
+    is_part: bool = False,
 ) -> Layout:
     """Find the cases of a data set, given as a folder or as a datalist file.
 
@@ -51,6 +56,7 @@ def read_layout(
         entities: BIDS entities, such as `desc-aseg`, that pick among the label maps and scans.
         fold: which fold is for validation, where a datalist has folds.
         test: take the labelled test cases, if there are any, in place of the training cases.
+        is_part: it is one of several that are joined.
     """
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
@@ -70,13 +76,20 @@ def read_layout(
         layout.table = _table(content.get("labels"), file or root, labels)
     except InputError as error:
         layout.faults.append(str(error))
-    if not any(read(layout) for read in LAYOUTS):
+
+    def read_part(part: Path) -> Layout:
+        if is_part:
+            raise InputError(f"{file}: a data set that is joined to others can't itself list 'datasets'")
+        return read_layout(part, modalities=modalities, entities=entities, fold=fold, test=test, is_part=True)
+
+    if not read_joined(layout, read_part) and not any(read(layout) for read in LAYOUTS):
         raise InputError(
             f"{path}: not a data set: it needs imagesTr/ and labelsTr/, images/ and labels/, a datalist, BIDS with "
-            "derivatives, a folder with segmentations/ for each case, or label maps alone"
+            "derivatives, FreeSurfer's subjects, a folder with segmentations/ for each case, or label maps alone"
         )
     if layout.table is None:
         name_structures(layout)
+    set_coarse_labels_apart(layout)
     layout.faults += name_clashes(layout.cases)
     if not layout.cases:
         layout.faults.append(f"{path}: there are no labelled cases")

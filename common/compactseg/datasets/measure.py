@@ -9,17 +9,27 @@ from typing import Any, TypeVar
 import numpy as np
 
 from compactseg.datasets.cases import Case
-from compactseg.datasets.reading import label_grid, open_scan, read_labels, read_scan
+from compactseg.datasets.reading import (
+    label_grid,
+    one_label_a_voxel,
+    open_scan,
+    read_case_structures,
+    read_scan,
+    unknown_ids,
+)
 from compactseg.encoding.adjacency import class_adjacency
 from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import sha256
 from compactseg.formats.tissues import Tissue, trained_ids
+from compactseg.imaging.edges import cut_faces
 from compactseg.imaging.geometry import Crop, memory_order
-from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_list
+from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_list, renumbered
+from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.padding import filled_voxels
 from compactseg.settings import Conventions
 
 T = TypeVar("T")
+_SLIVER = 0.01  # masks that were drawn or resampled one by one share such parts by mistake
 _FAR_BELOW_AIR = -10_000  # converters pad a CT's round field of view with such values
 
 
@@ -65,14 +75,20 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     scan = result.attempt(lambda: open_scan(case.images, rules.channels)) if case.images else None
     image = result.attempt(lambda: read_scan(scan)) if scan else None
     # Labels that don't fit their image are still read, for their own faults.
-    ids = result.attempt(lambda: read_labels(label, scan[0] if scan else None, rules.table, strict=rules.strict))
-    if ids is None and scan:
+    found = result.attempt(
+        lambda: read_case_structures(case, scan[0] if scan else None, rules.table, strict=rules.strict)
+    )
+    if found is None and scan:
         with held_warnings():
             fault = Measured()
-            ids = fault.attempt(lambda: read_labels(label, None, rules.table, strict=rules.strict))
+            found = fault.attempt(lambda: read_case_structures(case, None, rules.table, strict=rules.strict))
             result.faults += [each for each in fault.faults if each not in result.faults]
-    if ids is None:
+    if found is None:
         return
+    result.faults += _outside_annotated(case, found, rules.table)
+    ids = one_label_a_voxel(found, rules.table, label)
+    if case.annotation.coarse:  # they say nothing of any one class's size or brightness
+        ids = renumbered(ids, {each.id: 0 for each in case.annotation.coarse})
     source = case.volumes[len(case.images)]
     trained = trained_ids(ids, rules.tissues)
     present = distinct_ids(trained)
@@ -80,13 +96,10 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     if known is None and len(present) > MAX_CLASSES:
         result.faults.append(f"{source}: {len(present):,} classes, and the limit is {MAX_CLASSES:,}")
     elif known and rules.strict and (unknown := known.unknown(present)):
-        result.faults.append(
-            f"{source}: case {case.name} has ids that the label table lacks: {id_list(unknown)}. Add them, "
-            "or pass --unknown_labels background"
-        )
+        result.faults.append(str(unknown_ids(case, unknown)))
     if not case.images and _is_noisy(ids):
         result.faults.append(f"{source}: it looks like a scan, and a data set without images holds label maps")
-    if not present.any():
+    if not present.any() and not (case.annotation.coarse and found.ids.any()):
         warn(f"{source}: case {case.name} is all background")
     if result.faults:
         return
@@ -100,7 +113,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     else:
         grid = label_grid(label)
         image = np.empty((0, *ids.shape))
-        filled = ids != 0
+        filled = found.ids != 0 if case.annotation.coarse else ids != 0
         pads = True
         moved = []
         ranges = []
@@ -110,14 +123,44 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     result.figures = {
         "checksums": [sha256(file) for file in files],
         "present": present,
+        "overlaps": _overlaps(found),
         "spacing": crop.spacing,
         "shape": crop.shape,
         "filled_ml": inside * crop.spacing.prod() / 1000,
         "ranges": np.reshape(ranges, (-1, 2)),
+        "cut": cut_faces(crop.cut(found.ids), crop.spacing).max(),
         "pads": pads,
         "moved": np.array(moved, bool),
         **_by_class(image, crop.cut(trained), crop, known or LabelTable.unnamed([1, *present], source), rules),
     }
+
+
+def _outside_annotated(case: Case, found: LabelMap, table: LabelTable | None) -> list[str]:
+    known = case.annotation.known()
+    if known is None:
+        return []
+    labelled = found.structures()
+    classes = set(case.annotation.with_coarse(table).ids) if table else labelled
+    outside = sorted(labelled & classes - known)
+    source = case.volumes[len(case.images)]
+    return (
+        [f"{source}: case {case.name} has voxels of {id_list(outside)}, which its 'annotated' lacks"] if outside else []
+    )
+
+
+def _overlaps(found: LabelMap) -> np.ndarray:
+    """A row of ids, filled up with 0, for each combination that is more than a sliver of its smallest structure."""
+    if not found.combinations:
+        return np.zeros((0, 0), np.int64)
+    present, counts = np.unique(found.ids[found.ids > 0], return_counts=True)
+    voxels = dict(zip(present, counts, strict=True))
+    kept = [
+        members
+        for id_, members in found.combinations.items()
+        if voxels.get(id_, 0) > _SLIVER * sum(voxels.get(each, 0) for each in found.holders(members[:1]))
+    ]
+    width = max(map(len, kept), default=0)
+    return np.array([members + (0,) * (width - len(members)) for members in kept], np.int64).reshape(len(kept), width)
 
 
 def _is_noisy(ids: np.ndarray) -> bool:

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from compactseg.datasets.cases import Labels
-from compactseg.datasets.structures import ids_by_name, merge_masks, plain_name, segment_masks
+from compactseg.datasets.cases import Case, Labels
+from compactseg.datasets.structures import ids_by_name, plain_name, segment_masks
 from compactseg.errors import InputError, counted, warn
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import exists, name_of, open_volume
 from compactseg.imaging.grids import lies_inside, onto_grid, shared_part
-from compactseg.imaging.labels import LabelTable
+from compactseg.imaging.labels import LabelTable, distinct_ids, id_list, renumbered
+from compactseg.imaging.overlaps import LabelMap, merge_masks
 
 
 def _apart(grid: Volume, other: Volume) -> InputError:
@@ -82,8 +84,8 @@ def label_grid(label: Labels) -> Volume:
     return open_volume(label[0] if isinstance(label, tuple) else label)
 
 
-def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> np.ndarray:
-    """Label ids on `grid`, or else on the labels' own.
+def read_structures(label: Labels, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> LabelMap:
+    """Labels on `grid`, or else on their own, with every structure whole.
 
     Masks and segments get the ids that `table` has for their names. A segment that it doesn't name keeps its value.
     Any other unknown structure is refused if `strict`, and else left as background.
@@ -108,10 +110,48 @@ def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *,
             yield id_of(name_of(path), path), _on_grid(mask, volume, target) != 0
 
     if isinstance(label, tuple):
-        return merge_masks(masks(label), target.shape, label[0].parent)
+        return merge_masks(masks(label), target.shape)
     if not first.segments:
-        return _on_grid(first.read_labels(), first, target)
+        return LabelMap(_on_grid(first.read_labels(), first, target))
     values = [each.value for each in first.segments]
     taken |= {value for value in values if values.count(value) > 1}
     segments = ((id_of(each.name, label, each.value), mask) for each, mask in segment_masks(first))
-    return _on_grid(merge_masks(segments, first.shape, label), first, target)
+    merged = merge_masks(segments, first.shape)
+    return replace(merged, ids=_on_grid(merged.ids, first, target))
+
+
+def read_case_structures(case: Case, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> LabelMap:
+    """`read_structures` for a case, whose map may hold coarse labels, or be numbered by another table."""
+    assert case.label is not None
+    annotation = case.annotation
+    found = read_structures(case.label, grid, table and annotation.with_coarse(table), strict=strict)
+    if annotation.own_ids is None:
+        return found
+    new_ids = dict(annotation.own_ids)
+    unknown = [each for each in distinct_ids(found.ids).tolist() if each not in new_ids]
+    if unknown and strict:
+        raise unknown_ids(case, unknown)
+    return found.relabelled(new_ids | dict.fromkeys(unknown, 0))
+
+
+def unknown_ids(case: Case, ids: list[int]) -> InputError:
+    return InputError(
+        f"{case.volumes[len(case.images)]}: case {case.name} has ids that the label table lacks: {id_list(ids)}. Add "
+        "them, or pass --unknown_labels background"
+    )
+
+
+def one_label_a_voxel(found: LabelMap, table: LabelTable | None, label: Labels) -> np.ndarray:
+    """The ids, with the table's own for its combinations. Any other overlap goes to the smallest structure."""
+    own = {frozenset(members): id_ for id_, members in table.combinations} if table else {}
+    lost = [id_ for id_, members in found.combinations.items() if frozenset(members) not in own]
+    if lost and (count := np.count_nonzero(np.isin(found.ids, lost))):
+        source = label[0].parent if isinstance(label, tuple) else label
+        warn(f"{source}: {count:,} voxels lie in several structures, and go to the smallest of them")
+    new_ids = {id_: own.get(frozenset(members), members[0]) for id_, members in found.combinations.items()}
+    return renumbered(found.ids, new_ids) if new_ids else found.ids
+
+
+def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> np.ndarray:
+    """`read_structures`, with one of the table's ids for each voxel."""
+    return one_label_a_voxel(read_structures(label, grid, table, strict=strict), table, label)

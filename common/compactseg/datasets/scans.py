@@ -9,8 +9,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from compactseg.datasets.bids import bids_scans, is_bids, without_scans
+from compactseg.datasets.bids import bids_scans, is_bids, read_participants, without_scans
 from compactseg.datasets.cases import LABEL_SUFFIX, Case, case_name, group_modalities, holds_all, name_clashes
+from compactseg.datasets.freesurfer import subject_scans, subjects_in
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.formats.volumes import KNOWN, exists, name_of, segments_of, stem, volume_files, volumes_in_file
@@ -46,6 +47,8 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
         raise InputError(f"{path}: no such file or folder")
     if path.is_dir() and is_bids(path):
         cases = bids_scans(path, modalities)
+    elif path.is_dir() and subjects_in(path):
+        cases = subject_scans(path)
     elif path.is_dir():
         cases = group_modalities(_without_label_maps(volumes_below(path, _may_hold_scans)), len(modalities))
     else:
@@ -99,4 +102,5 @@ def scan_items(paths: Sequence[Path], modalities: Sequence[str]) -> list[dict[st
         kind["skipped"] = dict.fromkeys(without_scans(path, cases), f"skipped, as it has no {' or '.join(modalities)}")
         for name, reason in kind["skipped"].items():
             warn(f"{path / name}: {reason}")
+        kind["participants"] = read_participants(path)
     return [case.as_item() | kind for case in cases]

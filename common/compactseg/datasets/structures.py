@@ -3,14 +3,12 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
 
 import numpy as np
 
 from compactseg.datasets.cases import Labels
 from compactseg.datasets.layout import Layout
-from compactseg.errors import warn
 from compactseg.formats.volume import Segment, Volume
 from compactseg.formats.volumes import name_of, segments_of
 from compactseg.imaging.labels import Label, LabelTable
@@ -25,6 +23,10 @@ def _segments(label: Labels) -> tuple[Segment, ...]:
     if isinstance(label, tuple):
         return tuple(Segment(name_of(path), 0, 0, None) for path in label)
     return segments_of(label)
+
+
+def goes_by_name(label: Labels) -> bool:
+    return bool(_segments(label))
 
 
 def name_structures(layout: Layout) -> None:
@@ -73,23 +75,3 @@ def segment_masks(volume: Volume) -> Iterator[tuple[Segment, np.ndarray]]:
     layers = volume.voxels()
     for segment in volume.segments:
         yield segment, layers[..., segment.layer] == segment.value
-
-
-def merge_masks(masks: Iterable[tuple[int, np.ndarray]], shape: tuple[int, ...], source: Path) -> np.ndarray:
-    """One label map from each id's mask, with one of them in memory at a time. Where they overlap, the smaller wins."""
-    owners = np.zeros(int(np.prod(shape)), np.uint16)
-    contested = np.zeros(int(np.prod(shape)), bool)
-    ids = [0]
-    sizes = np.full(2**16, np.inf)
-    for id_, mask in masks:
-        inside = np.flatnonzero(mask.ravel("F")) if id_ else np.zeros(0, int)
-        if not len(inside):
-            continue
-        earlier = owners[inside]
-        contested[inside[earlier > 0]] = True
-        owners[inside[sizes[earlier] > len(inside)]] = len(ids)
-        sizes[len(ids)] = len(inside)
-        ids.append(id_)
-    if count := np.count_nonzero(contested):
-        warn(f"{source}: {count:,} voxels lie in several structures, and go to the smallest of them")
-    return np.array(ids, np.min_scalar_type(max(ids)))[owners].reshape(shape, order="F")

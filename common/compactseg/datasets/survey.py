@@ -20,12 +20,15 @@ from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.measure import Measured, Rules
 from compactseg.datasets.splits import split_cases
+from compactseg.datasets.targets import never_annotated
 from compactseg.errors import InputError, counted, held_warnings, raise_faults, warn
 from compactseg.files import user_path
 from compactseg.formats.tissues import Tissue, read_tissues
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.intensity import Window, class_contrast
 from compactseg.imaging.labels import Label, LabelTable, id_list
+from compactseg.imaging.overlaps import with_combinations
+from compactseg.imaging.sides import mirrored_classes
 from compactseg.progress_bars import progress_bar
 from compactseg.settings import Settings
 from compactseg.workers import parallel_map
@@ -54,6 +57,7 @@ class Survey:
     spacings: np.ndarray  # (cases, 3), in RAS order
     shapes: np.ndarray  # (cases, 3), of the crop
     lowest: list[float]  # each modality's least value in the scan where that is highest
+    cut: float  # the most that the edge of a scan's content cuts through its labels: see `cut_faces`
     any_padding: bool  # padding of any constant value can be cut away without losing labels
     volumes: np.ndarray  # of each class inside the crop, in mm^3, summed over the cases
     volume_ranges: np.ndarray  # (classes, 2): the least and the most in one case
@@ -84,14 +88,26 @@ class _Tally:
 
     def __init__(self, samples: int) -> None:
         self.samples = samples
+        self.digest = hashlib.sha256()
+        self.checksums: dict[str, list[str]] = {}
+        self.overlaps: dict[frozenset[int], tuple[int, ...]] = {}  # each combination's ids, the smallest first
         self.ids: set[int] = set()
         self.columns = defaultdict[str, list[Any]](list)
         self.volumes = defaultdict[int, list[float]](lambda: [0, 0, math.inf, 0])  # cases, sum, least, most
         self.contrast: dict[int, np.ndarray] = {}  # the number of cases, and then each channel's sum
         self.faces = Counter[tuple[int, int]]()
 
+    def add_case(self, case: Case, figures: dict[str, Any], for_training: bool) -> None:
+        self.checksums[case.name] = list(map(str, figures["checksums"]))
+        self.digest.update(repr((for_training, self.checksums[case.name])).encode())
+        if annotation := case.annotation.as_item():
+            self.digest.update(repr(annotation).encode())
+        self.ids.update(figures["present"].tolist())
+        for row in figures["overlaps"]:
+            self.overlaps.setdefault(frozenset(row[row > 0].tolist()), tuple(row[row > 0].tolist()))
+
     def add_scan(self, figures: dict[str, Any]) -> None:
-        for key in ("spacing", "shape", "ranges", "pads", "moved", "filled_ml"):
+        for key in ("spacing", "shape", "ranges", "pads", "moved", "filled_ml", "cut"):
             self.columns[key].append(figures[key])
         self.columns["labelled_ml"].append(figures["volumes"][figures["ids"] > 0].sum() / 1000)
         self.columns["samples"].append(figures["samples"][:, : self.samples].copy())
@@ -154,38 +170,28 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
     cases = [*training, *validation]
     strict = options.unknown_labels == "refuse"
     surveyed = cases if settings.conventions.survey_validation_cases else training
-    tally = _Tally(_SAMPLES // max(len(surveyed), 1) + 1)
-    samples = tally.samples
+    samples = _samples_a_case(len(surveyed))
     if settings.conventions.survey_validation_cases:  # a power of two, so that one more case leaves the cache valid
         samples = max(2 ** (samples - 2).bit_length() // 2, 2**13)
     rules = Rules(
         layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.conventions
     )
-    digest = hashlib.sha256()
-    checksums = {}
-    channels = layout.channels
-    for index, (case, result) in enumerate(zip(cases, _measured(cases, FigureCache(rules)), strict=True)):
-        for message in result.warnings:
+    with held_warnings() as warnings:
+        tally = _tally(cases, len(training), len(surveyed), rules, faults)
+    table = None if faults else _whole_table(layout, tally.ids)
+    if table and settings.conventions.keep_overlaps and (combined := _with_overlaps(table, tally.overlaps, cases)):
+        table = combined  # only now are the classes known, so the cases are measured again
+        tally = _tally(cases, len(training), len(surveyed), replace(rules, table=table, table_is_partial=False), faults)
+    else:
+        for message in warnings:
             warn(message)
-        faults += result.faults
-        if result.faults:
-            continue
-        found = len(result.figures["ranges"])
-        channels = channels or found
-        if case.images and found != channels:
-            faults.append(f"{', '.join(map(str, case.images))}: {counted(found, 'channel')}, {channels} expected")
-            continue
-        checksums[case.name] = list(map(str, result.figures["checksums"]))
-        digest.update(repr((index < len(training), checksums[case.name])).encode())
-        tally.ids.update(result.figures["present"].tolist())
-        if index < len(surveyed):
-            tally.add_scan(result.figures)
-        if index < len(training):
-            tally.add_classes(result.figures)
-    if not faults and not any(tally.volumes):
+    if not faults and not any(tally.volumes) and not any(case.annotation.coarse for case in training):
         faults.append(f"{path}: the training cases hold nothing but background")
+    if (named := table or layout.table) and (table or not layout.table_is_partial):
+        faults += _annotation_faults(cases, named)
     raise_faults(f"{path} can't be used", faults)
-    table = _whole_table(layout, tally.ids)
+    assert table is not None
+    digest = tally.digest
     digest.update(repr(table).encode())
     if tissues:
         digest.update(repr(sorted(tissues.items())).encode())
@@ -200,25 +206,79 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
         validation=validation,
         table=table,
         tissues=tissues,
-        checksums=checksums,
+        checksums=tally.checksums,
         digest=digest.hexdigest(),
         **_scan_figures(tally, layout.modalities),
-        **_class_figures(tally, table, len(training)),
+        **_class_figures(tally, table, training),
     )
+
+
+def _samples_a_case(cases: int) -> int:
+    return _SAMPLES // max(cases, 1) + 1
+
+
+def _tally(cases: list[Case], training: int, surveyed: int, rules: Rules, faults: list[str]) -> _Tally:
+    """Measure all cases, and add their faults. The first so many are for training, and so many count for the plan."""
+    tally = _Tally(_samples_a_case(surveyed))
+    channels = rules.channels
+    for index, (case, result) in enumerate(zip(cases, _measured(cases, FigureCache(rules)), strict=True)):
+        for message in result.warnings:
+            warn(message)
+        faults += result.faults
+        if result.faults:
+            continue
+        found = len(result.figures["ranges"])
+        channels = channels or found
+        if case.images and found != channels:
+            faults.append(f"{', '.join(map(str, case.images))}: {counted(found, 'channel')}, {channels} expected")
+            continue
+        tally.add_case(case, result.figures, index < training)
+        if index < surveyed:
+            tally.add_scan(result.figures)
+        if index < training:
+            tally.add_classes(result.figures)
+    return tally
+
+
+def _with_overlaps(
+    table: LabelTable, overlaps: dict[frozenset[int], tuple[int, ...]], cases: list[Case]
+) -> LabelTable | None:
+    """The table with a class for each combination of its structures and for its mirror image, if there is any."""
+    kept = {key: members for key, members in overlaps.items() if key <= set(table.ids)}
+    if not kept or not cases[0].images:  # a painted map has one tissue for each voxel
+        return None
+    if partners := mirrored_classes(table.names):
+        twin = {id_: table.ids[partner] for id_, partner in zip(table.ids, partners, strict=True)}
+        for members in list(kept.values()):
+            kept.setdefault(frozenset(twin[each] for each in members), tuple(twin[each] for each in members))
+    coarse = [each.id for case in cases for each in case.annotation.coarse]
+    return with_combinations(table, sorted(kept.values()), max(*table.ids, table.ignore or 0, *coarse) + 1)
+
+
+def _annotation_faults(cases: list[Case], table: LabelTable) -> list[str]:
+    faults = []
+    for case in cases:
+        source = case.volumes[len(case.images)]
+        if unknown := case.annotation.with_coarse(table).unknown(case.annotation.annotated or ()):
+            faults.append(f"{source}: case {case.name} has ids in 'annotated' that are no labels: {id_list(unknown)}")
+        if case.annotation.as_item() and not case.images:
+            faults.append(f"{source}: a map without an image must be labelled whole, as its image is painted from it")
+    return faults
 
 
 def _whole_table(layout: Layout, ids: set[int]) -> LabelTable:
     if layout.table is None:
-        return LabelTable.unnamed(ids, layout.root)
+        labels = (layout.usual_labels.get(each, Label(each, f"label {each}")) for each in ids if each)
+        return LabelTable.of(labels, layout.root)
     unnamed = layout.table.unknown(ids) if layout.table_is_partial else []
     further = [Label(each, f"label {each}") for each in unnamed]
-    merged = LabelTable.of([*layout.table.labels, *further], layout.root)
-    return replace(layout.table, labels=merged.labels)
+    return layout.table.with_labels(further, layout.root)
 
 
 def _scan_figures(tally: _Tally, modalities: list[str] | None) -> dict[str, Any]:
     columns = {key: np.array(values) for key, values in tally.columns.items() if key != "samples"}
     figures = {"spacings": columns["spacing"], "shapes": columns["shape"], "any_padding": bool(columns["pads"].all())}
+    figures["cut"] = float(columns["cut"].max())
     if not columns["ranges"].size:
         painted = {"modalities": ["any contrast"], "windows": [None], "resampled": [False]}
         return figures | painted | {"lowest": [0.0], "masked_ml": None}
@@ -238,9 +298,16 @@ def _scan_figures(tally: _Tally, modalities: list[str] | None) -> dict[str, Any]
     }
 
 
-def _class_figures(tally: _Tally, table: LabelTable, cases: int) -> dict[str, Any]:
+def _class_figures(tally: _Tally, table: LabelTable, training: list[Case]) -> dict[str, Any]:
     seen, total, least, most = np.array([tally.volumes[each] for each in table.ids], dtype=float).T
-    if absent := [each for each, volume in zip(table.ids[1:], total[1:], strict=True) if not volume]:
+    if unannotated := never_annotated(training, table):
+        warn(f"no training case annotates the classes {id_list(unannotated)}, so they can't be learned")
+    excused = {
+        0,
+        *unannotated,
+        *(each for combination in table.combinations for each in (combination.id, *combination.members)),
+    }
+    if absent := [each for each, volume in zip(table.ids, total, strict=True) if not volume and each not in excused]:
         warn(
             f"{len(absent)} of the {len(table)} classes occur in no training case, and can't be learned: "
             f"{id_list(absent)}"
@@ -250,7 +317,7 @@ def _class_figures(tally: _Tally, table: LabelTable, cases: int) -> dict[str, An
     sums = np.array([tally.contrast.get(each, unseen) for each in table.ids])
     return {
         "volumes": total,
-        "volume_ranges": np.stack([np.where(seen == cases, least, 0), most], 1),
+        "volume_ranges": np.stack([np.where(seen == len(training), least, 0), most], 1),
         "contrast": sums[:, 1:] / sums[:, :1],
         "adjacency": sparse.csr_array((list(tally.faces.values()), tuple(pairs.T)), shape=(len(table), len(table))),
     }

@@ -42,17 +42,26 @@ def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     return total / torch.where(norm > 0, norm, 1.0)
 
 
-def dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -> Tensor:
-    """1 - Dice for each class, from sums of shape (batch, classes): pooled over the batch, or averaged over it."""
-    if batch:
-        overlap, predicted, true = sum_across_ranks(torch.stack([overlap, predicted, true]).sum(1, keepdim=True))
-    terms = 1 - (2 * overlap + SMOOTH) / (predicted + true + SMOOTH)
-    if batch:
-        return terms[0]
+def pooled(overlap: Tensor, predicted: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Volumes of (batch, classes) as those of one sample that joins the batches of all ranks."""
+    overlap, predicted, true = sum_across_ranks(torch.stack([overlap, predicted, true]).sum(1, keepdim=True))
+    return overlap, predicted, true
+
+
+def mean_over_samples(terms: Tensor) -> Tensor:
+    """The mean along the first axis, over all ranks."""
     return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_full((), len(terms)))
 
 
-def _plain(tensor: Tensor) -> Tensor:
+def dice_terms(overlap: Tensor, predicted: Tensor, true: Tensor, batch: bool) -> Tensor:
+    """1 - Dice for each class, from sums of shape (batch, classes): pooled over the batch, or averaged over it."""
+    if batch:
+        overlap, predicted, true = pooled(overlap, predicted, true)
+    terms = 1 - (2 * overlap + SMOOTH) / (predicted + true + SMOOTH)
+    return terms[0] if batch else mean_over_samples(terms)
+
+
+def plain_tensor(tensor: Tensor) -> Tensor:
     """Without the metadata of a MetaTensor."""
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
 
@@ -80,6 +89,7 @@ class HeadLoss(nn.Module):
         super().__init__()
         self.head: AnyHead = head
         self.num_classes: int = head.codebook.num_classes
+        self.num_labels = self.num_classes
         self.ignore_index = ignore_index
         weights = None if weight is None else precise(torch.as_tensor(weight))
         if weights is not None and (
@@ -90,14 +100,14 @@ class HeadLoss(nn.Module):
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
         self._check_shapes(input, target)
-        target = _plain(target).flatten(1)
+        target = plain_tensor(target).flatten(1)
         valid = (target if torch.is_floating_point(target) else target.long()) != self.ignore_index
         if self.checks_target:
-            classes = _checked_classes(target, self.num_classes, self.ignore_index)
+            classes = _checked_classes(target, self.num_labels, self.ignore_index)
         else:
             classes = target.long() * valid
         with autocast(input.device, False):
-            return self.compute(as_rows(_plain(input)), classes, for_rows(valid, input))
+            return self.compute(as_rows(plain_tensor(input)), classes, for_rows(valid, input))
 
     def _check_shapes(self, input: Tensor, target: Tensor) -> None:
         width = self.head.out_channels

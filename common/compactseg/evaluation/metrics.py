@@ -4,15 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from monai.metrics import compute_hausdorff_distance
-from scipy import ndimage
+from monai.metrics import compute_hausdorff_distance, compute_surface_dice
+from scipy import ndimage, sparse
+from torch import Tensor
 
 from compactseg.encoding.adjacency import class_adjacency
-from compactseg.imaging.labels import LabelTable, Region, distinct_ids
+from compactseg.imaging.geometry import memory_order
+from compactseg.imaging.labels import LabelTable, Region
+from compactseg.imaging.overlaps import LabelMap
+from compactseg.imaging.padding import box_of
 
 
 class StructureScore(NamedTuple):
@@ -21,6 +26,7 @@ class StructureScore(NamedTuple):
     reference_ml: float
     predicted_ml: float
     hd95_mm: float | None  # None if it wasn't asked for, or if one map lacks the structure
+    surface_dice: float | None = None  # the normalised surface distance, if it was asked for
 
 
 class Errors(NamedTuple):
@@ -43,57 +49,113 @@ class CaseScore:
         return float(np.mean([each.dice for each in self.structures])) if self.structures else None
 
 
+class _Maps:
+    """A reference and a prediction, with one class a voxel in `true` and `predicted`. Ignored voxels have -1."""
+
+    def __init__(self, reference: LabelMap, prediction: LabelMap, ignore: int | None) -> None:
+        spare = 2 if ignore == 1 else 1  # a table needs one structure, and both maps may be empty
+        ids = {spare, *reference.structures(), *prediction.structures()} - {ignore}
+        self.table = LabelTable(LabelTable.unnamed(ids, "the label maps").labels, ignore)
+        self.maps = (reference, prediction)
+        self.overlapping = reference.overlapping() | prediction.overlapping()
+        self.true = self.table.classes(reference.flat())
+        self.predicted = np.maximum(self.table.classes(prediction.flat()), 0)
+        self.predicted[self.true < 0] = -1
+        self.position = {id_: index for index, id_ in enumerate(self.table.ids)}
+        self.pairs = self._confusion()
+
+    def _confusion(self) -> sparse.csr_array:
+        """The voxels of each true and predicted class. It is counted by runs, as most neighbours are alike."""
+        order = memory_order(self.true)
+        true, predicted = (each.transpose(order).ravel() for each in (self.true, self.predicted))
+        starts = np.append(0, np.flatnonzero((true[1:] != true[:-1]) | (predicted[1:] != predicted[:-1])) + 1)
+        lengths = np.diff(starts, append=len(true))
+        kept = true[starts] >= 0
+        places = (true[starts][kept], predicted[starts][kept])
+        return sparse.csr_array((lengths[kept], places), shape=(len(self.table), len(self.table)))
+
+    @cached_property
+    def _totals(self) -> np.ndarray:
+        return np.stack([self.pairs.sum(1), self.pairs.sum(0), self.pairs.diagonal()], 1)
+
+    @cached_property
+    def _boxes(self) -> list[list[tuple[slice, ...]]]:
+        return [ndimage.find_objects(each, len(self.table)) for each in (self.true, self.predicted)]
+
+    def _masks(self, ids: Sequence[int]) -> list[np.ndarray]:
+        return [each.mask(*ids) & (self.true >= 0) for each in self.maps]
+
+    def voxel_counts(self, ids: Sequence[int]) -> tuple[int, int, int]:
+        """The voxels that these structures have together in the reference, in the prediction, and in both."""
+        if self.overlapping.intersection(ids):
+            true, predicted = self._masks(ids)
+            return int(true.sum()), int(predicted.sum()), int((true & predicted).sum())
+        classes = [self.position[each] for each in ids if each in self.position]
+        in_true, in_predicted, in_both = self._totals[classes].sum(0).tolist()
+        return in_true, in_predicted, in_both if len(classes) < 2 else int(self.pairs[classes][:, classes].sum())
+
+    def cropped_masks(self, id_: int) -> tuple[Tensor, Tensor]:
+        """A structure that both maps have, as MONAI's metrics take it: the prediction first, and with a margin."""
+        if id_ in self.overlapping:
+            whole = self._masks([id_])
+            masks = [each[box_of(whole[0] | whole[1])] for each in whole]
+        else:
+            index = self.position[id_]
+            sides = zip(*(boxes[index - 1] for boxes in self._boxes), strict=True)
+            box = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in sides)
+            masks = [each[box] == index for each in (self.true, self.predicted)]
+        true, predicted = (torch.from_numpy(np.pad(each, 1))[None, None] for each in masks)
+        return predicted, true
+
+
 def score_case(
     name: str,
-    reference: np.ndarray,
-    prediction: np.ndarray,
+    reference: np.ndarray | LabelMap,
+    prediction: np.ndarray | LabelMap,
     affine: np.ndarray,
     *,
     only: Collection[int] | None = None,
     ignore: int | None = None,
     hausdorff: bool = False,
+    surface_tolerance: float | None = None,
     errors: bool = True,
     regions: Sequence[Region] = (),
 ) -> CaseScore:
     """Score two maps of label ids. A structure that is in neither is left out, as are the voxels to `ignore`."""
-    spare = 2 if ignore == 1 else 1  # a table needs one structure, and both maps may be empty
-    ids = {spare, *distinct_ids(reference).tolist(), *distinct_ids(prediction).tolist()} - {ignore}
-    table = LabelTable(LabelTable.unnamed(ids, name).labels, ignore)
-    true = table.classes(reference)
-    predicted = np.maximum(table.classes(prediction), 0)
-    predicted[true < 0] = -1
-    in_true, in_predicted, in_both = np.zeros((3, len(table) + 1), np.int64)
-    for one, other in zip(true, predicted, strict=True):  # by planes, as bincount widens its input to 64 bits
-        for counts, classes in ((in_true, one), (in_predicted, other), (in_both, one[one == other])):
-            counts += np.bincount(classes.ravel().astype(np.intp) + 1, minlength=len(counts))
+    reference = reference if isinstance(reference, LabelMap) else LabelMap(reference)
+    prediction = prediction if isinstance(prediction, LabelMap) else LabelMap(prediction)
+    maps = _Maps(reference, prediction, ignore)
     ml = abs(np.linalg.det(affine[:3, :3])) / 1000
     spacing = np.linalg.norm(affine[:3, :3], axis=0).tolist()
-    boxes = [ndimage.find_objects(each, len(table)) for each in (true, predicted)] if hausdorff else []
     structures = []
-    for index, (id_, a, b, both) in enumerate(zip(table.ids, in_true[1:], in_predicted[1:], in_both[1:], strict=True)):
-        if id_ and a + b and (only is None or id_ in only):
-            distance = (
-                _hd95(true, predicted, index, [box[index - 1] for box in boxes], spacing) if boxes and a * b else None
-            )
-            structures.append(StructureScore(id_, float(2 * both / (a + b)), float(a * ml), float(b * ml), distance))
+    for id_ in maps.table.ids[1:]:
+        true, predicted, both = maps.voxel_counts([id_])
+        if not true + predicted or (only is not None and id_ not in only):
+            continue
+        score = StructureScore(id_, 2 * both / (true + predicted), true * ml, predicted * ml, None)
+        masks = maps.cropped_masks(id_) if true * predicted and (hausdorff or surface_tolerance is not None) else None
+        if hausdorff and masks:
+            score = score._replace(hd95_mm=_hd95(*masks, spacing))
+        if surface_tolerance is not None:
+            score = score._replace(surface_dice=_surface_dice(*masks, spacing, surface_tolerance) if masks else 0.0)
+        structures.append(score)
     unions = []
     for region in regions:
-        member = np.append(np.isin(table.ids, region.ids), False)  # the last entry is that of ignored voxels
-        first = member[true]
-        second = member[predicted]
-        if size := np.count_nonzero(first) + np.count_nonzero(second):
-            unions.append((region.name, 2 * np.count_nonzero(first & second) / size))
-    return CaseScore(
-        name, structures, _count_errors(true, predicted, len(table)) if errors else Errors(), tuple(unions)
-    )
+        true, predicted, both = maps.voxel_counts(region.ids)
+        if true + predicted:
+            unions.append((region.name, 2 * both / (true + predicted)))
+    counted = _count_errors(maps.true, maps.predicted, len(maps.table)) if errors else Errors()
+    return CaseScore(name, structures, counted, tuple(unions))
 
 
-def _hd95(true: np.ndarray, predicted: np.ndarray, index: int, boxes: list, spacing: list[float]) -> float:
-    box = tuple(slice(min(a.start, b.start), max(a.stop, b.stop)) for a, b in zip(*boxes, strict=True))
-    masks = [torch.from_numpy(np.pad(each[box] == index, 1))[None, None] for each in (predicted, true)]
-    return float(
-        compute_hausdorff_distance(masks[0], masks[1], include_background=True, percentile=95, spacing=spacing)
-    )
+def _hd95(predicted: Tensor, true: Tensor, spacing: list[float]) -> float:
+    return float(compute_hausdorff_distance(predicted, true, include_background=True, percentile=95, spacing=spacing))
+
+
+def _surface_dice(predicted: Tensor, true: Tensor, spacing: list[float], tolerance: float) -> float:
+    """The share of both surfaces' area that lies within the tolerance of the other one (Nikolov et al., 2018)."""
+    options: dict[str, Any] = {"include_background": True, "spacing": spacing, "use_subvoxels": True}
+    return float(compute_surface_dice(predicted, true, [tolerance], **options))
 
 
 def _count_errors(true: np.ndarray, predicted: np.ndarray, num_classes: int) -> Errors:

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from compactseg.datasets.pairs import Pair
 from compactseg.errors import InputError
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
 from compactseg.files import csv_text, json_text
 from compactseg.ledger import write_result
-from compactseg.reports.figures import Sources
-from compactseg.reports.pages import score_report
+from compactseg.reports.score_page import score_report
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ def _mean_of(scores: list[StructureScore], name: str) -> dict[str, Any]:
 
 
 def write_results(
-    folder: Path, scores: Sequence[CaseScore], names: Mapping[int, str], sources: Mapping[str, Sources]
+    folder: Path, scores: Sequence[CaseScore], names: Mapping[int, str], sources: Mapping[str, Pair]
 ) -> None:
     """Write scores.csv, scores.json and report.html, and log the mean. `sources` has each case's files."""
     scores = sorted(scores, key=lambda score: score.name)
@@ -65,9 +65,14 @@ def write_results(
         raise InputError(f"{folder}: there is nothing to score, as no map holds any of the structures")
     summary = summarise(scores, names)
     titles = {each["id"]: each["name"] for each in summary["structures"]}
-    rows = [[score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures]
-    rows += [[score.name, None, *region, None, None, None] for score in scores for region in score.regions]
-    write_result(folder / "scores.csv", csv_text([["case", "id", "name", *StructureScore._fields[1:]], *rows]))
+    columns = ["case", "id", "name", *StructureScore._fields[1:]]
+    if all(each["surface_dice"] is None for each in summary["structures"]):
+        columns.remove("surface_dice")
+    rows: list[list[Any]] = [
+        [score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures
+    ]
+    rows += [[score.name, None, *region, None, None, None, None] for score in scores for region in score.regions]
+    write_result(folder / "scores.csv", csv_text([row[: len(columns)] for row in [columns, *rows]]))
     write_result(folder / "scores.json", json_text(summary))
     write_result(folder / "report.html", score_report(summary, sources))
     logger.info(

@@ -242,3 +242,22 @@ def label_image(ids: np.ndarray, scan: Volume) -> Any:
 def label_map_bytes(ids: np.ndarray, scan: Volume) -> bytes:
     """The content of a .nii.gz file."""
     return gzip.compress(label_image(ids, scan).to_bytes(), compresslevel=2, mtime=0)
+
+
+def probability_image(values: np.ndarray, scan: Volume) -> Any:
+    """From one byte a voxel, where 255 is certain, to a NIfTI image of floats that lies on the scan."""
+    image = label_image(values, scan)
+    image.header.set_intent("none")
+    image.header.set_data_dtype(np.float32)
+    return type(image)(values / np.float32(255), image.affine, image.header)
+
+
+def probability_map_bytes(values: np.ndarray, scan: Volume) -> bytes:
+    """The content of a .nii.gz file that keeps those bytes, and has the slope that makes them probabilities."""
+    image = label_image(values, scan)
+    image.header.set_intent("none")
+    image.header.set_slope_inter(
+        np.nextafter(np.float32(1 / 255), np.float32(0)), 0
+    )  # rounded up, it would give over 1
+    image.header["cal_max"] = 1
+    return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)

@@ -13,6 +13,7 @@ from xml.etree import ElementTree
 from compactseg.errors import InputError
 from compactseg.files import FORMULA_STARTS
 from compactseg.formats.delimited import is_number, plain_title, require_one_row, split_rows
+from compactseg.formats.table_columns import groups_in, terminology_in
 from compactseg.formats.text import STRUCTURED, read_structured, read_text
 from compactseg.imaging.labels import Colour, Label, LabelTable, Region
 
@@ -46,7 +47,7 @@ def read_label_table(path: str | Path) -> LabelTable:
                 return LabelTable.of(_colour_table(lines, pattern, form, path), path)
         if all(_MRICRON.fullmatch(line) for _, line in lines):
             return LabelTable.of(_colour_table(lines, _MRICRON, "id name code", path), path)
-    return LabelTable.of(_delimited(text, path), path)
+    return _table_of_rows(list(_delimited(text, path)), path)
 
 
 def _fsl_atlas(path: Path) -> list[Label]:
@@ -156,7 +157,8 @@ def whole_number(cell: object, where: str) -> int:
     return int(match[1])
 
 
-def _delimited(text: str, path: Path) -> Iterator[Label]:
+def _delimited(text: str, path: Path) -> Iterator[tuple[Label, dict[str, str]]]:
+    """Each label, and its row's cells by title."""
     titles, rows = _find_layout(text, path)
     for number, row in rows:
         where = f"{path}, line {number}"
@@ -168,7 +170,13 @@ def _delimited(text: str, path: Path) -> Iterator[Label]:
             )
         require_one_row(row, where)
         cells = [cell[1:] if cell[:1] == "'" and cell[1:].startswith(FORMULA_STARTS) else cell for cell in row]
-        yield _label(titles, (cells + [""] * len(titles))[: len(titles)], where)
+        yield _label(titles, (cells + [""] * len(titles))[: len(titles)], where), dict(zip(titles, cells, strict=False))
+
+
+def _table_of_rows(rows: list[tuple[Label, dict[str, str]]], path: Path) -> LabelTable:
+    table = LabelTable.of((label for label, _ in rows), path)
+    rows = [(label, cells) for label, cells in rows if label.id not in (0, table.ignore)]
+    return replace(table, regions=groups_in(rows), terminology=terminology_in(rows, path))
 
 
 def _column(titles: Sequence[str], wanted: Sequence[str]) -> int | None:
@@ -190,10 +198,10 @@ def _label(titles: Sequence[str], cells: Sequence[Any], where: str) -> Label:
     if isinstance(cells[name_at], dict | list):
         raise InputError(f"{where}: the name must be text")
     name = " ".join(unicodedata.normalize("NFC", "" if cells[name_at] is None else str(cells[name_at])).split())
-    return Label(id_, name or f"label {id_}", _colour(dict(zip(titles, cells, strict=True)), where))
+    return Label(id_, name or f"label {id_}", colour_in(dict(zip(titles, cells, strict=True)), where))
 
 
-def _colour(fields: dict[str, Any], where: str) -> Colour | None:
+def colour_in(fields: dict[str, Any], where: str) -> Colour | None:
     given = fields.get("color", fields.get("colour"))
     for keys in (("r", "g", "b"), ("red", "green", "blue"), ("colorr", "colorg", "colorb")):
         if all(key in fields for key in keys):

@@ -29,14 +29,14 @@ def exists(path: Path) -> bool:
     return path.exists() or dicom.is_inside_file(path)
 
 
-def _is_dicom(path: Path) -> bool:
+def is_dicom(path: Path) -> bool:
     return path.is_dir() or (stem(path) is None and dicom.takes(path))
 
 
 def _format(path: Path) -> ModuleType:
     if not exists(path):
         raise InputError(f"{path}: no such file")
-    if _is_dicom(path):
+    if is_dicom(path):
         return dicom
     if (found := _by_ending(path)) is None:
         raise InputError(f"{path}: not a volume that compactseg reads; convert it to {KNOWN}")
@@ -51,7 +51,7 @@ def stem(path: Path) -> str | None:
 
 def name_of(path: Path) -> str:
     """What a volume is called: its file without the ending, or its DICOM series."""
-    if _is_dicom(path):
+    if is_dicom(path):
         return dicom.name(path)
     return stem(path) or path.name
 
@@ -92,7 +92,7 @@ def volume_files(folder: Path) -> list[Path]:
 
 def volumes_in_file(path: Path) -> list[Path]:
     """The file itself, or each of the volumes that a multi-frame or zip file holds."""
-    if _is_dicom(path) and path.is_file() and len(dicom.content_of(path).stacks) > 1:
+    if is_dicom(path) and path.is_file() and len(dicom.content_of(path).stacks) > 1:
         return dicom.volumes_in_file(path)
     return [path]
 
@@ -102,7 +102,7 @@ def segments_of(path: Path) -> tuple[Segment, ...]:
     try:
         if nrrd.ENDING.search(path.name):
             return nrrd.segments_of(path)
-        return dicom.segments_of(path) if _is_dicom(path) and not path.is_dir() else ()
+        return dicom.segments_of(path) if is_dicom(path) and not path.is_dir() else ()
     except (InputError, OSError):
         return ()
 

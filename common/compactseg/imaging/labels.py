@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import colorsys
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,14 +29,40 @@ class Region(NamedTuple):
     ids: tuple[int, ...]
 
 
+class Combination(NamedTuple):
+    """The class of the voxels that lie in several structures. Its `members` are their ids, the smallest first."""
+
+    id: int
+    members: tuple[int, ...]
+
+
+class Code(NamedTuple):
+    """A term of a standard vocabulary, such as SNOMED CT."""
+
+    value: str
+    scheme: str
+    meaning: str
+
+
+class Terminology(NamedTuple):
+    """What DICOM calls a label."""
+
+    id: int
+    type: Code
+    category: Code | None = None
+    modifier: Code | None = None
+
+
 @dataclass(frozen=True)
 class LabelTable:
     """The labels in order of id. A label's position is its class, and the first is the background, id 0."""
 
     labels: tuple[Label, ...]
     ignore: int | None = None
-    # Unions of ids that are scored too. They stay out of the repr, which is part of a training's identity.
-    regions: tuple[Region, ...] = field(default=(), repr=False)
+    # These stay out of the repr, which is part of a training's identity.
+    regions: tuple[Region, ...] = field(default=(), repr=False)  # groups of ids, which are measured and scored too
+    combinations: tuple[Combination, ...] = field(default=(), repr=False)  # the labels that are no structures
+    terminology: tuple[Terminology, ...] = field(default=(), repr=False)
 
     @classmethod
     def of(cls, labels: Iterable[Label], source: object) -> LabelTable:
@@ -72,9 +98,39 @@ class LabelTable:
         return [label.name for label in self.labels]
 
     @property
+    def dtype(self) -> type[np.integer]:
+        """The smallest type that holds every id, among those that all viewers read."""
+        return next(
+            each for each in (np.uint8, np.int16, np.int32, np.uint32) if self.labels[-1].id <= np.iinfo(each).max
+        )
+
+    @property
     def colours(self) -> list[Colour]:
         """The table's own colours, or else well-spread ones that depend only on the id."""
         return [label.colour or _colour_of(label.id) for label in self.labels]
+
+    @property
+    def structures(self) -> LabelTable:
+        """The table without its combinations."""
+        return self.without([each.id for each in self.combinations]) if self.combinations else self
+
+    def without(self, ids: Collection[int]) -> LabelTable:
+        dropped = set(ids)
+        regions = (Region(name, tuple(each for each in own if each not in dropped)) for name, own in self.regions)
+        return replace(
+            self,
+            labels=tuple(label for label in self.labels if label.id not in dropped),
+            regions=tuple(region for region in regions if region.ids),
+            combinations=tuple(each for each in self.combinations if each.id not in dropped),
+        )
+
+    def with_labels(self, further: Iterable[Label], source: object) -> LabelTable:
+        return replace(self, labels=LabelTable.of([*self.labels, *further], source).labels)
+
+    def members(self) -> list[frozenset[int]]:
+        """The ids of the structures that each class's voxels lie in. The background lies in none."""
+        combined = dict(self.combinations)
+        return [frozenset(combined.get(id_, [id_] if id_ else [])) for id_ in self.ids]
 
     def voxel_counts(self, ids: np.ndarray) -> np.ndarray:
         """How many voxels of a label map each class has."""
@@ -117,3 +173,17 @@ def distinct_ids(ids: np.ndarray) -> np.ndarray:
 def id_list(ids: Sequence[object], most: int = 10) -> str:
     """A list of ids, short enough for a message."""
     return ", ".join(map(str, ids[:most])) + (f" and {len(ids) - most:,} more" if len(ids) > most else "")
+
+
+def renumbered(ids: np.ndarray, new_ids: Mapping[int, int]) -> np.ndarray:
+    """A label map with these ids replaced, and all others as they are."""
+    present = distinct_ids(ids)
+    new = np.array([new_ids.get(each, each) for each in present.tolist()])
+    if np.array_equal(new, present):
+        return ids
+    new = new.astype(np.min_scalar_type(int(new.max())))
+    if present[-1] >= 2**16:
+        return new[np.searchsorted(present, ids)]
+    lookup = np.zeros(int(present[-1]) + 1, new.dtype)
+    lookup[present] = new
+    return lookup[ids]

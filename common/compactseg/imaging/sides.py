@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Sequence
+
+import numpy as np
 
 from compactseg.errors import InputError
 from compactseg.imaging.labels import LabelTable
 
 _PAIRS = "left right, l r, lh rh, lt rt, lft rgt, links rechts, gauche droit, sinister dexter, sx dx"
 _OTHER = {a: b for pair in _PAIRS.split(", ") for a, b in (pair.split(), pair.split()[::-1])}
+_LEFT = {pair.split()[0] for pair in _PAIRS.split(", ")}
 # Parts of one organ that have a side in their name, and are no mirror images: the heart's and the liver's.
 _UNLIKE = re.compile(r"ventric|atri(um|al)\b|\b(heart|myocard|cardiac|coronary|liver|hepatic|portal|chamber)")
 _WORD = re.compile(r"[^\W_]+")
@@ -48,9 +52,42 @@ def mirrored_classes(names: Sequence[str]) -> list[int] | None:
     return partners if paired and partners != list(range(len(names))) else None
 
 
+def mirrored_table(table: LabelTable) -> list[int] | None:
+    """`mirrored_classes` for a table. A combination becomes that of its members' partners."""
+    structures = table.structures
+    partners = mirrored_classes(structures.names)
+    if partners is None or not table.combinations:
+        return partners
+    twin = dict(zip(structures.ids, np.take(structures.ids, partners).tolist(), strict=True))
+    position = {members: index for index, members in enumerate(table.members())}
+    found = [position.get(frozenset(twin[each] for each in members), -1) for members in position]
+    return None if -1 in found else found
+
+
 def mirror_partners(table: LabelTable) -> list[int]:
     """The classes of a mirrored scan, for averaging with it. Without any side in their names they stay the same."""
-    partners = mirrored_classes(table.names) if has_sides(table.names) else list(range(len(table)))
+    partners = mirrored_table(table) if has_sides(table.names) else list(range(len(table)))
     if partners is None:
         raise InputError("--mirror_average needs labels whose left and right all pair up as mirror images")
     return partners
+
+
+def side_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
+    """The positions of each left name and of its right twin. Parts of one organ, as the heart's, are no twins."""
+    words = list(map(_words, names))
+    repeats = Counter(words)
+    position = {each: index for index, each in enumerate(words) if repeats[each] == 1}
+    pairs = []
+    for own, index in position.items():
+        twin = position.get(tuple(_OTHER.get(word, word) for word in own))
+        name = " ".join(own)
+        is_left = bool(_LEFT & set(own)) and not (_OTHER.keys() - _LEFT) & set(own)
+        if is_left and twin is not None and not (_UNLIKE.search(name) and not _OF_THE_BRAIN.search(name)):
+            pairs.append((index, twin))
+    return pairs
+
+
+def without_side(name: str) -> str:
+    """A name's other words."""
+    kept = [word for word in _WORD.findall(name) if word.lower() not in _OTHER]
+    return " ".join(kept if kept != _WORD.findall(name) else [word for word in _words(name) if word not in _OTHER])

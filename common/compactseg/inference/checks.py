@@ -6,24 +6,36 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from compactseg.imaging.edges import SIDES, cut_faces
+from compactseg.imaging.geometry import Crop
 from compactseg.imaging.intensity import class_contrast
+from compactseg.inference.certainty import Certainty
 from compactseg.plan import Plan
 
 _SIZE = 6  # by this factor a scan may be smaller or larger than any in the training. Units differ by 10 or more
 _VOLUME = 2  # the same for a structure's volume
 _ODD_STRUCTURES = 1 / 6  # a brain in a wrong orientation has over a fifth, and one in 3 mm slices about a tenth
+_THICKER = 2.4  # by this factor slices may be thicker than the training's, and than the model's own voxels
+_CUT = 0.08  # in the terms of `cut_faces`, on top of twice what the training had: about 2 mm of a brain
+_LESS_STABLE = 0.1  # by so much the agreement with the mirrored scan may fall short of that in validation
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
 
 
-def scan_doubts(image: np.ndarray, extent: float, plan: Plan) -> Iterator[str]:
-    """What is odd about a scan's own values, (channels, *space), and the length of its longest side in mm."""
+def scan_doubts(image: np.ndarray, crop: Crop, plan: Plan) -> Iterator[str]:
+    """What is odd about a scan's own values, (channels, *space), and about the grid of its content."""
     if plan.expected is None:
         return
+    extent = max(crop.spacing * crop.shape)
     least, most = plan.expected.extent
     if not least / _SIZE <= extent <= most * _SIZE:
         yield (
             f"by its header the scan is {extent:.3g} mm wide, and those of the training were {least:.3g} to "
             f"{most:.3g} mm; check the header's voxel size and unit"
+        )
+    elif plan.expected.thickest and max(crop.spacing) > _THICKER * max(plan.expected.thickest, *plan.spacing):
+        yield (
+            f"its slices are {max(crop.spacing):.3g} mm thick, and those of the training at most "
+            f"{plan.expected.thickest:.3g} mm, so its volumes are uncertain, above all those of small structures"
         )
     for channel, window, lowest in zip(image, plan.windows, plan.expected.lowest, strict=True):
         if window is None:
@@ -40,16 +52,13 @@ def scan_doubts(image: np.ndarray, extent: float, plan: Plan) -> Iterator[str]:
             )
 
 
-def result_doubts(
-    volumes: np.ndarray, samples: np.ndarray, classes: np.ndarray, sure: float | None, plan: Plan
-) -> Iterator[str]:
+def result_doubts(volumes: np.ndarray, samples: np.ndarray, classes: np.ndarray, plan: Plan) -> Iterator[str]:
     """What is odd about a result.
 
     Args:
         volumes: of each class, in mm^3.
         samples: the intensities of some labelled voxels, (channels, voxels).
         classes: their classes.
-        sure: the mean probability of the labelled voxels.
         plan: holds what is expected.
     """
     if plan.expected is None:
@@ -69,14 +78,32 @@ def result_doubts(
     for name, likeness in zip(plan.modalities, _likeness(samples, classes, plan.expected.contrast), strict=False):
         if likeness < _LEAST_LIKENESS:
             yield f"its structures are not bright and dark as in the training's {name} scans; is it another modality?"
-    if (
-        sure is not None
-        and plan.expected.confidence is not None
-        and 1 - sure > 2 * (1 - plan.expected.confidence) + 0.1
-    ):
+
+
+def edge_doubts(ids: np.ndarray, spacing: np.ndarray, plan: Plan) -> Iterator[str]:
+    """Whether the edge of the scan's content cuts structures that the training had whole. `ids` is in RAS order."""
+    if plan.expected is None or plan.expected.cut is None:
+        return
+    cut = cut_faces(ids, spacing) > 2 * plan.expected.cut + _CUT
+    if cut.any():
+        sides = " and the ".join(np.array(SIDES)[cut])
+        yield f"the edge of its field of view cuts through structures at the {sides}, so their volumes are too small"
+
+
+def certainty_doubts(sure: Certainty | None, plan: Plan) -> Iterator[str]:
+    """Whether the model is far less sure than it was in validation."""
+    expected = plan.expected
+    if sure is None or expected is None:
+        return
+    if expected.confidence is not None and 1 - sure.confidence > 2 * (1 - expected.confidence) + 0.1:
         yield (
-            f"the model is unsure of it ({sure:.0%}, against {plan.expected.confidence:.0%} in validation); check its "
-            "orientation and its modality"
+            f"the model is unsure of it ({sure.confidence:.0%}, against {expected.confidence:.0%} in validation); "
+            "check its orientation and its modality"
+        )
+    if expected.agreement and sure.agreement is not None and sure.agreement < expected.agreement - _LESS_STABLE:
+        yield (
+            f"its result is unstable: that of its mirror image agrees to a Dice of {100 * sure.agreement:.0f}, "
+            f"against {100 * expected.agreement:.0f} in validation; look for motion, noise or a large lesion"
         )
 
 

@@ -8,7 +8,7 @@ from compactseg.datasets.bids import DESCRIPTION, derivative_description
 from compactseg.files import json_text
 from compactseg.formats.viewer_tables import bids_table
 from compactseg.imaging.labels import LabelTable
-from compactseg.inference.study import PAGE, TABLE
+from compactseg.inference.study import DICTIONARY, PAGE, TABLE
 from compactseg.ledger import Owner, locked, look_up, withdraw, write_if_ours, write_result
 
 
@@ -16,7 +16,10 @@ def describe_derivative(folder: Path) -> None:
     if look_up(folder / DESCRIPTION)[0] is not Owner.CHANGED:  # people add their names to it
         write_result(folder / DESCRIPTION, json_text(derivative_description()))
     write_if_ours(folder / "dseg.json", json_text({"SpatialReference": "orig"}))
-    write_if_ours(folder / ".bidsignore", "\n".join([TABLE, PAGE, "*_volumes.csv", "*_overlay.png", ""]))
+    write_if_ours(
+        folder / ".bidsignore",
+        "\n".join([TABLE, DICTIONARY, PAGE, "*_volumes.csv", "*_totals.csv", "*_overlay.png", "*.seg.nrrd", ""]),
+    )
 
 
 def write_shared_table(folder: Path, table: LabelTable) -> None:

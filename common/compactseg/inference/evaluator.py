@@ -16,6 +16,7 @@ from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
 from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.pipeline import Item, Pipeline, infer
+from compactseg.inference.probabilities import MapRequest
 from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import checked_device
 from compactseg.progress_bars import progress_bar
@@ -27,7 +28,8 @@ class ScanEvaluator(Evaluator):
 
     Handlers find the dataset's entry in `state.batch`, and the postprocessed one in `state.output`, which is None for
     a scan that failed. They can report a fault of their own by `attempt`. One that knows of earlier results sets
-    `earlier`, which gives such an output for an entry, or None if the scan has to be segmented.
+    `earlier`, which gives such an output for an entry, or None if the scan has to be segmented. One that wants
+    maps of probabilities sets `request`.
     """
 
     def __init__(
@@ -45,6 +47,7 @@ class ScanEvaluator(Evaluator):
         # A rank without scans still takes one empty step, so that it joins the others when results are gathered.
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
         self.earlier: Callable[[Item], Item | None] = lambda entry: None  # before the handlers attach
+        self.request: MapRequest | None = None
         super().__init__(checked_device(device), numbers, val_handlers=val_handlers, decollate=False)
         self.dataset = dataset
         self.network = network
@@ -101,7 +104,7 @@ class ScanEvaluator(Evaluator):
         return output and {**output, "warnings": warnings}
 
     def _segment(self, number: int) -> Item:
-        return infer(self.dataset[number], self.inferer, self.network, self.postprocessing)
+        return infer(self.dataset[number], self.inferer, self.network, self.postprocessing, self.request)
 
 
 def evaluator_for(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,15 +15,17 @@ from torch import Tensor
 
 from compactseg.errors import InputError, warn
 from compactseg.imaging.geometry import resampling_affine
-from compactseg.inference.joined import confidence, mirrored
+from compactseg.inference.certainty import certainty
+from compactseg.inference.joined import mirrored
+from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, resampled_planes, window_starts
 from compactseg.kernels.devices import autocast, memory_format, tuned
 from compactseg.values import for_each_axis, fraction, switch, whole
 
 # Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
 OUTPUT_SHAPE = "output_shape"
-CONFIDENCE = "confidence"
-_SAMPLED = 24  # the confidence is taken at about so many voxels along each axis
+CERTAINTY = "certainty"
+_SAMPLED = 40  # the certainty is taken at about so many voxels along each axis
 
 
 class StreamedInferer(Inferer):
@@ -71,7 +74,12 @@ class StreamedInferer(Inferer):
 
     @torch.no_grad()
     def __call__(
-        self, inputs: Tensor, network: Callable[[Tensor], Tensor], output_shape: Sequence[int] | None = None
+        self,
+        inputs: Tensor,
+        network: Callable[[Tensor], Tensor],
+        output_shape: Sequence[int] | None = None,
+        *,
+        maps: ProbabilityMaps | None = None,
     ) -> Tensor:
         """Label ids, (batch, 1, *output_shape), in the smallest integer type that holds them all.
 
@@ -79,6 +87,7 @@ class StreamedInferer(Inferer):
             inputs: (batch, channels, *space), on the network's device or on the host.
             network: a `Segmenter` in eval mode, eager or scripted.
             output_shape: the grid to decode on. The default is the one that preprocessing noted, else the input's.
+            maps: are filled in beside the labels, for a batch of one.
         """
         if inputs.dim() != 5 or not inputs.numel():
             raise InputError(f"inputs must be (batch, channels, x, y, z) and not empty, got {tuple(inputs.shape)}")
@@ -96,26 +105,38 @@ class StreamedInferer(Inferer):
         sure = []
         dtype = next(t for t in (torch.uint8, torch.int16, torch.int32, torch.int64) if largest <= torch.iinfo(t).max)
         labels = torch.empty((len(inputs), 1, *output_shape), dtype=dtype, device=inputs.device)
+        if maps:
+            maps.start(model, output_shape)
         with torch.jit.optimized_execution(False), tuned(device):  # profiling a script costs more than it gains here
             for image, out in zip(inputs.as_subclass(Tensor), labels, strict=True):
                 try:
-                    rows = self._segment(image, model, out[0], meta, device)
+                    rows = self._segment(image, model, out[0], meta, device, maps)
                 except torch.OutOfMemoryError:
                     rows = None  # the buffer is freed only once the error is gone
                 if rows is None:
                     warn(f"{meta.get('filename_or_obj', 'the image')}: {device} is full, so the host holds its buffer")
-                    rows = self._segment(image, model, out[0], meta, torch.device("cpu"))
-                sure.append(confidence(model, rows) if meta else None)
+                    rows = self._segment(image, model, out[0], meta, torch.device("cpu"), maps)
+                sure.append(certainty(model, rows) if meta else None)
         if not isinstance(inputs, MetaTensor):
             return labels
         result = MetaTensor(labels).copy_meta_from(inputs)
         to_input = torch.from_numpy(resampling_affine(inputs.shape[2:], output_shape))
         result.affine = inputs.affine @ to_input.to(inputs.affine)
         if None not in sure:
-            result.meta[CONFIDENCE] = torch.tensor(sure)
+            figures = [[math.nan if figure is None else figure for figure in each or ()] for each in sure]
+            result.meta[CERTAINTY] = torch.tensor(figures)
+            result.meta["confidence"] = result.meta[CERTAINTY][:, 0]
         return result
 
-    def _segment(self, image: Tensor, model: Any, labels: Tensor, meta: dict[str, Any], home: torch.device) -> Tensor:
+    def _segment(
+        self,
+        image: Tensor,
+        model: Any,
+        labels: Tensor,
+        meta: dict[str, Any],
+        home: torch.device,
+        maps: ProbabilityMaps | None,
+    ) -> Tensor:
         """Fill in the labels, and return the output at some of their voxels."""
         device = model.label_ids.device
         axis = int(np.argmax(image.shape[1:]))
@@ -135,7 +156,13 @@ class StreamedInferer(Inferer):
             resampled_planes(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
         ):
             plane = plane.to(device)
-            decoded[index] = model.decode(plane[None].movedim(3, 1))[0, 0]
+            if maps:
+                rows = plane.flatten(0, 1)
+                classes = model.decoder(rows)
+                decoded[index] = model.label_ids[classes].view(plane.shape[:2])
+                maps.fill(model, rows, classes, axis, index)
+            else:
+                decoded[index] = model.decode(plane[None].movedim(3, 1))[0, 0]
             if index % steps[0] == steps[0] // 2:
                 samples.append(plane[steps[1] // 2 :: steps[1], steps[2] // 2 :: steps[2]].clone().flatten(0, 1))
         target.copy_(decoded)

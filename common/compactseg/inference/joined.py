@@ -6,19 +6,19 @@ Where that is wider than the class count, the scores themselves are blended.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional as F
 
 from compactseg.encoding.codebooks import OneHotCodebook
 from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
-from compactseg.encoding.heads import AnyHead, Head, OneHotHead, has_bits, has_class_scores
+from compactseg.encoding.heads import Head, OneHotHead, has_class_scores
+from compactseg.encoding.likelihoods import log_likelihood
 from compactseg.errors import InputError
 from compactseg.kernels.pages import joined_channels
-from compactseg.kernels.softmax import streamed_softmax
 from compactseg.networks.segmenter import Segmenter
 
 
@@ -72,16 +72,6 @@ class _MemberOutputs(nn.Module):
         return total.movedim(4, 1)
 
 
-def log_likelihood(head: AnyHead, rows: Tensor, classes: Tensor) -> Tensor:
-    """The log-probability that a head gives each row's class."""
-    if has_class_scores(head):
-        weight, bias = head.class_scorer()
-        return streamed_softmax(rows[None], weight, bias, classes[None], torch.ones_like(rows[None, :, 0]))[0][0]
-    assert has_bits(head)
-    signs = 2 * head.codebook.codewords()[classes] - 1
-    return F.logsigmoid(head.bit_logits(rows, classes) * signs).sum(1)
-
-
 class _Vote(Decoder):
     """For heads without class scores: of the classes that the members decode, the one that all find likeliest."""
 
@@ -105,6 +95,13 @@ class _Vote(Decoder):
             ]
             named[0, doubtful] = options.gather(0, torch.stack(scores).argmax(0, keepdim=True))[0]
         return named[0]
+
+    def log_likelihood(self, rows: Tensor, classes: Tensor, temperature: float) -> Tensor:
+        """Of the members' mean probability."""
+        heads = [member.network.head for member in self.members]
+        parts = zip(heads, rows.split([head.out_channels for head in heads], 1), self.classes, strict=True)
+        each = torch.stack([log_likelihood(head, part, own[classes], temperature) for head, part, own in parts])
+        return each.logsumexp(0) - math.log(len(each))
 
 
 class _Features(Head):
@@ -153,14 +150,12 @@ def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
     return joined([member for each in networks for member in (Member(each), Member(each, [(0,)], partners))])
 
 
-def confidence(network: Any, rows: Tensor) -> float | None:
-    """The mean probability of the decoded class, over the rows that aren't background."""
-    decode: Callable[[Tensor], Tensor] = network.decoder
-    if isinstance(decode, _Vote):
-        network = decode.members[0].network
-        return confidence(network, rows[:, : network.head.out_channels])
-    if not (has_class_scores(network.head) or has_bits(network.head)):
+def mirror_opinions(network: Any, rows: Tensor) -> tuple[Tensor, Tensor] | None:
+    """The classes that the image and its mirror image give alone, if the rows of `mirrored` keep the two apart."""
+    backbone = network.backbone
+    if not isinstance(backbone, _MemberOutputs) or backbone.layers is not None or not backbone.members[-1].classes:
         return None
-    classes = decode(rows)
-    inside = classes > 0
-    return float(log_likelihood(network.head, rows[inside], classes[inside]).exp().mean()) if inside.any() else None
+    parts = rows.split([member.network.head.out_channels for member in backbone.members], 1)
+    plain, flipped = backbone.members[:2]
+    partners = torch.tensor(flipped.classes, device=rows.device).argsort()
+    return plain.network.decoder(parts[0]), partners[flipped.network.decoder(parts[1])]

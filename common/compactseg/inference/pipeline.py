@@ -10,7 +10,14 @@ from monai.inferers import Inferer
 from monai.networks import eval_mode
 from torch import nn
 
+from compactseg.errors import InputError
 from compactseg.imaging.labels import LabelTable
+from compactseg.imaging.overlaps import LabelMap
+from compactseg.imaging.relabelling import Relabelling
+from compactseg.inference.certainty import Certainty
+from compactseg.inference.inferer import CERTAINTY, StreamedInferer
+from compactseg.inference.probabilities import MAPS, MapRequest, ProbabilityMaps
+from compactseg.plan import Plan
 
 Item = dict[str, Any]
 
@@ -25,13 +32,31 @@ class Pipeline:
     inferer: Inferer
     network: nn.Module
     postprocessing: Callable[[Item], Any]
+    plan: Plan | None = None  # another tool's model has none
 
-    def __call__(self, item: Item) -> Item:
-        """The item with "pred": label ids, (1, *shape), on the grid of the scan."""
-        return infer(self.preprocessing(item), self.inferer, self.network, self.postprocessing)
+    def __call__(self, item: Item, request: MapRequest | None = None) -> Item:
+        """The item with "pred": label ids, (1, *shape), on the grid of the scan, and with the maps that are wanted."""
+        return infer(self.preprocessing(item), self.inferer, self.network, self.postprocessing, request)
 
 
-def infer(prepared: Item, inferer: Inferer, network: nn.Module, postprocessing: Callable[[Item], Any]) -> Item:
+def infer(
+    prepared: Item,
+    inferer: Inferer,
+    network: nn.Module,
+    postprocessing: Callable[[Item], Any],
+    request: MapRequest | None = None,
+) -> Item:
+    maps = ProbabilityMaps(request) if request and request.names else None
+    if maps and not isinstance(inferer, StreamedInferer):
+        raise InputError(f"--confidence and --probabilities need a StreamedInferer; this has {type(inferer).__name__}")
     with eval_mode(network):
-        labels = inferer(prepared["image"][None], network)
-    return postprocessing({**prepared, "pred": labels[0]})
+        labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))
+    figures = getattr(labels, "meta", {}).get(CERTAINTY)
+    sure = None if figures is None else Certainty.of(figures[0].tolist())
+    return postprocessing({**prepared, "pred": labels[0], CERTAINTY: sure, MAPS: maps})
+
+
+def output_labels(output: Item, table: LabelTable, relabelling: Relabelling | None) -> LabelMap:
+    """What a pipeline with this table has given, with the ids of the results."""
+    labels = LabelMap(output["pred"].numpy()[0], dict(table.combinations))
+    return labels.relabelled(relabelling.new_ids) if relabelling else labels

@@ -18,4 +18,4 @@ def planned_pipeline(plan: Plan, network: Segmenter, stage: Stage | None, *, amp
     after = [ReviewLabelsd("pred", plan=plan), RestoreLabelsd("pred")]
     mirror = mirror_partners(plan.table) if plan.mirror_average else None
     inferer = StreamedInferer(plan.patch_size, overlap=plan.overlap, amp=amp, mirror=mirror)
-    return Pipeline(plan.table, plan.modalities, Compose(before), inferer, network, Compose(after))
+    return Pipeline(plan.table, plan.modalities, Compose(before), inferer, network, Compose(after), plan)

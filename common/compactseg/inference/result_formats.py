@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compactseg.formats.dicom.writing import dicom_seg_bytes
 from compactseg.formats.nifti import label_map_bytes
-from compactseg.formats.nrrd import segmentation_bytes
+from compactseg.formats.slicer_segmentation import segmentation_bytes
 from compactseg.formats.viewer_tables import bids_table
 from compactseg.formats.volume import Volume
 from compactseg.imaging.labels import LabelTable
+from compactseg.imaging.overlaps import LabelMap
 
 Contents = Iterator[bytes]
 
@@ -21,7 +23,8 @@ class ResultFormat(NamedTuple):
     """What follows `<case>_seg` in each file's path, and each file's content."""
 
     endings: Callable[[LabelTable], list[str]]
-    contents: Callable[[np.ndarray, Volume, LabelTable], Contents]
+    contents: Callable[[LabelMap, Volume, LabelTable], Contents]
+    has_overlaps: bool  # else the smallest structure gets each voxel
 
 
 def _mask_endings(table: LabelTable) -> list[str]:
@@ -37,15 +40,30 @@ def _mask_endings(table: LabelTable) -> list[str]:
     return [*endings, "/labels.tsv"]
 
 
-def _masks(ids: np.ndarray, scan: Volume, table: LabelTable) -> Contents:
-    empty = label_map_bytes(np.zeros(ids.shape, np.uint8), scan)
-    for id_, count in zip(table.ids[1:], table.voxel_counts(ids)[1:], strict=True):
-        yield label_map_bytes((ids == id_).view(np.uint8), scan) if count else empty
+def _masks(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    empty = label_map_bytes(np.zeros(scan.shape, np.uint8), scan)
+    present = labels.structures()
+    for id_ in table.ids[1:]:
+        yield label_map_bytes(labels.mask(id_).view(np.uint8), scan) if id_ in present else empty
     yield bids_table(table).encode("utf-8", "replace")
 
 
+def _nifti(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    """In the type that holds every id of the table, so that all of a model's results have the same."""
+    yield label_map_bytes(labels.flat().astype(table.dtype, copy=False), scan)
+
+
+def _slicer(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    yield segmentation_bytes(labels, scan, table)
+
+
+def _dicom(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    yield dicom_seg_bytes(labels.flat(), scan, table)
+
+
 FORMATS = {
-    "nifti": ResultFormat(lambda _: [".nii.gz"], lambda ids, scan, _: iter([label_map_bytes(ids, scan)])),
-    "seg.nrrd": ResultFormat(lambda _: [".seg.nrrd"], lambda *result: iter([segmentation_bytes(*result)])),
-    "masks": ResultFormat(_mask_endings, _masks),
+    "nifti": ResultFormat(lambda _: [".nii.gz"], _nifti, has_overlaps=False),
+    "seg.nrrd": ResultFormat(lambda _: [".seg.nrrd"], _slicer, has_overlaps=True),
+    "masks": ResultFormat(_mask_endings, _masks, has_overlaps=True),
+    "dicom_seg": ResultFormat(lambda _: [".dcm"], _dicom, has_overlaps=False),
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,13 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from compactseg.datasets.reading import read_labels
+from compactseg.datasets.reading import read_structures
 from compactseg.errors import held_warnings
 from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import name_of
 from compactseg.imaging.labels import LabelTable
-from compactseg.inference.result_formats import FORMATS
+from compactseg.imaging.overlaps import LabelMap
+from compactseg.inference.probabilities import CONFIDENCE_MAP
+from compactseg.inference.result_formats import FORMATS, ResultFormat
 from compactseg.ledger import Owner, is_result, locked, look_up, refusal, withdraw, write_if_ours, write_result
 
 
@@ -33,10 +36,38 @@ class Results:
     table: LabelTable
     format: str
     bids: bool
+    overlaps: bool = False  # the model's structures can overlap
+
+    @property
+    def _formats(self) -> list[ResultFormat]:
+        """A format that has no overlaps gets a segmentation of Slicer's beside it."""
+        own = FORMATS[self.format]
+        return [FORMATS["seg.nrrd"], own] if self.overlaps and not own.has_overlaps else [own]
 
     @cached_property
     def files(self) -> list[Path]:
-        return [self._path(ending) for ending in FORMATS[self.format].endings(self.table)]
+        return [self._path(ending) for each in self._formats for ending in each.endings(self.table)]
+
+    @property
+    def sidecar(self) -> Path:
+        return self._path(".json")
+
+    def map_path(self, name: str) -> Path:
+        """That of a map of probabilities, such as `confidence` or `prob_17`. In BIDS, `label` comes before `desc`."""
+        if not self.bids:
+            return self.extra(f"{name}.nii.gz")
+        named, entity, description = self.case.partition("_desc-")
+        return self.folder / f"{named}_label-{name.removeprefix('prob_')}{entity}{description}_probseg.nii.gz"
+
+    def earlier_maps(self) -> dict[str, Path]:
+        """The maps of probabilities that were written for this case, by their names."""
+        names = [CONFIDENCE_MAP]
+        pattern = self.map_path("prob_\0")
+        before, _, after = pattern.name.partition("\0")
+        for path in sorted(pattern.parent.glob(f"{glob.escape(before)}[0-9]*{glob.escape(after)}")):
+            names.append(f"prob_{path.name.removeprefix(before).removesuffix(after)}")
+        paths = {name: self.map_path(name) for name in names}
+        return {name: path for name, path in paths.items() if (look_up(path)[1] or {}).get("name") == self.case}
 
     def _path(self, ending: str) -> Path:
         return result_path(self.folder, self.case, ending, bids=self.bids)
@@ -54,9 +85,10 @@ class Results:
 
     def _earlier_files(self) -> list[Path]:
         """All that may have been written for this case, in any format. Those that mark a whole result come first."""
-        labels = [self._path(ending) for ending in (".nii.gz", ".seg.nrrd", "/labels.tsv")]
-        tables = [self._path(ending) for ending in (".ctbl", ".label", ".tsv")]
-        extras = [self.extra(name) for name in ("volumes.csv", "overlay.png")]
+        labels = [self._path(ending) for ending in (".nii.gz", ".dcm", ".seg.nrrd", "/labels.tsv")]
+        tables = [self._path(ending) for ending in (".ctbl", ".label", ".tsv", ".json")]
+        extras = [self.extra(name) for name in ("volumes.csv", "totals.csv", "overlay.png")]
+        extras += self.earlier_maps().values()
         return [path for path in dict.fromkeys([*labels, *self._earlier_masks(), *tables, *extras]) if is_result(path)]
 
     def outdated(self, basis: str) -> list[Path]:
@@ -86,27 +118,30 @@ class Results:
         is_whole = not {Owner.NOBODY, Owner.UNKNOWN} & set(owners)
         return corrected, notes[-1] if is_whole else None
 
-    def read(self, scan: Volume) -> np.ndarray:
+    def read(self, scan: Volume) -> LabelMap:
+        """The labels, with the user's corrections."""
         if self.format != "masks":
-            return read_labels(self.files[0], scan, self.table, strict=False)
+            corrected = [path for path in self.files if look_up(path)[0] is Owner.CHANGED]
+            return read_structures([*corrected, *self.files][0], scan, self.table, strict=False)
         masks = tuple(self.files[:-1])  # they go by their files' names
         labels = (each._replace(name=name_of(path)) for each, path in zip(self.table.labels[1:], masks, strict=True))
-        return read_labels(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
+        return read_structures(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
 
-    def write(self, ids: np.ndarray, scan: Volume, notes: dict[str, Any], extras: Mapping[Path, bytes | str]) -> None:
+    def write(self, labels: LabelMap, scan: Volume, notes: dict[str, Any], extras: Mapping[Path, bytes | str]) -> None:
         """Replace the result as a whole. `notes` has its "basis" and the case's "name".
 
         All that is outdated goes first, and the file with the notes comes last, so a result that was cut short is not
         current. A label map without a record stays in place if it has these labels, and is refused if it has others.
         """
-        contents = dict(zip(self.files, FORMATS[self.format].contents(ids, scan, self.table), strict=True))
+        made = (content for each in self._formats for content in each.contents(labels, scan, self.table))
+        contents = dict(zip(self.files, made, strict=True))
         origin = {"basis": notes["basis"], "name": self.case}
         with locked(self._path("").parent):
             if corrected := self.found()[0]:  # while the scan was segmented
                 raise refusal(corrected[0], Owner.CHANGED)
             if look_up(self.files[0])[0] is Owner.OTHER:
                 with held_warnings():
-                    if not np.array_equal(self.read(scan), ids):
+                    if not np.array_equal(self.read(scan).ids, labels.ids):
                         raise refusal(self.files[0], Owner.OTHER)
                 contents = {}
             companions = {**(self._label_tables() if contents else {}), **extras}

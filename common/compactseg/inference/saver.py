@@ -2,32 +2,31 @@
 
 from __future__ import annotations
 
-import base64
 import logging
 import os
-from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ignite.engine import Events
 
 from compactseg import processes
 from compactseg.datasets.cases import Case
-from compactseg.errors import InputError, held_warnings, warn
-from compactseg.files import csv_text, sha256, user_path
+from compactseg.errors import InputError, warn
+from compactseg.files import sha256, user_path
+from compactseg.formats.dicom.writing import require_dicom_source
 from compactseg.formats.viewer_tables import warn_of_large_ids
-from compactseg.formats.volumes import open_volume, parts
+from compactseg.formats.volumes import parts
+from compactseg.inference.certainty import Certainty
 from compactseg.inference.derivative import describe_derivative, write_shared_table
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.fingerprints import fingerprint
-from compactseg.inference.inferer import CONFIDENCE
+from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline
-from compactseg.inference.results import Results
+from compactseg.inference.provenance import options_in_force, origins_of, scan_checksum
 from compactseg.inference.study import PAGE, TABLE, Summary, write_study
-from compactseg.ledger import Owner, is_result, look_up, refusal, withdraw
+from compactseg.inference.writer import ResultWriter
+from compactseg.ledger import Owner, look_up, refusal, withdraw
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
-from compactseg.reports.figures import overlay_figure, thumbnail
 
 logger = logging.getLogger(__name__)
 
@@ -43,9 +42,10 @@ class ResultSaver:
         plan: holds the label table.
         volumes: also write each structure's volume to <case>_volumes.csv.
         overlay: also draw the labels over the scan in <case>_overlay.png.
-        format: "nifti", "seg.nrrd" or "masks".
+        format: "nifti", "seg.nrrd", "masks" or "dicom_seg".
         overwrite: segment a scan even if its result is current.
         report: for a folder, also write one table of volumes and one page of pictures.
+        **options: the others of `OutputOptions`: `relabel`, `confidence`, `probabilities` and `temperature`.
     """
 
     def __init__(
@@ -58,11 +58,12 @@ class ResultSaver:
         format: str = "nifti",
         overwrite: bool = False,
         report: bool = True,
+        **options: Any,
     ) -> None:
         self.output_dir = output_dir
-        self.table = plan.table
+        self.plan = plan
         self.options = OutputOptions(
-            volumes=volumes, overlay=overlay, format=format, overwrite=overwrite, report=report
+            volumes=volumes, overlay=overlay, format=format, overwrite=overwrite, report=report, **options
         )
 
     def attach(self, engine: ScanEvaluator) -> None:
@@ -76,7 +77,17 @@ class ResultSaver:
         self.folder = user_path(self.output_dir, "output_dir")
         self.bids = any(each.get("bids") for each in entries)
         self.study = self.options.report and any(each.get("study") for each in entries)
-        self.model = engine.fingerprint()
+        self.writer = ResultWriter(
+            self.folder,
+            self.plan,
+            self.options,
+            origins_of(engine.network),
+            options_in_force(engine),
+            bids=self.bids,
+            study=self.study,
+        )
+        engine.request = self.writer.request
+        self.model = fingerprint(engine.fingerprint(), self.writer.basis())
         self.summaries: list[tuple[int, Summary]] = []
         self.current = 0
         self.has_replaced = False
@@ -89,54 +100,49 @@ class ResultSaver:
         if self.bids:
             processes.on_first_rank(lambda: describe_derivative(self.folder))
         elif self.options.format == "nifti" and processes.rank() == 0:
-            warn_of_large_ids(self.table, self.folder)
+            warn_of_large_ids(self.writer.table, self.folder)
 
     def _protect_inputs(self, cases: list[Case]) -> None:
         """Results that compactseg wrote earlier may have become references or scans since."""
         inputs = {os.path.realpath(path): path for case in cases for path in case.volumes}
         folders = {os.path.realpath(path.parent) for case in cases for path in case.volumes[len(case.images) :]}
         for case in cases:
-            first = os.path.realpath(self._results(case).files[0])
+            first = os.path.realpath(self.writer.results(case).files[0])
             if first in inputs or os.path.dirname(first) in folders:
                 held = f"the input {inputs[first]}" if first in inputs else "the references"
                 raise InputError(f"{self.folder}: it holds {held}, where results would go; choose another --output_dir")
 
-    def _results(self, case: Case) -> Results:
-        return Results(self.folder, case.name, self.table, self.options.format, self.bids)
-
-    def _extras(self, results: Results) -> tuple[Path | None, Path | None]:
-        """The paths of the volumes and of the picture, if they are wanted, or if an earlier result had them."""
-        wanted = {
-            results.extra("volumes.csv"): self.options.volumes,
-            results.extra("overlay.png"): self.options.overlay,
-        }
-        table, picture = (
-            path if asked or (is_result(path) and path.exists()) else None for path, asked in wanted.items()
-        )
-        return table, picture
-
     def _earlier(self, entry: Item) -> Item | None:
         case = Case.of_item(entry)
-        results = self._results(case)
+        results = self.writer.results(case)
         self.basis = ""
+        self.checksums: list[str] = []
+        if self.options.format == "dicom_seg":
+            require_dicom_source(case.images[0])
         corrected, notes = results.found()
         if corrected and case.label:  # it must not be scored as the model's
             raise refusal(corrected[0], Owner.CHANGED)
         try:
-            self.basis = fingerprint(self.model, [sha256(file) for image in case.images for file in parts(image)])
+            files = [[sha256(file) for file in parts(image)] for image in case.images]
         except InputError:
             return None  # reading the scan names its fault
+        self.basis = fingerprint(self.model, files)
+        self.checksums = list(map(scan_checksum, files))
         current = bool(notes) and notes.get("basis") == self.basis
         if corrected:
             older = "" if current else " It is of another scan, model or options."
             warn(f"{corrected[0]}: it has been corrected since, and is kept. Remove it to segment anew.{older}")
-            return {"file": results.files[-1]}
-        if self.options.overwrite or not current or not all(path.exists() for path in self._extras(results) if path):
+            return {"file": results.files[0]}
+        if self.options.overwrite or not current or not self.writer.has_all_files(results):
             return None
         self.current += 1
         for message in notes["warnings"]:
             warn(f"{case.images[0]}: {message}")
-        return {"file": results.files[-1], "notes": notes}
+        return {
+            "file": results.files[0],
+            "notes": notes,
+            CERTAINTY: notes["certainty"] and Certainty.of(notes["certainty"]),
+        }
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         output = engine.state.output
@@ -149,36 +155,14 @@ class ResultSaver:
 
     def _save(self, case: Case, output: Item) -> Summary:
         """Write a new result, or only sum up an earlier one."""
-        results = self._results(case)
-        notes = output.get("notes", {})
-        warnings = [each.removeprefix(f"{case.images[0]}: ") for each in output["warnings"]]
-        if notes.get("picture"):
-            return Summary(case.name, warnings, notes["ml"], notes[CONFIDENCE], notes["picture"])
-        with held_warnings():
-            scan = open_volume(case.images[0])
-            ids = output["pred"].numpy()[0] if "pred" in output else results.read(scan)
-        counts = self.table.voxel_counts(ids)[1:].tolist()
-        table, picture = self._extras(results)
-        ml = [float(f"{count * abs(np.linalg.det(scan.world)) / 1000:.7g}") for count in counts]
-        drawn = overlay_figure(scan, ids) if picture or self.study else b""
-        small = base64.b64encode(thumbnail(drawn)).decode() if drawn else ""
-        summary = Summary(case.name, warnings, ml, (notes or output).get(CONFIDENCE), small)
-        if "pred" in output:
-            rows = [
-                [*label[:2], n, f"{size:.7g}"] for label, n, size in zip(self.table.labels[1:], counts, ml, strict=True)
-            ]
-            contents: dict[Any, bytes | str] = {
-                table: csv_text([["id", "name", "voxels", "volume_ml"], *rows]),
-                picture: drawn,
-            }
-            extras = {path: content for path, content in contents.items() if path}
-            if not self.has_replaced and results.outdated(self.basis):
-                self._outdate_study()
-            results.write(ids, scan, {"basis": self.basis, **summary._asdict()}, extras)
-        return summary
+        if "pred" not in output:
+            return self.writer.summarise(case, output)
+        if not self.has_replaced and self.writer.results(case).outdated(self.basis):
+            self._outdate_study()
+        return self.writer.write(case, output, self.basis, self.checksums)
 
     def _warn_of_outdated(self, case: Case) -> None:
-        if outdated := self._results(case).outdated(self.basis):
+        if outdated := self.writer.results(case).outdated(self.basis):
             warn(f"{outdated[0]}: it is an earlier result of a scan that has now failed, and may be out of date")
 
     def _outdate_study(self) -> None:
@@ -201,11 +185,11 @@ class ResultSaver:
                 "%d scan(s) had a current result, and were not segmented again; --overwrite does that.", current
             )
         if processes.rank() == 0 and self.bids:
-            write_shared_table(self.folder, self.table)
+            write_shared_table(self.folder, self.writer.table)
         if processes.rank() == 0 and self.study:
             skipped = [Summary(name, [reason]) for name, reason in engine.dataset.data[0].get("skipped", {}).items()]
             done = [each for _, each in sorted(summaries, key=lambda each: each[0])]
-            write_study(self.folder, done + skipped, self.table)
+            write_study(self.writer, done + skipped, engine.dataset.data[0].get("participants"))
             logger.info(
                 "See %s for each scan's picture and warnings, and %s for its volumes.", self.folder / PAGE, TABLE
             )

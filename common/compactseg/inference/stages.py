@@ -14,6 +14,7 @@ from compactseg.errors import warn
 from compactseg.imaging.masks import grown
 from compactseg.imaging.padding import filled_voxels, solid_content
 from compactseg.inference.fingerprints import fingerprint
+from compactseg.inference.head_size import HeadSize, head_size
 from compactseg.inference.pipeline import Pipeline
 from compactseg.plan import FirstStage, Plan
 
@@ -42,18 +43,29 @@ class Stage:
     def fingerprint(self) -> str:
         return fingerprint(self.pipeline(), self.region)
 
-    def masked(self, image: np.ndarray, affine: np.ndarray, plan: Plan, source: object) -> np.ndarray:
-        """The image (channels, *space) with nothing outside the region. The first model sees its first channels."""
+    def apply(
+        self, image: np.ndarray, affine: np.ndarray, plan: Plan, source: object
+    ) -> tuple[np.ndarray, HeadSize | None]:
+        """The image (channels, *space) with nothing outside the region, and the head's size if that model tells it.
+
+        The first model sees the image's first channels.
+        """
         pipeline = self.pipeline()
         own = torch.from_numpy(image[: len(pipeline.modalities)])
         labels = pipeline({"image": MetaTensor(own, torch.from_numpy(affine), {"filename_or_obj": source})})["pred"]
-        found = np.isin(labels.numpy()[0], self.region.ids)
+        ids = labels.numpy()[0]
+        filled = filled_voxels(image)
+        size = head_size(ids, pipeline.table, filled, voxel_sizes(affine))
+        return self._masked(image, np.isin(ids, self.region.ids), filled, affine, plan, source), size
+
+    def _masked(
+        self, image: np.ndarray, found: np.ndarray, filled: np.ndarray, affine: np.ndarray, plan: Plan, source: object
+    ) -> np.ndarray:
         if not found.any():
             warn(f"{source}: the first model finds no region in it, so the whole scan is segmented")
             return image
         region = grown(found, self.region.margin, voxel_sizes(affine))
         result = np.empty_like(image)
-        filled = filled_voxels(image)
         if np.count_nonzero(filled & region) >= _MASKED * np.count_nonzero(filled):
             return image
         for out, channel, window in zip(result, image, plan.windows, strict=True):

@@ -12,6 +12,7 @@ import torch
 from monai.config import KeysCollection
 from monai.data import MetaTensor
 from monai.transforms import MapTransform
+from nibabel.affines import voxel_sizes
 
 from compactseg.datasets.reading import checked_scan, open_scan, read_scan
 from compactseg.errors import InputError, warn
@@ -20,8 +21,11 @@ from compactseg.imaging.geometry import Crop, resample_image
 from compactseg.imaging.intensity import normalise
 from compactseg.imaging.islands import remove_islands
 from compactseg.imaging.padding import filled_voxels, padding_inside_zeros
-from compactseg.inference.checks import result_doubts, scan_doubts
-from compactseg.inference.inferer import CONFIDENCE, OUTPUT_SHAPE
+from compactseg.inference.certainty import Certainty
+from compactseg.inference.checks import certainty_doubts, edge_doubts, result_doubts, scan_doubts
+from compactseg.inference.head_size import HEAD_SIZE, HeadSize
+from compactseg.inference.inferer import CERTAINTY, OUTPUT_SHAPE
+from compactseg.inference.probabilities import MAPS
 from compactseg.inference.stages import Stage
 from compactseg.plan import Plan
 from compactseg.values import switch
@@ -93,16 +97,17 @@ class PrepareScand(MapTransform):
         for key in self.key_iterator(result):
             if not isinstance(result[key], MetaTensor):
                 raise InputError(f"{key}: it has no affine, so its voxels have no size and no place; pass a MetaTensor")
-            result[key] = self._prepared(result[key], result[key].meta.get("filename_or_obj", key))
+            source = result[key].meta.get("filename_or_obj", key)
+            result[key], result[HEAD_SIZE] = self._prepared(result[key], source)
         return result
 
-    def _prepared(self, scan: MetaTensor, source: object) -> MetaTensor:
+    def _prepared(self, scan: MetaTensor, source: object) -> tuple[MetaTensor, HeadSize | None]:
         plan = self.plan
         affine = scan.affine.numpy()
         raw = finite(scan.as_tensor().cpu().float().numpy().reshape(-1, *scan.shape[-3:]), source)
         if len(raw) != plan.in_channels:
             raise InputError(f"{source}: {len(raw)} channels, {plan.in_channels} expected")
-        raw = self.stage.masked(raw, affine, plan, source) if self.stage else raw
+        raw, head_size = self.stage.apply(raw, affine, plan, source) if self.stage else (raw, None)
         filled = filled_voxels(raw, any_value=plan.any_padding)
         crop = Crop.around(filled, affine)
         filled_ml = np.count_nonzero(filled) * crop.spacing.prod() / 1000
@@ -112,7 +117,7 @@ class PrepareScand(MapTransform):
                 f"voxels fill {filled_ml:.0f} ml, and the model knows only masked scans of up to "
                 f"{plan.masked_ml:.0f} ml. Strip or mask it first"
             )
-        for doubt in scan_doubts(raw, float(max(crop.spacing * crop.shape)), plan):
+        for doubt in scan_doubts(raw, crop, plan):
             warn(f"{source}: {doubt}")
         if plan.expected and all(plan.windows) and max(plan.expected.lowest) < _TISSUE:
             # Instance norms blow a window of air up into structures, so the windows stay near the body.
@@ -127,7 +132,7 @@ class PrepareScand(MapTransform):
             "crop_start": np.array(crop.start),
             OUTPUT_SHAPE: np.array(crop.shape),
         }
-        return MetaTensor(image, torch.from_numpy(crop.resampled_affine(image.shape[1:])), meta)
+        return MetaTensor(image, torch.from_numpy(crop.resampled_affine(image.shape[1:])), meta), head_size
 
 
 class ReviewLabelsd(MapTransform):
@@ -153,15 +158,19 @@ class ReviewLabelsd(MapTransform):
         for key in self.key_iterator(result):
             labels = MetaTensor(result[key])
             ids = labels.as_tensor().cpu().numpy().reshape(labels.shape[-3:])
-            result[CONFIDENCE] = float(labels.meta[CONFIDENCE]) if CONFIDENCE in labels.meta else None
+            figures = labels.meta.get(CERTAINTY)
+            sure = None if figures is None else Certainty.of(torch.as_tensor(figures).flatten().tolist())
+            result["confidence"] = sure and sure.confidence
             if self.plan.expected and isinstance(result.get(self.image_key), MetaTensor):
-                self._check(ids, result[self.image_key], result[CONFIDENCE])
+                self._check(ids, result[self.image_key], sure)
             if self.remove_islands:
                 kept = np.array(self.plan.label_ids, ids.dtype)[remove_islands(self.plan.table.classes(ids))]
+                if maps := result.get(MAPS):
+                    maps.doubt(kept != ids)
                 result[key] = MetaTensor(kept.reshape(labels.shape)).copy_meta_from(labels)
         return result
 
-    def _check(self, ids: np.ndarray, image: MetaTensor, sure: float | None) -> None:
+    def _check(self, ids: np.ndarray, image: MetaTensor, sure: Certainty | None) -> None:
         values = image.as_tensor().cpu().numpy().reshape(-1, *image.shape[-3:])
         table = self.plan.table
         scale = np.divide(ids.shape, values.shape[1:])
@@ -171,7 +180,13 @@ class ReviewLabelsd(MapTransform):
             ids[np.ix_(*(((each + 0.5) * step).astype(int) for each, step in zip(at, scale, strict=True)))]
         )
         samples = np.stack([channel[np.ix_(*at)][classes > 0] for channel in values])
-        for doubt in result_doubts(table.voxel_counts(ids) * voxel, samples, classes[classes > 0], sure, self.plan):
+        spacing = voxel_sizes(image.affine.numpy().reshape(4, 4)) / scale
+        doubts = [
+            *result_doubts(table.voxel_counts(ids) * voxel, samples, classes[classes > 0], self.plan),
+            *edge_doubts(ids, spacing, self.plan),
+            *certainty_doubts(sure, self.plan),
+        ]
+        for doubt in doubts:
             warn(f"{image.meta.get('filename_or_obj', self.image_key)}: {doubt}")
 
 
@@ -199,6 +214,8 @@ class RestoreLabelsd(MapTransform):
             )
             crop = Crop(affine, tuple(scan_shape), tuple(start), tuple(start + shape))
             whole = crop.paste(torch.as_tensor(labels).as_subclass(torch.Tensor).cpu().numpy().reshape(shape))
+            if maps := result.get(MAPS):
+                maps.move(crop.paste)
             kept = {"filename_or_obj": meta["filename_or_obj"], "original_affine": affine, "spatial_shape": scan_shape}
             result[key] = MetaTensor(torch.from_numpy(whole[None]), torch.from_numpy(affine), kept)
         return result

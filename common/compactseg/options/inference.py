@@ -10,10 +10,14 @@ from typing import Any
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
 from compactseg.options.entities import entities_option
-from compactseg.values import choice, fraction, switch, whole
+from compactseg.values import choice, fraction, real, several, switch, text, whole
 
-RESULT_FORMATS = ("nifti", "seg.nrrd", "masks")
+RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg")
 CASES = ("auto", "test", "validation", "all")
+
+
+def _relabel_option() -> Any:
+    return option(text, "give the structures other ids: freesurfer, or a table with the columns from and to")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,6 +50,14 @@ class OutputOptions(OptionGroup):
     overwrite: bool = option(switch, "also segment the scans that have a current result", False)
     format: str = option(partial(choice, allowed=RESULT_FORMATS), f"one of {', '.join(RESULT_FORMATS)}", "nifti")
     report: bool = option(switch, "for several scans, write one table of volumes and one page of pictures", True)
+    relabel: str | None = _relabel_option()
+    confidence: bool = option(switch, "also write the probability of each voxel's label", False)
+    probabilities: tuple[int, ...] | None = option(
+        partial(several, each=partial(whole, least=0)), "also write the probability maps of these ids, as in 0,17,53"
+    )
+    temperature: float | None = option(
+        partial(real, least=0.01), "divides the scores for those maps; by default the model's"
+    )
 
 
 def _structures(name: str, value: Any) -> str:
@@ -59,6 +71,7 @@ class ScoreOptions(OptionGroup):
     labels: str | None = option(_structures, "the structures to score: a label table, or ids such as 4,11,23")
     entities: tuple[str, ...] | None = entities_option()
     hausdorff: bool = option(switch, "add the 95% Hausdorff distance", False)
+    surface_tolerance: float | None = option(real, "add the normalised surface distance, with this tolerance in mm")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,3 +88,4 @@ class LabelMapScoreOptions(ScoreOptions):
     """What is scored in label maps from anywhere."""
 
     ignore: int | None = option(partial(whole, least=-(2**31)), "an id in the references whose voxels don't count")
+    relabel: str | None = _relabel_option()

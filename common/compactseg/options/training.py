@@ -15,6 +15,8 @@ from compactseg.options.entities import entities_option
 from compactseg.presets import PRESETS
 from compactseg.values import choice, for_each_axis, fraction, path, real, several, switch, text, whole
 
+LOSS_NAMES = ("dice_ce", "smoothed_dice_ce", "dice", "ce", "tversky", "generalized_dice", "focal", "topk", "dice_topk")
+
 _natural = partial(whole, least=0)
 
 
@@ -86,6 +88,9 @@ class RecipeOptions(OptionGroup):
     learning_rate: float | None = option(real, "the highest rate")
     mirror: bool | None = option(switch, "mirror patches from left to right, and swap their paired labels")
     new_contrasts: float | None = option(partial(real, most=1), "the share of patches that get another MR contrast")
+    loss_name: str | None = option(
+        partial(choice, allowed=LOSS_NAMES), f"in place of the bundle's own loss: {', '.join(LOSS_NAMES)}"
+    )
     seed: int = option(_natural, "seeds the split, the weights, the codebook and the patches", 0)
     val_interval: int | None = option(whole, "the epochs between validations")
     averaging: int | None = option(_natural, "keep the average of the weights over about so many steps; 0 for none")

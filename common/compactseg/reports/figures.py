@@ -5,34 +5,16 @@ from __future__ import annotations
 import io
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from PIL import Image
 
-from compactseg.datasets.cases import Labels
-from compactseg.datasets.reading import label_grid, read_labels
+from compactseg.datasets.pairs import Pair
 from compactseg.errors import held_warnings
-from compactseg.formats.volume import Volume
-from compactseg.formats.volumes import open_volume
-from compactseg.imaging.geometry import Crop
 from compactseg.imaging.labels import LabelTable, distinct_ids
-
-# The axis that a view cuts, and the sides of its picture: left, right, top.
-_VIEWS = {"axial": (2, "LRA"), "coronal": (1, "LRS"), "sagittal": (0, "PAS")}
-
-
-class Sources(NamedTuple):
-    """The files of a scored case, and the table that gives the reference's names and its ignore label."""
-
-    image: Path | None
-    reference: Labels
-    prediction: Labels
-    ignore: int | None = None
-    table: LabelTable | None = None
+from compactseg.reports.views import VIEWS, around_labels
 
 
 def png(figure: Figure) -> bytes:
@@ -47,26 +29,14 @@ def _colours(ids: np.ndarray) -> np.ndarray:
     return np.dstack([np.array(table.colours)[table.classes(ids)] / 255, 0.6 * (ids > 0)])
 
 
-def _load(
-    grid: Volume, maps: list[np.ndarray], *, image: bool, margin: float = 0
-) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
-    """The grid's own image from 0 to 1, the label maps and the spacing, in RAS order and cropped to the labels."""
-    crop = Crop.around(np.any(maps, 0), grid.world)
-    crop = crop.grown(Crop.around(np.zeros(grid.shape, bool), grid.world), crop.spacing * crop.shape * (1 + margin))
-    with held_warnings():
-        grey = crop.cut(grid.read_image()[0]) if image else np.zeros(crop.shape)
-    low, high = np.percentile(grey[::2, ::2, ::2], [0.5, 99.5])
-    return (grey - low) / ((high - low) or 1), [crop.cut(each) for each in maps], crop.spacing
-
-
 def _slice(array: np.ndarray, view: str) -> np.ndarray:
-    axis = _VIEWS[view][0]
+    axis = VIEWS[view][0]
     place = 0.4 if view == "sagittal" else 0.5  # beside the midline, which shows little
     return np.take(array, int(array.shape[axis] * place), axis).T
 
 
 def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, spacing: np.ndarray, view: str) -> None:
-    axis, sides = _VIEWS[view]
+    axis, sides = VIEWS[view]
     across, up = np.delete(spacing, axis)
     axes.imshow(_slice(grey, view), cmap="gray", vmin=0, vmax=1, origin="lower", aspect=up / across)
     axes.imshow(overlay, origin="lower", aspect=up / across, interpolation="nearest")
@@ -76,31 +46,20 @@ def _panel(axes: Axes, grey: np.ndarray, overlay: np.ndarray, spacing: np.ndarra
     axes.set(xticks=[], yticks=[])
 
 
-def slices_figure(sources: Sources, views: Sequence[str] = tuple(_VIEWS)) -> bytes:
+def slices_figure(pair: Pair, views: Sequence[str] = tuple(VIEWS)) -> bytes:
     """Reference, prediction and errors side by side, a row for each view, with the subject's left on the left."""
     with held_warnings():
-        grid = open_volume(sources.image) if sources.image else label_grid(sources.reference)
-        maps = [read_labels(each, grid, sources.table, strict=False) for each in sources[1:3]]
-    grey, maps, spacing = _load(grid, maps, image=bool(sources.image))
+        grid = pair.grid()
+        maps = [each.flat() for each in pair.read(grid, strict=False)]
+    grey, maps, spacing = around_labels(grid, maps, image=bool(pair.case.images))
     figure = Figure(figsize=(9, 3.1 * len(views)), layout="constrained")
     for row, view in zip(figure.subplots(len(views), 3, squeeze=False), views, strict=True):
         true, predicted = (_slice(each, view) for each in maps)
-        wrong = ((true != predicted) & (true != sources.ignore))[..., None] * np.array([1.0, 0.15, 0.1, 1.0])
+        wrong = ((true != predicted) & (true != pair.ignore))[..., None] * np.array([1.0, 0.15, 0.1, 1.0])
         overlays = {"reference": _colours(true), "prediction": _colours(predicted), "errors": wrong}
         for axes, (title, overlay) in zip(row, overlays.items(), strict=True):
             _panel(axes, grey, overlay, spacing, view)
             axes.set_title(f"{title}, {view}", fontsize=10)
-    return png(figure)
-
-
-def overlay_figure(scan: Volume, labels: np.ndarray) -> bytes:
-    """Three views of a label map over its scan, with the subject's left on the left."""
-    grey, (ids,), spacing = _load(scan, [labels], image=True, margin=0.3)
-    figure = Figure(figsize=(10, 3.4), layout="constrained", facecolor="black")
-    extent = ids.shape * spacing
-    widths = [np.divide(*np.delete(extent, axis)) for axis, _ in _VIEWS.values()]
-    for axes, view in zip(figure.subplots(1, 3, width_ratios=widths), _VIEWS, strict=True):
-        _panel(axes, grey, _colours(_slice(ids, view)), spacing, view)
     return png(figure)
 
 
@@ -135,12 +94,3 @@ def curves_figure(curves: Mapping[str, Sequence[tuple[int, float]]], every_name:
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right upper")
     return png(figure)
-
-
-def thumbnail(picture: bytes) -> bytes:
-    """A PNG file as a smaller JPEG file, for a page with many."""
-    buffer = io.BytesIO()
-    image = Image.open(io.BytesIO(picture)).convert("RGB")
-    image.thumbnail((750, 750))
-    image.save(buffer, "JPEG", quality=80)
-    return buffer.getvalue()

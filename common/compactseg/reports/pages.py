@@ -7,8 +7,6 @@ from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
-from compactseg.reports.figures import Sources, slices_figure, volume_figure
-
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 64rem; margin: 2rem auto; padding: 0 1rem; color: #1c1c1c; }
 table { border-collapse: collapse; } img { max-width: 100%; } figure { margin: 1rem 0; } figcaption { color: #555; }
@@ -40,11 +38,12 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     return f"<table>\n{line('th', titles)}{''.join(line('td', row) for row in rows)}</table>"
 
 
-def picture(content: bytes, caption: str) -> str:
+def picture(content: bytes, caption: str, *, lazy: bool = False) -> str:
     kind = "png" if content.startswith(b"\x89PNG") else "jpeg"
     source = f"data:image/{kind};base64," + base64.b64encode(content).decode()
     text = escape(caption)
-    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+    attributes = ' loading="lazy"' if lazy else ""
+    return f'<figure><img src="{source}" alt="{text}"{attributes}><figcaption>{text}</figcaption></figure>'
 
 
 def page(title: str, sections: Mapping[str, str], lead: str = "") -> str:
@@ -53,40 +52,3 @@ def page(title: str, sections: Mapping[str, str], lead: str = "") -> str:
     head += f'<link rel="icon" href="data:,"><style>{_STYLE}</style>'
     body = f"<h1>{escape(title)}</h1>\n{lead}{body}"
     return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head>\n<body>{body}</body></html>\n'
-
-
-def median_case(summary: Mapping[str, Any]) -> dict[str, Any]:
-    ranked = sorted((case for case in summary["cases"] if case["dice"] is not None), key=lambda case: case["dice"])
-    return ranked[(len(ranked) - 1) // 2]
-
-
-def score_report(summary: Mapping[str, Any], sources: Mapping[str, Sources]) -> str:
-    """The report on one set of predictions."""
-    case = median_case(summary)
-    structures = summary["structures"]
-    headline = [
-        ("mean Dice", dice_text(summary)),
-        ("cases", len(summary["cases"])),
-        ("structures", len(structures)),
-        ("errors at a boundary (%)", number(summary["errors_at_boundaries"], 100)),
-        ("errors that name a distant class (%)", number(summary["errors_not_touching"], 100)),
-    ]
-    titles = ["structure", "id", "cases", "Dice", "reference (ml)", "predicted (ml)", "HD95 (mm)"]
-    shown = len(titles) - all(each["hd95_mm"] is None for each in structures)
-    rows = [
-        [s["name"], s["id"], s["cases"], number(s["dice"], 100)]
-        + [number(s[key], digits=2) for key in ("reference_ml", "predicted_ml", "hd95_mm")]
-        for s in structures
-    ]
-    points = {"": [(each["reference_ml"], 100 * each["dice"]) for each in structures]}
-    caption = f"The median case, {case['name']}, with a Dice of {number(case['dice'], 100)}."
-    sections = {
-        "Summary": table(["measure", "value"], headline) + f"<p>{DEFINITIONS}</p>",
-        "Slices": picture(slices_figure(sources[case["name"]]), caption),
-        "Dice against volume": picture(volume_figure(points, "Dice"), "Each point is a structure."),
-        "Cases": table(["case", "Dice"], [(each["name"], number(each["dice"], 100)) for each in summary["cases"]]),
-        "Structures": table(titles[:shown], [row[:shown] for row in rows]),
-    }
-    if regions := summary.get("regions"):
-        sections["Regions"] = table(["region", "Dice"], [(each["name"], number(each["dice"], 100)) for each in regions])
-    return page("Segmentation scores", sections)

@@ -88,6 +88,12 @@ def _in_one_piece(array: np.ndarray) -> np.ndarray:
     return np.asfortranarray(array) if abs(array.strides[-3]) < abs(array.strides[-1]) else np.ascontiguousarray(array)
 
 
+def _reading_of(case: Case) -> list[object]:
+    """What decides how a case's files are read."""
+    annotation = case.annotation
+    return [[path.name for path in case.volumes], *filter(None, (annotation.coarse, annotation.own_ids))]
+
+
 class Cache:
     """The training cases of a survey. `prepare` makes one, and `recipe` is all else that decides its content."""
 
@@ -96,9 +102,7 @@ class Cache:
         self.cases = survey.training
         self.prepare = prepare
         setting = hashlib.sha256(ascii(recipe).encode()).hexdigest()
-        keys = (
-            ascii((setting, survey.checksums[case.name], [path.name for path in case.volumes])) for case in self.cases
-        )
+        keys = (ascii((setting, survey.checksums[case.name], *_reading_of(case))) for case in self.cases)
         self.keys = [hashlib.sha256(key.encode()).hexdigest()[:32] for key in keys]
 
     def _file(self, index: int, field: str) -> Path:

@@ -15,9 +15,11 @@ import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, Sampler
 
+from compactseg.datasets.annotation import Annotation
 from compactseg.datasets.survey import Survey
+from compactseg.datasets.targets import Targets
 from compactseg.imaging.labels import IGNORED
-from compactseg.imaging.sides import mirrored_classes
+from compactseg.imaging.sides import mirrored_table
 from compactseg.inference.stages import Stage
 from compactseg.plan import Plan
 from compactseg.presets import PAINTED
@@ -45,13 +47,13 @@ class PatchDataset(Dataset):
         self.stage = stage
         self.cache = Path()  # the run sets it, once it holds its folder
         self.ventricles = ventricle_classes(plan.table.names)
-        partners = mirrored_classes(plan.table.names) if settings.recipe.mirror else None
-        self.partners = None if partners is None else torch.tensor([*partners, IGNORED], dtype=torch.int32)
+        self.mirrors = settings.recipe.mirror and mirrored_table(plan.table) is not None
+        self.targets = Targets(plan.table, survey.training if survey else [])
         self.fine = painting.fineness(survey, plan) if survey and survey.painted else np.ones(3, int)
         self.sparse = plan.table.ignore is not None and settings.conventions.centre_on_annotated
         self.rescanner = None
         if settings.recipe.augmentation.changes_signal and can_rescan(plan):
-            tissues = brain_tissues(plan.table.names)
+            tissues = None if self.targets.sets else brain_tissues(plan.table.names)  # which need the whole anatomy
             self.rescanner = Rescanner(settings.recipe.augmentation, plan.spacing, tissues, plan.masked_ml is not None)
 
     def fill_cache(self) -> None:
@@ -81,21 +83,25 @@ class PatchDataset(Dataset):
             return index % batch >= round(0.67 * batch)
         return index % 3 == 0
 
-    def _draw_case(self, rng: np.random.Generator) -> CachedCase:
+    def _draw_case(self, rng: np.random.Generator) -> tuple[CachedCase, Annotation]:
         count = len(self.stored.cases)
         first = int(rng.integers(count))
-        cases = (self.stored.load((first + step) % count) for step in range(count))
-        return next(case for case in cases if len(case.annotated) or not self.sparse)
+        numbers = ((first + step) % count for step in range(count))
+        cases = ((self.stored.load(number), self.stored.cases[number].annotation) for number in numbers)
+        return next((case, annotation) for case, annotation in cases if len(case.annotated) or not self.sparse)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
         rng = np.random.default_rng([self.settings.seed, index])
-        case = self._draw_case(rng)
+        case, annotation = self._draw_case(rng)
         size = self.fine * self.plan.patch_size
         start = _draw_start(case, size, rng, on_class=self._is_on_class(index), annotated=self.sparse)
         image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
-        if self.partners is not None and rng.random() < 0.5:
+        mirrored = self.mirrors and rng.random() < 0.5
+        if mirrored:
             image = image.flip(1)
-            classes = self.partners[classes.flip(1)]
+            classes = classes.flip(1)
+        if mirrored or annotation.as_item():
+            classes = torch.from_numpy(self.targets.lookup(annotation, mirrored=mirrored))[classes]
         return {"image": change_intensity(image, self.settings.recipe.augmentation, rng), "label": classes}
 
     def _cut(
@@ -109,7 +115,7 @@ class PatchDataset(Dataset):
             image, classes = cut_patch(case, start, size)
         if self.rescanner:
             return self.rescanner(image, classes, case, start, rng)
-        if chances.loose_mask and rng.random() < chances.loose_mask:
+        if chances.loose_mask and not self.targets.sets and rng.random() < chances.loose_mask:
             image = grow_mask(image, classes, case.darkest, spacing, rng)
         if chances.bias_field and rng.random() < chances.bias_field:
             image = add_bias_field(image, case.darkest, rng)

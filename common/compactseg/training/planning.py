@@ -10,8 +10,9 @@ import numpy as np
 
 from compactseg.datasets.survey import Survey
 from compactseg.errors import InputError
+from compactseg.imaging.colours import with_distinct_colours
 from compactseg.imaging.intensity import scheme_for
-from compactseg.imaging.sides import mirror_partners, mirrored_classes
+from compactseg.imaging.sides import mirror_partners, mirrored_table
 from compactseg.plan import Expected, Plan
 from compactseg.settings import Settings
 from compactseg.training import nnunet_rules
@@ -66,7 +67,7 @@ def _planned(survey: Survey, settings: Settings, share: float) -> Plan:
     shape = np.median(np.round(survey.shapes * survey.spacings / spacing), 0)
     network = _network(survey, settings, spacing, shape, share)
     return Plan(
-        table=survey.table,
+        table=with_distinct_colours(survey.table, survey.adjacency),
         class_volumes=[float(f"{volume / len(survey.training):.6g}") for volume in survey.volumes],
         unknown_labels=settings.options.data.unknown_labels,
         modalities=survey.modalities,
@@ -82,7 +83,7 @@ def _planned(survey: Survey, settings: Settings, share: float) -> Plan:
         overlap=recipe.overlap,
         mirror_average=_averages_with_mirror(survey, settings),
         remove_islands=recipe.remove_islands,
-        expected=_expected(survey),
+        expected=_expected(survey, settings),
     )
 
 
@@ -127,19 +128,26 @@ def _averages_with_mirror(survey: Survey, settings: Settings) -> bool:
     wanted = settings.options.plan.mirror_average
     if wanted is None:
         recipe = settings.recipe
-        return recipe.mirror_average and recipe.mirror and mirrored_classes(survey.table.names) is not None
+        return recipe.mirror_average and recipe.mirror and mirrored_table(survey.table) is not None
     if wanted:
         mirror_partners(survey.table)  # refuses labels that can't be mirrored
     return wanted
 
 
-def _expected(survey: Survey) -> Expected:
+def _expected(survey: Survey, settings: Settings) -> Expected:
+    has_one_contrast = not settings.recipe.augmentation.new_contrast
+    is_whole = not survey.painted and all(case.annotation.annotated is None for case in survey.training)
     longest = (survey.spacings * survey.shapes).max(1)
     return Expected(
         extent=[round(float(each), 5) for each in (longest.min(), longest.max())],
         lowest=survey.lowest,
         volumes=[[float(f"{each:.4g}") for each in pair] for pair in survey.volume_ranges],
-        contrast=[row.round(3).tolist() if len(row) and np.isfinite(row).all() else None for row in survey.contrast],
+        contrast=[
+            row.round(3).tolist() if has_one_contrast and len(row) and np.isfinite(row).all() else None
+            for row in survey.contrast
+        ],
+        thickest=None if survey.painted else round(float(survey.spacings.max()), 5),
+        cut=round(survey.cut, 4) if is_whole else None,
     )
 
 

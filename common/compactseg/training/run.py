@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import logging
+import math
 import time
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-import numpy as np
 import torch
 from ignite.engine import Events
 from torch.optim.lr_scheduler import LRScheduler
@@ -217,5 +217,10 @@ def _as_validated(plan: Plan, validator: Validator | None) -> Plan:
     for id_, (least, most) in zip(plan.label_ids, plan.expected.volumes, strict=True):
         predicted = [case.get(id_, 0) for case in cases]
         volumes.append([float(f"{each:.4g}") for each in (min([least, *predicted]), max([most, *predicted]))])
-    confidence = round(float(np.mean(validator.confidences)), 4) if validator.confidences else None
-    return replace(plan, expected=plan.expected._replace(volumes=volumes, confidence=confidence))
+    confidence = _mean([each.confidence for each in validator.certainties])
+    agreement = _mean([each.agreement for each in validator.certainties if each.agreement is not None])
+    return replace(plan, expected=plan.expected._replace(volumes=volumes, confidence=confidence, agreement=agreement))
+
+
+def _mean(values: list[float]) -> float | None:
+    return round(math.fsum(values) / len(values), 4) if values else None

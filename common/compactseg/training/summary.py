@@ -8,7 +8,8 @@ import torch
 
 from compactseg import processes
 from compactseg.datasets.survey import Survey
-from compactseg.imaging.sides import mirrored_classes
+from compactseg.imaging.labels import id_list
+from compactseg.imaging.sides import mirrored_table
 from compactseg.kernels.choice import back_end_for
 from compactseg.plan import Plan
 from compactseg.presets import BIT_PRESETS
@@ -25,12 +26,32 @@ def describe(survey: Survey, plan: Plan, settings: Settings) -> str:
     dtype = settings.precision
     lines = {"cases": f"{len(survey.training)} for training, {len(survey.validation)} for validation"}
     lines |= plan.describe() | settings.schedule(plan.batch_size)
-    if settings.recipe.mirror and mirrored_classes(plan.table.names) is None:
+    if settings.recipe.mirror and mirrored_table(plan.table) is None:
         lines["mirror"] = "off, as the label names don't all pair up into left and right mirror images"
+    if partly := sum(case.annotation.annotated is not None for case in survey.training):
+        lines["partly labelled"] = f"{partly} of the training cases"
+    if coarse := dict.fromkeys(each.name for case in survey.training for each in case.annotation.coarse):
+        lines["coarse labels"] = id_list(list(coarse))
+    if plan.table.combinations:
+        lines["overlaps"] = id_list(
+            [label.name for label in plan.table.labels if label.id in dict(plan.table.combinations)]
+        )
     lines["device"] = f"{settings.device}, {PRECISIONS[dtype]}, {processes.world_size()} process(es)"
     lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=settings.device)).name
     lines["memory"] = f"about {expected_memory(plan, plan.batch_size, dtype.itemsize) / 2**30:.1f} GiB a process"
     return "\n".join(f"  {name:<21}{value}" for name, value in lines.items())
+
+
+def describe_annotations(survey: Survey) -> str:
+    """A line for each case, if any is partly labelled."""
+    cases = [*survey.training, *survey.validation]
+    if all(case.annotation.annotated is None for case in cases):
+        return ""
+    lines = ["", "What each case annotates:"]
+    for case in cases:
+        ids = case.annotation.annotated
+        lines.append(f"  {case.name}: {'all' if ids is None else ', '.join(map(str, ids)) or 'nothing'}")
+    return "\n".join(lines)
 
 
 def announce(encoding: str, survey: Survey, plan: Plan, settings: Settings) -> None:

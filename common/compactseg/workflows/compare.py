@@ -12,7 +12,7 @@ from compactseg.bundle.encodings import ENCODINGS, PART_OPTIONS, Encoding, encod
 from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_plan
 from compactseg.datasets.layouts import read_layout
-from compactseg.evaluation.handlers import evaluation_items, sources_of
+from compactseg.evaluation.handlers import evaluated_pair, evaluation_items
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.files import csv_text, json_text
 from compactseg.formats.text import read_structured
@@ -22,6 +22,7 @@ from compactseg.options.inference import EvaluationOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.reports import pages
 from compactseg.reports.figures import curves_figure, slices_figure, volume_figure
+from compactseg.reports.score_page import median_case
 from compactseg.training.progress import validation_curve
 from compactseg.training.usage import restart_peak_memory
 from compactseg.workflows.series import scores_of, shared_cache
@@ -126,11 +127,11 @@ def _write(
     }
     drop = volume_figure(drops, f"drop in Dice against {base['bundle']}")
     write_result(output / "dice_drop.png", drop)
-    case = pages.median_case(base)["name"]
+    case = median_case(base)["name"]
     plan = read_plan(trained)
     pictures = ""
     for row in rows:
-        slices = slices_figure(sources_of(items[case], output / "scores" / row["bundle"], plan), ["coronal"])
+        slices = slices_figure(evaluated_pair(items[case], output / "scores" / row["bundle"], plan), ["coronal"])
         write_result(output / "scores" / row["bundle"] / "slices.png", slices)
         pictures += pages.picture(slices, f"{row['bundle']}, on the case {case}")
     progress = curves_figure(curves, ENCODINGS)

@@ -8,13 +8,15 @@ from pathlib import Path
 
 from compactseg.bundle.untrained import write_bundles
 from compactseg.bundle.weights import weights_file
+from compactseg.datasets.cases import Case
+from compactseg.datasets.pairs import Pair
 from compactseg.datasets.phantoms import write_phantoms
 from compactseg.errors import InputError
 from compactseg.formats.text import read_structured
 from compactseg.ledger import write_input, write_result
 from compactseg.options.inference import LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
-from compactseg.reports.figures import Sources, slices_figure
+from compactseg.reports.figures import slices_figure
 from compactseg.workflows.score import score_folder
 from compactseg.workflows.segment import segment
 from compactseg.workflows.train import train
@@ -60,6 +62,8 @@ def _phantoms(folder: Path, options: TrainingOptions, model: ModelOptions) -> No
     unseen = f"phantom{_TRAINING_CASES + 1}"
     image = data / "imagesTs" / f"{unseen}_0000.nii.gz"
     reference = data / "labelsTs" / f"{unseen}.nii.gz"
-    write_result(folder / "demo.png", slices_figure(Sources(image, reference, results / f"{unseen}_seg.nii.gz")))
+    write_result(
+        folder / "demo.png", slices_figure(Pair(Case(unseen, (image,), reference), results / f"{unseen}_seg.nii.gz"))
+    )
     logger.info(f"The unseen phantom is drawn in {folder / 'demo.png'}")
     score_folder(results, data, results, LabelMapScoreOptions())

@@ -26,5 +26,12 @@ def evaluate(
         plan = read_plan(bundle)
         items = evaluation_items(data, plan, cases=scoring.cases, bundle_root=bundle, entities=scoring.entities)
         saver = ResultSaver(output, plan, **outputs.values())
-        scorer = ScoreReporter(output, plan, labels=scoring.labels, hausdorff=scoring.hausdorff)
+        scorer = ScoreReporter(
+            output,
+            plan,
+            labels=scoring.labels,
+            hausdorff=scoring.hausdorff,
+            surface_tolerance=scoring.surface_tolerance,
+            relabel=outputs.relabel,
+        )
         evaluator_for(pipeline, items, [saver, scorer], kernels=options.kernels).run()

@@ -15,7 +15,7 @@ from compactseg.options.training import TrainingOptions
 from compactseg.plan import FirstStage, Plan
 from compactseg.settings import Settings
 from compactseg.training.planning import make_plan
-from compactseg.training.summary import describe
+from compactseg.training.summary import describe, describe_annotations
 
 
 def settings_for(options: TrainingOptions, output: Path | None, *, bit_code: bool) -> Settings:
@@ -52,4 +52,4 @@ def check(data: Path, options: TrainingOptions) -> str:
     """What a training on this data set would run with. All the data set's faults are raised as one error."""
     settings = settings_for(options, None, bit_code=False)
     found = survey(data, settings)
-    return describe(found, plan_for(found, settings), settings)
+    return describe(found, plan_for(found, settings), settings) + describe_annotations(found)

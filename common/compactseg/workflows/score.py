@@ -4,25 +4,29 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
+from compactseg.datasets.annotation import CoarseLabel
 from compactseg.datasets.bids import is_bids
 from compactseg.datasets.cases import Case, Labels, label_name, name_clashes
 from compactseg.datasets.folders import labels_by_case
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
-from compactseg.datasets.reading import label_grid, read_labels
+from compactseg.datasets.pairs import Pair, warn_of_other_ids
 from compactseg.datasets.structures import name_structures
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, raise_faults
 from compactseg.evaluation.metrics import score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
+from compactseg.formats.relabel_tables import read_relabelling
 from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
-from compactseg.formats.volumes import name_of, open_volume, segments_of, stem
+from compactseg.formats.volumes import name_of, segments_of, stem
+from compactseg.imaging.labels import Label
+from compactseg.ledger import is_result
 from compactseg.options.inference import LabelMapScoreOptions
 from compactseg.progress_bars import progress_bar
-from compactseg.reports.figures import Sources
 
 
 def _references(path: Path, predicted: list[str], entities: Sequence[str] | None) -> Layout:
@@ -61,6 +65,12 @@ def _data_set(path: Path, names: set[str], entities: Sequence[str] | None) -> La
     )
 
 
+def _has_layered_twin(path: Path) -> bool:
+    """Beside a label map of ours, a segmentation of the same name has its overlapping structures whole."""
+    twin = path.with_name(f"{stem(path)}.seg.nrrd")
+    return twin != path and is_result(twin) and twin.is_file()
+
+
 def score_folder(
     predictions: Path,
     references: Path,
@@ -69,16 +79,32 @@ def score_folder(
 ) -> None:
     """Score each reference's prediction. All that can be scored is written, and then the faults are raised."""
     files = {predictions: name_of(predictions)} if predictions.is_file() else volumes_below(predictions)
+    files = {path: name for path, name in files.items() if not _has_layered_twin(path)}
     layout = _references(references, list(files.values()), options.entities)
     only = chosen_structures(options.labels)
-    names = {label.id: label.name for label in layout.table.labels} if layout.table else {}
+    relabelling = read_relabelling(options.relabel)
+    coarse = [each for case in layout.cases for each in case.annotation.coarse]
+    labels: list[Label | CoarseLabel] = [
+        *layout.usual_labels.values(),
+        *coarse,
+        *(layout.table.labels if layout.table else ()),
+    ]
+    labels += relabelling.labels.values() if relabelling else ()
+    names = {label.id: label.name for label in labels}
     names |= {id_: name for id_, name in (only or {}).items() if name}
     ignore = layout.table.ignore if options.ignore is None and layout.table else options.ignore
-    regions = layout.table.regions if layout.table else ()
+    regions = layout.table.regions if layout.table and not relabelling else ()
     cases = {case.name: case for case in layout.cases}
     faults = layout.faults
     scores = []
-    sources: dict[str, Sources] = {}
+    pairs: dict[str, Pair] = {}
+    measures: dict[str, Any] = {
+        "only": only,
+        "ignore": ignore,
+        "regions": regions,
+        "hausdorff": options.hausdorff,
+        "surface_tolerance": options.surface_tolerance,
+    }
     predicted: dict[str, Labels] = labels_by_case(files, set(cases), faults)
     single = predictions.is_file() and references.is_file() and len(cases) == 1
     for name, prediction in progress_bar("Scoring", len(predicted), "case", predicted.items()):
@@ -86,26 +112,17 @@ def score_folder(
         try:
             if case is None or case.label is None:
                 raise InputError(f"{Case(name, (), prediction).volumes[0]}: {references} has no reference for it")
-            image = case.images[0] if case.images else None
-            sources[case.name] = Sources(image, case.label, prediction, ignore, layout.table)
-            grid = open_volume(image) if image else label_grid(case.label)
-            maps = [read_labels(each, grid, layout.table) for each in (case.label, prediction)]
-            score = score_case(
-                case.name,
-                maps[0],
-                maps[1],
-                grid.world,
-                only=only,
-                ignore=ignore,
-                regions=regions,
-                hausdorff=options.hausdorff,
-            )
-            scores.append(score)
+            pair = Pair(case, prediction, ignore, layout.table, relabelling)
+            pairs[case.name] = pair
+            grid = pair.grid()
+            maps = pair.read(grid)
+            warn_of_other_ids(*maps, pair)
+            scores.append(score_case(case.name, *maps, grid.world, **measures))
         except InputError as error:
             faults.append(str(error))
     faults += [
-        f"{case.volumes[-1]}: {predictions} has no prediction for it" for n, case in cases.items() if n not in sources
+        f"{case.volumes[-1]}: {predictions} has no prediction for it" for n, case in cases.items() if n not in pairs
     ]
     if scores:
-        write_results(output, scores, names, sources)
+        write_results(output, scores, names, pairs)
     raise_faults(f"{len(scores)} case(s) were scored", faults)

@@ -25,6 +25,7 @@ from compactseg.bundle.trained import TrainedBundle, stage_folder
 from compactseg.bundle.untrained import untrained_source, write_bundles
 from compactseg.bundle.weights import weights_file
 from compactseg.datasets.survey import Survey, survey
+from compactseg.datasets.targets import Targets
 from compactseg.encoding.losses import DeepSupervisionLoss
 from compactseg.errors import InputError, unwrapped
 from compactseg.evaluation.handlers import Validator
@@ -38,6 +39,7 @@ from compactseg.options.training import TrainingOptions
 from compactseg.plan import Plan
 from compactseg.settings import Settings
 from compactseg.training.folder import RunFolder
+from compactseg.training.objective import named_loss, use_label_sets
 from compactseg.training.optimizers import RateSchedule, make_optimizer, make_scheduler
 from compactseg.training.patches import PatchDataset, patch_loader
 from compactseg.training.run import TrainingParts, TrainingRun
@@ -131,6 +133,10 @@ def run_training(parts: TrainingParts, source: BundleSource, config: Config, out
         if earlier != config:  # a default of the loss has changed since
             config = earlier
             parts.trainer.use_loss(rebuilt_loss(config, parts.plan, parts.network))
+    if name := parts.settings.options.recipe.loss_name:
+        parts.trainer.use_loss(named_loss(name, parts.network, batch=parts.plan.batch_dice))
+    if sets := Targets(parts.survey.table, parts.survey.training).sets:
+        use_label_sets(parts.trainer.loss_function, sets)
     bundle = TrainedBundle(source, output, config, parts.plan, parts.survey, parts.settings)
     pretrained = _pretrained(parts.settings.options.plan.finetune_from, source.encoding)
     TrainingRun(parts, folder, bundle, pretrained).run(_identity(parts, bundle, config, pretrained))

@@ -92,7 +92,7 @@ def _candidates(path: Path) -> list[Stack]:
     return used(stacks) or stacks
 
 
-def _stack(path: Path) -> Stack:
+def stack_of(path: Path) -> Stack:
     stacks = _candidates(path.parent if is_inside_file(path) else path)
     if not stacks:
         raise InputError(f"{path}: it holds no DICOM image")
@@ -113,11 +113,11 @@ def name(path: Path) -> str:
     file = path.parent if is_inside_file(path) else path
     content = content_of(file)
     if content.slices:
-        return _name_among(name(file.parent), _stack(path), used(joined_stacks(contents_in(file.parent))))
+        return _name_among(name(file.parent), stack_of(path), used(joined_stacks(contents_in(file.parent))))
     stem = file.stem if is_zip(file) else ENDING.sub("", file.name)
     if file == path:
         return stem
-    return _name_among(stem, _stack(path), used(content.stacks)) if is_zip(file) else f"{stem}_{path.name}"
+    return _name_among(stem, stack_of(path), used(content.stacks)) if is_zip(file) else f"{stem}_{path.name}"
 
 
 def _name_among(start: str, stack: Stack, others: Sequence[Stack]) -> str:
@@ -132,7 +132,7 @@ def _name_among(start: str, stack: Stack, others: Sequence[Stack]) -> str:
 
 
 def parts(path: Path) -> list[Path]:
-    return _stack(path).files
+    return stack_of(path).files
 
 
 def segments_of(path: Path) -> tuple[Segment, ...]:
@@ -140,11 +140,11 @@ def segments_of(path: Path) -> tuple[Segment, ...]:
     content = content_of(path.parent if is_inside_file(path) else path)
     if not content.stacks and not any(frame.header.is_segmentation for frame in content.slices):
         return ()  # which spares a look at its folder
-    return _stack(path).first.header.segments
+    return stack_of(path).first.header.segments
 
 
 def open_volume(path: Path) -> Volume:
-    stack = _stack(path)
+    stack = stack_of(path)
     header = stack.first.header
     if not stack.is_volume:
         raise InputError(f"{path}: it is 2D, not 3D: no other slice of its series lies beside it")

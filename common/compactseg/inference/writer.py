@@ -1,0 +1,157 @@
+"""From what a pipeline gives for one scan to that scan's files, and to its row in a study."""
+
+from __future__ import annotations
+
+import base64
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from compactseg.datasets.cases import Case
+from compactseg.errors import held_warnings
+from compactseg.files import csv_text, json_text
+from compactseg.formats.nifti import probability_map_bytes
+from compactseg.formats.relabel_tables import read_relabelling
+from compactseg.formats.volume import Volume
+from compactseg.formats.volumes import open_volume
+from compactseg.imaging.overlaps import LabelMap
+from compactseg.inference.head_size import HEAD_SIZE
+from compactseg.inference.inferer import CERTAINTY
+from compactseg.inference.pipeline import Item, Pipeline, output_labels
+from compactseg.inference.probabilities import MAPS, map_request
+from compactseg.inference.provenance import Origin, sidecar
+from compactseg.inference.results import Results
+from compactseg.ledger import is_result
+from compactseg.options.inference import OutputOptions
+from compactseg.plan import Plan
+from compactseg.reports.cohort import HEAD_SIZE_TITLE, Summary
+from compactseg.reports.overlay import Overlay, draw_overlay
+
+
+class ResultWriter:
+    """Writes one model's results into one folder.
+
+    Attributes:
+        table: the structures, with the ids of the results.
+        request: the maps of probabilities that the options ask for.
+        unlearned: the ids that the model has hardly seen.
+        in_force: all the options that decide a result, for its sidecar.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        model: Plan | Pipeline,
+        options: OutputOptions,
+        origins: list[Origin],
+        model_options: Mapping[str, Any],
+        *,
+        bids: bool,
+        study: bool,
+    ) -> None:
+        plan = model if isinstance(model, Plan) else model.plan
+        self.folder = folder
+        self.options = options
+        self.origins = origins
+        self.bids = bids
+        self.study = study
+        self.model_table = model.table
+        self.relabelling = read_relabelling(options.relabel)
+        self.table = self.relabelling.table(model.table.structures) if self.relabelling else model.table.structures
+        self.request = map_request(model.table, self.relabelling, options, plan)
+        new_ids = self.relabelling.new_ids if self.relabelling else {}
+        learned = set(model.table.structures.ids) - (plan.unlearned if plan else set())
+        self.unlearned = set(self.table.ids) - {new_ids.get(each, each) for each in learned}
+        relabel = options.relabel and Path(options.relabel).name
+        self.in_force = {
+            **model_options,
+            "format": options.format,
+            "relabel": relabel,
+            "temperature": self.request.temperature,
+        }
+
+    def basis(self) -> list[object]:
+        """What decides the results, beside the model and the scan."""
+        return [self.relabelling and replace(self.relabelling, source=""), self.table, self.request.temperature]
+
+    def results(self, case: Case) -> Results:
+        overlaps = bool(self.model_table.combinations)
+        return Results(self.folder, case.name, self.table, self.options.format, self.bids, overlaps)
+
+    def _wanted(self, results: Results, name: str, asked: bool) -> Path | None:
+        """The path of a further file, if it is asked for or an earlier result had it."""
+        path = results.extra(name)
+        return path if asked or (is_result(path) and path.exists()) else None
+
+    def has_all_files(self, results: Results) -> bool:
+        """Whether a current result also has each further file that is asked for."""
+        asked = {"volumes.csv": self.options.volumes, "overlay.png": self.options.overlay}
+        paths = [results.extra(name) for name, is_asked in asked.items() if is_asked]
+        return all(path.exists() for path in [*paths, *map(results.map_path, self.request.names)])
+
+    def summarise(self, case: Case, output: Item) -> Summary:
+        """Of a result that is there already."""
+        notes = output.get("notes", {})
+        if notes.get("picture"):
+            return Summary(**{field: notes[field] for field in Summary._fields})
+        scan = _opened(case)
+        with held_warnings():
+            labels = self.results(case).read(scan)
+        known = {HEAD_SIZE: notes.get("head_size"), CERTAINTY: notes.get("certainty")}
+        summary = self._summary(case, output | known, labels, scan)
+        return summary._replace(picture=_as_text(draw_overlay(scan, labels.flat(), self.table)))
+
+    def _summary(self, case: Case, output: Item, labels: LabelMap, scan: Volume) -> Summary:
+        warnings = [each.removeprefix(f"{case.images[0]}: ") for each in output["warnings"]]
+        ml, group_ml = (
+            [float(f"{count * _voxel_ml(scan):.7g}") for count in each] for each in labels.voxel_counts(self.table)
+        )
+        return Summary(case.name, warnings, ml, group_ml, output.get(HEAD_SIZE), output.get(CERTAINTY))
+
+    def write(self, case: Case, output: Item, basis: str, checksums: list[str]) -> Summary:
+        """Replace the scan's result by a pipeline's output. `checksums` has one for each of its images."""
+        results = self.results(case)
+        scan = _opened(case)
+        labels = output_labels(output, self.model_table, self.relabelling)
+        summary = self._summary(case, output, labels, scan)
+        extras: dict[Path, bytes | str] = {results.sidecar: json_text(sidecar(self.origins, self.in_force, checksums))}
+        if path := self._wanted(results, "volumes.csv", self.options.volumes):
+            extras[path] = self._volumes_text(labels, summary)
+            if summary.group_ml or summary.head_size:
+                extras[results.extra("totals.csv")] = self._totals_text(summary)
+        path = self._wanted(results, "overlay.png", self.options.overlay)
+        if path or self.study:
+            overlay = draw_overlay(scan, labels.flat(), self.table)
+            summary = summary._replace(picture=_as_text(overlay))
+            extras |= {path: overlay.png()} if path else {}
+        for name, values in output[MAPS].arrays.items() if output.get(MAPS) else ():
+            extras[results.map_path(name)] = probability_map_bytes(values, scan)
+        results.write(labels, scan, {"basis": basis, **summary._asdict()}, extras)
+        return summary
+
+    def _volumes_text(self, labels: LabelMap, summary: Summary) -> str:
+        counts, _ = labels.voxel_counts(self.table)
+        rows = zip(self.table.labels[1:], counts, summary.ml or (), strict=True)
+        titles = ["id", "name", "voxels", "volume_ml"]
+        return csv_text([titles, *([label.id, label.name, count, f"{ml:.7g}"] for label, count, ml in rows)])
+
+    def _totals_text(self, summary: Summary) -> str:
+        rows = [[group.name, ml, ""] for group, ml in zip(self.table.regions, summary.group_ml or (), strict=True)]
+        rows += [[HEAD_SIZE_TITLE, *summary.head_size]] if summary.head_size else []
+        return csv_text([["name", "volume_ml", "note"], *rows])
+
+
+def _opened(case: Case) -> Volume:
+    with held_warnings():  # segmenting it has given them
+        return open_volume(case.images[0])
+
+
+def _voxel_ml(scan: Volume) -> float:
+    return abs(np.linalg.det(scan.world)) / 1000
+
+
+def _as_text(overlay: Overlay) -> str:
+    return base64.b64encode(overlay.thumbnail()).decode()

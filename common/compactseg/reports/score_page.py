@@ -1,0 +1,49 @@
+"""The report on one set of predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from compactseg.datasets.pairs import Pair
+from compactseg.reports.figures import slices_figure, volume_figure
+from compactseg.reports.pages import DEFINITIONS, dice_text, number, page, picture, table
+
+
+def median_case(summary: Mapping[str, Any]) -> dict[str, Any]:
+    ranked = sorted((case for case in summary["cases"] if case["dice"] is not None), key=lambda case: case["dice"])
+    return ranked[(len(ranked) - 1) // 2]
+
+
+def score_report(summary: Mapping[str, Any], sources: Mapping[str, Pair]) -> str:
+    """The report on one set of predictions."""
+    case = median_case(summary)
+    structures = summary["structures"]
+    headline = [
+        ("mean Dice", dice_text(summary)),
+        ("cases", len(summary["cases"])),
+        ("structures", len(structures)),
+        ("errors at a boundary (%)", number(summary["errors_at_boundaries"], 100)),
+        ("errors that name a distant class (%)", number(summary["errors_not_touching"], 100)),
+    ]
+    titles = ["structure", "id", "cases", "Dice", "reference (ml)", "predicted (ml)", "HD95 (mm)"]
+    titles.append("surface Dice")
+    rows = [
+        [s["name"], s["id"], s["cases"], number(s["dice"], 100)]
+        + [number(s[key], digits=2) for key in ("reference_ml", "predicted_ml", "hd95_mm")]
+        + [number(s.get("surface_dice"), 100)]
+        for s in structures
+    ]
+    shown = [column for column in range(len(titles)) if any(row[column] != "" for row in rows)]
+    points = {"": [(each["reference_ml"], 100 * each["dice"]) for each in structures]}
+    caption = f"The median case, {case['name']}, with a Dice of {number(case['dice'], 100)}."
+    sections = {
+        "Summary": table(["measure", "value"], headline) + f"<p>{DEFINITIONS}</p>",
+        "Slices": picture(slices_figure(sources[case["name"]]), caption),
+        "Dice against volume": picture(volume_figure(points, "Dice"), "Each point is a structure."),
+        "Cases": table(["case", "Dice"], [(each["name"], number(each["dice"], 100)) for each in summary["cases"]]),
+        "Structures": table([titles[each] for each in shown], [[row[each] for each in shown] for row in rows]),
+    }
+    if regions := summary.get("regions"):
+        sections["Regions"] = table(["region", "Dice"], [(each["name"], number(each["dice"], 100)) for each in regions])
+    return page("Segmentation scores", sections)

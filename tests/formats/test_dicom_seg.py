@@ -1,0 +1,110 @@
+"""Our DICOM SEG, as highdicom and dcmqi read it."""
+
+import json
+import sys
+from pathlib import Path
+
+import highdicom
+import nibabel as nib
+import numpy as np
+import pytest
+
+import compactseg as cs
+from compactseg.formats.dicom.writing import dicom_seg_bytes
+from compactseg.formats.tables import read_label_table
+from compactseg.formats.volumes import open_volume
+from compactseg.imaging.grids import onto_grid
+from tests.dicom_files import STEP, save_multi_frame, save_series, save_slice
+from tests.helpers import CT_AFFINE, SHARED, ct_phantom, needs_shared, refusal, run, save, shell
+
+TO_RAS = np.diag([-1, -1, 1, 1])
+
+
+def assert_same_voxels(ids, affine, result):
+    """In the same places in the world."""
+    expected = np.asanyarray(result.dataobj)
+    steps = np.linalg.solve(result.affine, affine)
+    assert len(np.unique(expected)) > 1
+    np.testing.assert_allclose(steps, steps.round(), atol=2e-3)
+    assert np.array_equal(onto_grid(ids, affine, expected.shape, result.affine), expected)
+
+
+def assert_read_back(path, result):
+    volume = highdicom.seg.segread(path).get_volume(combine_segments=True)
+    assert_same_voxels(volume.array, TO_RAS @ volume.affine, result)
+
+
+def tilted(folder, image):
+    for z in range(image.shape[2]):
+        save_slice(folder / f"{z}.dcm", image[..., z], (0, 0.5 * STEP * z, STEP * z))
+    return folder
+
+
+SOURCES = {
+    "series": save_series,
+    "frames": lambda folder, image: save_multi_frame(
+        folder.with_suffix(".dcm"), image, [*range(1, 16, 2), *range(0, 16, 2)]
+    ),
+    "tilted": tilted,
+}
+
+
+@pytest.mark.parametrize("kind", SOURCES)
+def test_a_seg_has_the_results_voxels_and_refers_to_its_series(kind, ct_model, tmp_path):
+    scan = SOURCES[kind](tmp_path / "scan", ct_phantom(9)[0])
+    path = run(ct_model, "inference", scan, tmp_path / "out", format="dicom_seg") / "scan_seg.dcm"
+    assert_read_back(path, cs.segment(scan, ct_model))
+    seg = highdicom.seg.segread(path)
+    assert (seg.StudyInstanceUID, seg.FrameOfReferenceUID) == ("1.2.826.0.1", "1.2.826.0.2")
+    assert seg.ReferencedSeriesSequence[0].SeriesInstanceUID == "1.2.826.0.1.1"
+    assert seg.get_segment_description(17).segment_label == "kidney_left"
+
+
+@needs_shared
+@pytest.mark.slow
+def test_highdicom_and_dcmqi_read_the_seg_of_a_real_ct(ct_model, tmp_path):
+    scan = SHARED / "volumes" / "totalsegmentator" / "example_ct_dicom"
+    (path,) = run(ct_model, "inference", scan, tmp_path / "out", format="dicom_seg").glob("*.dcm")
+    result = cs.segment(scan, ct_model)
+    assert_read_back(path, result)
+    program = Path(sys.executable).with_name("segimage2itkimage")
+    shell([program, "--inputDICOM", path, "--outputDirectory", tmp_path, "--outputType", "nii", "--mergeSegments"])
+    (converted,) = map(nib.load, tmp_path.glob("*.nii.gz"))
+    assert_same_voxels(np.asanyarray(converted.dataobj), converted.affine, result)
+    segments = json.loads((tmp_path / "meta.json").read_text())["segmentAttributes"][0]
+    assert "body" in [each["SegmentLabel"] for each in segments]
+
+
+def test_a_segment_has_the_tables_name_colour_and_codes(tmp_path):
+    rows = [
+        "LabelValue,Name,Color_R,Color_G,Color_B,Type_CodingScheme,Type_CodeValue,Type_CodeMeaning,"
+        "TypeModifier_CodingScheme,TypeModifier_CodeValue,TypeModifier_CodeMeaning",
+        "17,Niere für links,185,102,83,SCT,64033007,Kidney,SCT,7771000,Left",
+        f"614454277,a\\b {'long ' * 20},,,,,,,,,",
+    ]
+    (tmp_path / "table.csv").write_text("\n".join(rows))
+    image, ids = ct_phantom(0)
+    scan = open_volume(
+        save_series(tmp_path / "scan", image, PatientName="Müller^Jö", SpecificCharacterSet="ISO_IR 100")
+    )
+    ids = np.select([ids == 17, ids == 53], [17, 614454277]).astype(np.uint32)
+    (tmp_path / "seg.dcm").write_bytes(dicom_seg_bytes(ids, scan, read_label_table(tmp_path / "table.csv")))
+    seg = highdicom.seg.segread(tmp_path / "seg.dcm")
+    kidney, other = map(seg.get_segment_description, seg.segment_numbers)
+    assert (seg.PatientName, kidney.segment_label, other.segment_label[:8]) == (
+        "Müller^Jö",
+        "Niere für links",
+        "a b long",
+    )
+    assert kidney.segmented_property_type.value == "64033007"
+    assert (
+        kidney.SegmentedPropertyTypeCodeSequence[0].SegmentedPropertyTypeModifierCodeSequence[0].CodeValue == "7771000"
+    )
+    assert highdicom.color.CIELabColor.from_dicom_value(kidney.RecommendedDisplayCIELabValue).to_rgb() == (185, 102, 83)
+
+
+def test_a_scan_that_is_no_dicom_is_refused_by_name(ct_model, tmp_path):
+    scan = save(tmp_path / "a.nii.gz", ct_phantom(0)[0], CT_AFFINE)
+    assert "a.nii.gz: it is no DICOM series" in refusal(
+        ct_model, "inference", scan, tmp_path / "out", format="dicom_seg"
+    )
