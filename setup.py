@@ -17,7 +17,7 @@ setup(
         Extension(
             f"compactseg.kernels._{name}",
             sorted(glob(f"{SOURCES}/*.c")),
-            depends=[f"{SOURCES}/base.h", "setup.py"],
+            depends=[*glob(f"{SOURCES}/*.h"), "setup.py"],
             extra_compile_args=["-O2", "-g0", "-ftree-vectorize", "-ffp-contract=fast", "-pthread", *flags],
             extra_link_args=["-pthread"],
             libraries=["m"] if os.name == "posix" else [],

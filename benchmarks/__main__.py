@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.files import tiled
+from benchmarks.memory_estimates import memory_estimates
 from benchmarks.meter import fresh
 from benchmarks.partial_labels import partial_labels
 from benchmarks.robustness import raw_heads, robustness
@@ -27,7 +28,7 @@ PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
     **{
         name: [DATA]
-        for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model partial_labels".split()
+        for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model partial_labels memory_estimates".split()
     },
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
@@ -237,6 +238,7 @@ if __name__ == "__main__":
             raw_heads,
             head_time,
             partial_labels,
+            memory_estimates,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -19,6 +19,7 @@ from .errors import InputError, InputWarning
 from .formats.codebook_files import load_codebook, save_codebook
 from .inference.inferer import StreamedInferer
 from .networks.cutting import streamed
+from .networks.lean.backbones import lean
 from .networks.segmenter import Segmenter
 from .networks.unet import FeatureUNet
 from .version import __version__
@@ -60,6 +61,7 @@ __all__ = [
     "__version__",
     "class_adjacency",
     "class_weights",
+    "lean",
     "load_codebook",
     "save_codebook",
     "segment",

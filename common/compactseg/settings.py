@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
-from compactseg.kernels.devices import amp_pays_off, checked_device, precision
+from compactseg.kernels.devices import absent_device, amp_pays_off, checked_device, precision
 from compactseg.options.training import TrainingOptions
 from compactseg.plan import FORMAT_VERSION
 from compactseg.presets import BIT_PRESETS, PRESETS, Preset
@@ -26,6 +26,16 @@ class Conventions:
     centre_on_annotated: bool = True  # with an ignore label, every patch is centred on an annotated voxel
     checksum_matrix_files: bool = True  # SPM's .mat is part of what a run knows its data by
     keep_overlaps: bool = True  # where structures overlap, their combination is a class
+    lean_on_cpu: bool = True  # where that is the fastest. It rounds otherwise than the plain network
+    least_budget: float = 8.0  # GiB that nnU-Net's rules plan for, although `--memory` is less
+
+
+class Begun(NamedTuple):
+    """What `--memory` decided when a run began. It stays so, whatever the run is resumed with."""
+
+    memory: float | None
+    patch_size: list[int] | None
+    batch_size: int | None  # over all ranks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +50,7 @@ class Settings:
         amp: whether it runs in 16 bits where that device has them.
         bit_code: whether the presets are those for the paper's codes.
         format_version: that of the release which began the run.
+        begun: what the run was planned with, if it is resumed.
     """
 
     options: TrainingOptions
@@ -50,6 +61,7 @@ class Settings:
     bit_code: bool = False
     conventions: Conventions = Conventions()
     format_version: int = FORMAT_VERSION
+    begun: Begun | None = None
 
     @property
     def seed(self) -> int:
@@ -90,12 +102,15 @@ class Settings:
 
 
 def resolve(
-    options: TrainingOptions, *, bit_code: bool = False, presets: Mapping[str, Preset] | None = None
+    options: TrainingOptions, *, bit_code: bool = False, presets: Mapping[str, Preset] | None = None, runs: bool = True
 ) -> Settings:
-    """The settings for some options. `bit_code` picks the presets for the paper's codes, unless `presets` are given."""
+    """The settings for some options. `bit_code` picks the presets for the paper's codes, unless `presets` are given.
+
+    Unless the training `runs` here, this machine needn't have its device.
+    """
     presets = presets or (BIT_PRESETS if bit_code else PRESETS)
     recipe = _with_changes(presets[options.recipe.preset], options)
-    device = checked_device(options.machine.device)
+    device = (checked_device if runs else absent_device)(options.machine.device)
     amp = options.machine.amp
     return Settings(
         options=options,

@@ -8,11 +8,14 @@ import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+_LIMIT = contextvars.ContextVar("memory limit", default=float("inf"))
 
 
 def cores() -> int:
@@ -38,12 +41,22 @@ def _free_memory() -> float:
     return min(known) / _local_ranks()
 
 
+@contextmanager
+def memory_limit(gib: float | None) -> Iterator[None]:
+    """Inside the block, no more than this counts as free."""
+    token = _LIMIT.set(2**30 * gib if gib else float("inf"))
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
 def parallel_map(work: Callable[[T], R], items: Iterable[T], bytes_each: float) -> Iterator[R]:
     """`map(work, items)` in threads: one for each core, as far as half of the free memory goes.
 
     Decompression, NumPy and torch release the interpreter's lock, so threads gain as much as processes would.
     """
-    count = int(max(1, min(cores(), _free_memory() / 2 / max(bytes_each, 1))))
+    count = int(max(1, min(cores(), min(_free_memory(), _LIMIT.get()) / 2 / max(bytes_each, 1))))
     pending: deque[Future[R]] = deque()
     pool = ThreadPoolExecutor(count)
     try:

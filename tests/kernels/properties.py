@@ -1,12 +1,19 @@
 """Seeded comparisons of each operation with its dense definition in 64 bits. They use the back end in force."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 from torch.nn import functional as F
 
+from compactseg.kernels import slabs
 from compactseg.kernels.bits import bit_sums, descend, path_logits
+from compactseg.kernels.choice import back_end_for
 from compactseg.kernels.softmax import best_row, dense_softmax, streamed_softmax
 from compactseg.networks.layers import LeakyInstanceNorm, use_fast_layers
+from compactseg.networks.lean.layers import Unit
+from compactseg.networks.lean.operations import Features, apply_unit
+from tests.networks.properties import with_random_norms
 
 SEEDS = range(16)
 CLASSES = [2, 3, 17, 49, 108, 1000, 1045, 65536]
@@ -167,4 +174,43 @@ def norm(seed):
     assert_agree(fast, dense, [x, torch.randn(channels), torch.randn(channels)], tolerance=1e-4)
 
 
-PROPERTIES = [softmax, argmax, bits, paths, descent, convolution, norm]
+def slab_layers(seed):
+    """Two units, with sizes and channels that reach each kernel. Their slopes leave little kink to round at."""
+    rng = seeded(seed)
+    width = int(rng.choice([16, 32]))
+    joins = seed % 2 == 0
+    stride = [1] * 3 if joins or seed % 4 == 1 else rng.integers(1, 3, 3).tolist()
+    size = [3] * 3 if seed % 4 < 2 else rng.choice([1, 3], 3).tolist()
+    up = torch.nn.ConvTranspose3d(16, 16, *[[2, int(rng.integers(1, 3)), 2]] * 2, bias=seed % 4 == 0)
+    first = torch.nn.Conv3d(int(rng.integers(1, 5)), 16, 3, padding=1, bias=False)
+    second = torch.nn.Conv3d(32 if joins else 16, width, size, stride, [each // 2 for each in size], bias=False)
+    norms = [torch.nn.InstanceNorm3d(each, affine=True) for each in (16, width)]
+    coarse = rng.integers(10, 13, 3) // [2, 1, 1]
+    x = torch.randn(1, first.in_channels, *(coarse * up.stride).tolist()) + 3
+    below = torch.randn(1, 16, *coarse.tolist()).contiguous(memory_format=torch.channels_last_3d)
+    layers = with_random_norms(torch.nn.ModuleList([first, second, *norms, *[up] * joins]))
+    results = []
+    for is_dense in (False, True):
+        inputs = [
+            each.to(torch.float64 if is_dense else torch.float32).detach().requires_grad_() for each in (x, below)
+        ]
+        if is_dense:
+            layers.double()
+            skip = torch.nn.functional.leaky_relu(norms[0](first(inputs[0])), 0.99)
+            output = norms[1](second(torch.cat([up(inputs[1]), skip], 1) if joins else skip))
+        else:
+            back_end = back_end_for(x)
+            with mock.patch.object(slabs, "SLAB_VALUES", 2**16):
+                skip = apply_unit(back_end, Unit(first, norms[0], 0.99), [Features.of(inputs[0])])
+                sources = [Features.of(inputs[1]), skip] if joins else [skip]
+                output = apply_unit(
+                    back_end, Unit(second, norms[1], 1.0), sources, up if joins else None, whole=True
+                ).link
+        with mock.patch.object(slabs, "SLAB_VALUES", 2**16):
+            gradients = torch.autograd.grad(output.sin().sum(), [*inputs[: 1 + joins], *layers.parameters()])
+        results.append([output, *gradients])
+    for found, expected in zip(*results, strict=True):
+        assert (found - expected).norm() <= 2e-4 * expected.norm() + 2e-2 * (expected.dim() == 1)
+
+
+PROPERTIES = [softmax, argmax, bits, paths, descent, convolution, norm, slab_layers]

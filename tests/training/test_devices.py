@@ -1,5 +1,7 @@
 """What a GPU asks for, as far as torch's device `meta` can stand in for one. It has shapes and no values."""
 
+import re
+
 import pytest
 import torch
 from monai.bundle import ConfigParser
@@ -22,12 +24,15 @@ class StandIn(TorchDispatchMode):
         super().__init__()
         self.waits = []
         self.operations = 0
+        self.scattered = []  # what a GPU adds up with atomic operations
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         there = any(each.is_meta for each in tensors)
         self.operations += there and not func.is_view
+        if re.match(r"aten\.(scatter_add|index_add)", str(func)):
+            self.scattered.append(args[3])
         if func is ATEN._to_copy.default and kwargs.get("device", args[0].device) != args[0].device:
             if there or not kwargs.get("non_blocking"):
                 self.waits.append(func)
@@ -82,6 +87,7 @@ def test_blending_a_window_takes_a_few_operations():
 
 @pytest.mark.parametrize(("capability", "dtype"), [(6, torch.float32), (7, torch.float16), (8, torch.bfloat16)])
 def test_the_precision_follows_the_card(capability, dtype, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda including_emulation: capability >= 8)
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda _: (capability, 0))
     assert devices.precision(torch.device("cuda"), True) == dtype
@@ -103,13 +109,13 @@ def test_running_out_of_memory_names_the_options_to_lower(dataset, tmp_path, mon
     def full(*_):
         raise torch.OutOfMemoryError("CUDA out of memory. Tried to allocate")
 
-    monkeypatch.setattr(cs.FeatureUNet, "forward", full)
+    monkeypatch.setattr(cs.Segmenter, "forward", full)
     assert "Lower --batch_size (now 1) or --patch_size" in refusal("onehot", "train", dataset, tmp_path, **TINY)
 
 
 @pytest.mark.parametrize("amx", [False, True])
 def test_a_cpu_defaults_to_bf16_only_where_that_is_faster(amx, monkeypatch):
-    monkeypatch.setattr(torch.cpu, "_is_amx_tile_supported", lambda: amx)
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": amx, "avx512_bf16": True})
     assert settings_with(preset="fast", device="cpu").amp == amx
     assert settings_with(preset="nnunet", device="cpu").amp
     assert settings_with(preset="fast", device="cpu", amp=True).amp
@@ -123,3 +129,21 @@ def test_the_printed_precision_is_that_of_the_named_device(dataset, tmp_path, mo
     said = terminal.readouterr().out
     assert "cpu, fp32" in said
     assert " amp " not in said
+
+
+@pytest.mark.parametrize("name", ["adjacency_tree", "binary_tree", "binary", "hamming"])
+def test_the_papers_step_takes_under_a_thousand_operations_for_a_code_and_scatters_little(name):
+    with torch.device("meta"):
+        features = [torch.empty(2, 32 << level, *[128 >> level] * 3, requires_grad=True) for level in range(3)]
+        target = torch.empty(2, 1, 128, 128, 128, dtype=torch.int32)
+    codebook = (cs.HammingCodebook if name == "hamming" else cs.BinaryCodebook)(108)
+    heads = [(cs.TreeHead if "tree" in name else cs.CodeHead)(32 << level, codebook).to("meta") for level in range(3)]
+    finest = (cs.PathLikelihoodLoss if name == "adjacency_tree" else cs.BinaryDiceCELoss)(heads[0])
+    finest.checks_target = False
+    with StandIn() as device:
+        cs.DeepSupervisionLoss(finest, heads[1:])(
+            [head(each) for head, each in zip(heads, features, strict=True)], target
+        ).backward()
+    assert device.operations < 1000
+    assert sum(each.numel() for each in device.scattered) < 2 * target.numel()
+    assert torch.float64 not in {each.dtype for each in device.scattered}

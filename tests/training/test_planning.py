@@ -1,12 +1,8 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 from compactseg import InputError
-from compactseg.datasets.survey import survey
-from compactseg.training.planning import make_plan
-from compactseg.training.topology import expected_memory, plan_patch, topology
+from compactseg.training.topology import plan_patch, topology
 from tests.helpers import settings_with
 
 
@@ -50,12 +46,3 @@ def test_a_planned_patch_fits_its_budget_and_its_strides(seed):
 def test_a_wrong_setting_is_named(wrong):
     with pytest.raises(InputError, match=f"--{next(iter(wrong))} "):
         settings_with(**wrong)
-
-
-@pytest.mark.parametrize("preset", ["nnunet", "brain"])
-def test_a_memory_limit_shrinks_the_patch_until_it_fits(dataset, preset):
-    found = replace(survey(dataset, settings_with()), shapes=np.full((4, 3), 300))
-    free, limited = (make_plan(found, settings_with(preset=preset, memory=memory, amp=False)) for memory in (None, 1.0))
-    assert expected_memory(limited, limited.batch_size, 4) <= 2**30 < expected_memory(free, free.batch_size, 4)
-    with pytest.raises(InputError, match="--memory 1: .*lower --patch_size"):
-        make_plan(found, settings_with(preset=preset, memory=1, patch_size=128))

@@ -1,13 +1,16 @@
 """Run by torchrun: each rank takes half of a batch, and must get the loss and gradients of the whole."""
 
 import copy
+from unittest import mock
 
 import numpy as np
 import torch
 
 import compactseg as cs
 from compactseg import processes, wiring
+from compactseg.training.stepping import levels_of, sample_by_sample
 from tests.encoding.dense import NAMES, draw_pair
+from tests.networks.properties import draw_unet
 
 
 def parts():
@@ -33,6 +36,19 @@ def step(network, loss, image, target):
     return value, [parameter.grad for parameter in network.parameters()]
 
 
+def lean_and_one_at_a_time(half):
+    """With a Dice over the batch. The expected gradients come from one rank that has it all."""
+    network, image = draw_unet(np.random.default_rng(0), torch.float64)
+    image = torch.randn(4, *image.shape[1:], dtype=torch.float64)
+    target = torch.randint(-1, 5, image[:, :1].shape)
+    loss = cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(network.head, batch=True), network.coarse_heads)
+    with mock.patch.object(processes, "world_size", lambda: 1):
+        expected = step(*copy.deepcopy((network, loss)), image, target)
+    shared = wiring.distribute(cs.lean(network), "cpu")
+    value = sample_by_sample(shared, shared, levels_of(loss), image[half], target[half], torch.Tensor.backward)
+    torch.testing.assert_close((value, [each.grad for each in network.parameters()]), expected)
+
+
 if __name__ == "__main__":
     torch.manual_seed(0)
     image = torch.randn(4, 1, 6, 5, 4)
@@ -45,5 +61,6 @@ if __name__ == "__main__":
     for pair, whole in zip(pairs, expected, strict=True):
         network, loss = copy.deepcopy(pair)
         torch.testing.assert_close(step(wiring.distribute(network, "cpu"), loss, image[half], target[half]), whole)
+    lean_and_one_at_a_time(half)
     print(f"{len(pairs)} losses agree on {processes.world_size()} ranks\n", end="")
     processes.leave()

@@ -7,6 +7,7 @@ from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
+from compactseg.cli.imports import import_monai
 from compactseg.options.declaration import OptionGroup
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
@@ -19,6 +20,7 @@ _PACKAGE = Path(__file__).parents[1]
 
 def _training_options(arguments: Namespace) -> TrainingOptions:
     options = TrainingOptions.of(**arguments.given)
+    import_monai()
     from compactseg.kernels.devices import keep_freed_memory
 
     keep_freed_memory()
@@ -40,8 +42,11 @@ def _train(arguments: Namespace) -> None:
 def _segment(arguments: Namespace) -> None:
     options = _model_options(arguments, OutputOptions)
     outputs = OutputOptions().updated(**arguments.given)
+    import_monai()
+    from compactseg.kernels.devices import keep_freed_memory
     from compactseg.workflows.segment import segment
 
+    keep_freed_memory()
     segment(arguments.scans, arguments.output_dir, arguments.model, options, outputs)
 
 
@@ -49,6 +54,7 @@ def _evaluate(arguments: Namespace) -> None:
     options = _model_options(arguments, OutputOptions, EvaluationOptions)
     outputs = OutputOptions().updated(**arguments.given)
     scoring = EvaluationOptions().updated(**arguments.given)
+    import_monai()
     from compactseg.workflows.evaluate import evaluate
     from compactseg.workflows.models import brain_model
 
@@ -57,6 +63,7 @@ def _evaluate(arguments: Namespace) -> None:
 
 def _score(arguments: Namespace) -> None:
     options = LabelMapScoreOptions(**arguments.given)
+    import_monai()
     from compactseg.workflows.score import score_folder
 
     score_folder(arguments.predictions, arguments.references, arguments.output_dir, options)
@@ -64,6 +71,7 @@ def _score(arguments: Namespace) -> None:
 
 def _check(arguments: Namespace) -> None:
     options = TrainingOptions.of(**arguments.given)
+    import_monai()
     from compactseg.workflows.planning import check
 
     logger.info("%s has no faults. Its plan:\n%s", arguments.data, check(arguments.data, options))

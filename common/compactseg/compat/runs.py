@@ -10,7 +10,7 @@ from typing import Any
 from compactseg.options.training import TrainingOptions
 from compactseg.plan import FORMAT_VERSION
 from compactseg.presets import BIT_PRESETS, PRESETS
-from compactseg.settings import Conventions, Settings, resolve
+from compactseg.settings import Begun, Conventions, Settings, resolve
 from compactseg.training.folder import RunFolder
 
 _BRAIN_OF_FORMAT_2 = replace(
@@ -39,21 +39,31 @@ _PRESETS_OF_FORMAT_1 = {
         remove_islands=False,
     ),
 }
-_CONVENTIONS_OF_FORMAT_1 = Conventions(
+_CONVENTIONS_OF_FORMAT_2 = Conventions(
+    checksum_matrix_files=False, keep_overlaps=False, lean_on_cpu=False, least_budget=0
+)
+_CONVENTIONS_OF_FORMAT_1 = replace(
+    _CONVENTIONS_OF_FORMAT_2,
     survey_validation_cases=False,
     cut_any_padding=False,
     seeded_folds=False,
     in_memory_order=False,
     centre_on_annotated=False,
-    checksum_matrix_files=False,
-    keep_overlaps=False,
 )
 
 
-def format_of_run(output: Path | None) -> int:
-    """The format that the run in a folder began with. It is today's unless that run has something to lose."""
+def settings_of_run(
+    options: TrainingOptions, output: Path | None, *, bit_code: bool, format_version: int | None = None
+) -> Settings:
+    """The settings of the training in this folder. One that has something to lose there keeps what it began with."""
     record = RunFolder(output).begun() if output else None
-    return record["format_version"] if record else FORMAT_VERSION
+    version = format_version or (record["format_version"] if record else FORMAT_VERSION)
+    settings = settings_as_begun(options, bit_code=bit_code, format_version=version)
+    if record is None:
+        return settings
+    identity = record["identity"]
+    memory = record.get("memory", options.plan.memory)  # formats 1 and 2 didn't note it
+    return replace(settings, begun=Begun(memory, identity.get("patch_size"), identity.get("batch_size")))
 
 
 def settings_as_begun(options: TrainingOptions, *, bit_code: bool, format_version: int) -> Settings:
@@ -65,9 +75,7 @@ def settings_as_begun(options: TrainingOptions, *, bit_code: bool, format_versio
     if format_version == 2:
         presets = (BIT_PRESETS if bit_code else PRESETS) | {"brain": _BRAIN_OF_FORMAT_2}
         settings = resolve(options, bit_code=bit_code, presets=presets)
-        return replace(
-            settings, conventions=Conventions(checksum_matrix_files=False, keep_overlaps=False), format_version=2
-        )
+        return replace(settings, conventions=_CONVENTIONS_OF_FORMAT_2, format_version=2)
     return resolve(options, bit_code=bit_code)
 
 

@@ -31,7 +31,7 @@ from compactseg.imaging.overlaps import with_combinations
 from compactseg.imaging.sides import mirrored_classes
 from compactseg.progress_bars import progress_bar
 from compactseg.settings import Settings
-from compactseg.workers import parallel_map
+from compactseg.workers import memory_limit, parallel_map
 
 _SAMPLES = 2**20  # foreground intensities kept from the whole data set
 _AIR = -900  # an unnamed modality that falls below this in every scan, and has no huge values, is taken for CT
@@ -146,7 +146,7 @@ def _measured(cases: list[Case], cache: FigureCache) -> Iterator[Measured]:
 
 def survey(dataset_dir: object, settings: Settings) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
-    with held_warnings() if processes.rank() else nullcontext():
+    with held_warnings() if processes.rank() else nullcontext(), memory_limit(settings.options.plan.memory):
         return _survey(dataset_dir, settings)
 
 

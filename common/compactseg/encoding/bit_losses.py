@@ -9,7 +9,7 @@ from torch import Tensor
 
 from compactseg.encoding.codebooks import BinaryCodebook
 from compactseg.encoding.heads import BitHead, Head, require, require_bits
-from compactseg.encoding.losses import SMOOTH, HeadLoss, dice_terms, weighted_mean
+from compactseg.encoding.losses import SMOOTH, TwoStepLoss, dice_terms, weighted_mean
 from compactseg.encoding.tree import TreeHead
 from compactseg.kernels.bits import bit_sums
 from compactseg.kernels.chunks import sum_by_class
@@ -17,7 +17,7 @@ from compactseg.processes import sum_across_ranks
 from compactseg.values import switch
 
 
-class BitLoss(HeadLoss):
+class BitLoss(TwoStepLoss):
     """Base of the losses that are functions of how likely each bit is to be right."""
 
     head: BitHead[BinaryCodebook]
@@ -31,15 +31,10 @@ class BitLoss(HeadLoss):
             return self.head.bit_logits(rows.squeeze(0), classes[0]).unsqueeze(0)
         return torch.stack([self.head.bit_logits(*sample) for sample in zip(rows, classes, strict=True)])
 
-    def bit_sums(self, rows: Tensor, classes: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Three sums over each class's voxels.
-
-        They are of the probability that each bit is right and of its logarithm, both (batch, classes, bits), and of
-        the voxels themselves, (batch, classes).
-        """
-        logits = self._bit_logits(rows, classes)
+    def reduce(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Sequence[Tensor]:
+        """Each class's sums of the probability that a bit is right and of its logarithm, (batch, classes, bits)."""
         signs = 2 * self.head.codebook.codewords().to(mask) - 1
-        return *bit_sums(logits, signs, classes, mask), sum_by_class(mask, classes, self.num_classes)
+        return bit_sums(self._bit_logits(rows, classes), signs, classes, mask)
 
 
 class BinaryDiceCELoss(BitLoss):
@@ -55,8 +50,13 @@ class BinaryDiceCELoss(BitLoss):
         super().__init__(head, ignore_index=ignore_index)
         self.batch = switch("batch", batch, False)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        right, log_right, counts = self.bit_sums(rows, classes, mask)
+    @property
+    def couples_samples(self) -> bool:
+        return self.batch
+
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        right, log_right = reduced
+        counts = sum_by_class(mask, classes, self.num_classes)
         bits = self.head.codebook.codewords().to(mask)
         values = torch.stack([1 - bits, bits])
         overlap = (right[:, None] * values).sum(2)
@@ -75,8 +75,9 @@ class BinaryCELoss(BitLoss):
         ignore_index: voxels with this target take no part.
     """
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        _, log_right, counts = self.bit_sums(rows, classes, mask)
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        _, log_right = reduced
+        counts = sum_by_class(mask, classes, self.num_classes)
         weight = 1 if self.weight is None else self.weight.to(mask)
         return -weighted_mean(log_right.mean(2) * weight, counts * weight)
 
@@ -101,8 +102,13 @@ class PathLikelihoodLoss(BitLoss):
         self.exponent = exponent
         self.dice = dice
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        right, log_right, counts = self.bit_sums(rows, classes, mask)
+    @property
+    def couples_samples(self) -> bool:
+        return bool(self.dice)
+
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        right, log_right = reduced
+        counts = sum_by_class(mask, classes, self.num_classes)
         totals = sum_across_ranks(counts.sum(0))
         weight = totals.clamp_min(1) ** -self.exponent
         loss = -weighted_mean(log_right.sum(2) * weight, counts * weight)

@@ -100,14 +100,15 @@ class HeadLoss(nn.Module):
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
         self._check_shapes(input, target)
+        with autocast(input.device, False):
+            return self.compute(as_rows(plain_tensor(input)), *self._classes_and_mask(target, input))
+
+    def _classes_and_mask(self, target: Tensor, like: Tensor) -> tuple[Tensor, Tensor]:
         target = plain_tensor(target).flatten(1)
         valid = (target if torch.is_floating_point(target) else target.long()) != self.ignore_index
         if self.checks_target:
-            classes = _checked_classes(target, self.num_labels, self.ignore_index)
-        else:
-            classes = target.long() * valid
-        with autocast(input.device, False):
-            return self.compute(as_rows(plain_tensor(input)), classes, for_rows(valid, input))
+            return _checked_classes(target, self.num_labels, self.ignore_index), for_rows(valid, like)
+        return target.long() * valid, for_rows(valid, like)
 
     def _check_shapes(self, input: Tensor, target: Tensor) -> None:
         width = self.head.out_channels
@@ -128,6 +129,43 @@ class HeadLoss(nn.Module):
         return mask if self.weight is None else mask * self.weight.to(mask)[classes]
 
 
+class TwoStepLoss(HeadLoss):
+    """A loss that first reduces each sample by itself, and then combines those small results over the batch.
+
+    So a batch can go through the network one sample at a time: see `training.stepping`.
+    """
+
+    @property
+    def couples_samples(self) -> bool:
+        """Whether one sample's gradient depends on the others' outputs, and not only on their targets."""
+        return False
+
+    def reduce(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Sequence[Tensor]:
+        """All that `combine` needs of the rows. Each result has the batch for its first axis."""
+        raise NotImplementedError
+
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
+        return self.combine(self.reduce(rows, classes, mask), classes, mask)
+
+    def first_step(self, input: Tensor, target: Tensor) -> Sequence[Tensor]:
+        """`reduce`, for the arguments of `forward`."""
+        self._check_shapes(input, target)
+        with autocast(input.device, False):
+            return self.reduce(as_rows(plain_tensor(input)), *self._classes_and_mask(target, input))
+
+    def second_step(self, reduced: Sequence[Tensor], target: Tensor) -> Tensor:
+        with autocast(target.device, False):
+            return self.combine(reduced, *self._classes_and_mask(target, reduced[0]))
+
+
+def at_size(target: Tensor, size: Sequence[int]) -> Tensor:
+    """A target for a coarser level."""
+    return target if target.shape[2:] == tuple(size) else F.interpolate(target.float(), size=size, mode="nearest-exact")
+
+
 class DeepSupervisionLoss(nn.Module):
     """A loss at several resolutions: level i has the weight 2^-i, normalised, and a target downsampled to its size.
 
@@ -142,9 +180,13 @@ class DeepSupervisionLoss(nn.Module):
         self.losses = nn.ModuleList([loss, *(copy.deepcopy(loss, {id(loss.head): head}) for head in coarse_heads)])
 
     def forward(self, input: Tensor | Sequence[Tensor], target: Tensor) -> Tensor:
-        outputs = [input] if isinstance(input, Tensor) else input
-        terms = [self.losses[0](outputs[0], target)]
-        for level, output in enumerate(outputs[1:], 1):
-            small = F.interpolate(target.float(), size=output.shape[2:], mode="nearest-exact")
-            terms.append(self.losses[level](output, small) / 2**level)
-        return torch.stack(terms).sum() / sum(2.0**-level for level in range(len(terms)))
+        finest, *others = [input] if isinstance(input, Tensor) else input
+        terms = [self.losses[0](finest, target)]
+        terms += [self.losses[level](each, at_size(target, each.shape[2:])) for level, each in enumerate(others, 1)]
+        return self.weighted(terms)
+
+    @staticmethod
+    def weighted(terms: Sequence[Tensor]) -> Tensor:
+        """The whole loss, from each level's."""
+        halved = [term / 2**level for level, term in enumerate(terms)]
+        return torch.stack(halved).sum() / sum(2.0**-level for level in range(len(terms)))

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from compactseg import processes
 from compactseg.encoding.heads import Head, ScoringHead, require_class_scores
-from compactseg.encoding.label_sets import LabelSets, checked_sets, first_classes, softmax_of_sets
-from compactseg.encoding.losses import SMOOTH, HeadLoss, dice_terms, mean_over_samples, pooled, weighted_mean
+from compactseg.encoding.label_sets import LabelSets, SetSoftmax, checked_sets, first_classes, softmax_of_sets
+from compactseg.encoding.losses import (
+    SMOOTH,
+    TwoStepLoss,
+    dice_terms,
+    mean_over_samples,
+    pooled,
+    weighted_mean,
+)
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import sum_by_class
 from compactseg.kernels.class_sums import with_class_sums
@@ -23,19 +29,12 @@ Weights = Sequence[float] | Tensor | None
 Sets = Sequence[Sequence[int]]
 
 
-class SoftmaxSums(NamedTuple):
-    """All that is kept of the scores."""
-
-    log_p: Tensor  # (batch, voxels): of each voxel's label
-    first_log_p: Tensor  # the same, or for a set that of its first class
-    predicted: Tensor  # (batch, classes): each class's volume
-
-
-class SoftmaxLoss(HeadLoss):
+class SoftmaxLoss(TwoStepLoss):
     """Base of the losses that need a score for every class. Their labels may be sets of classes."""
 
     head: ScoringHead
     dense = False
+    batch = False
 
     def __init__(self, head: Head, *, weight: Weights = None, ignore_index: int = -1, label_sets: Sets = ()) -> None:
         require_class_scores(self, head)
@@ -54,18 +53,28 @@ class SoftmaxLoss(HeadLoss):
         weight, bias = self.head.class_scorer()
         return weight.to(like), bias.to(like)
 
-    def softmax_sums(self, rows: Tensor, labels: Tensor, mask: Tensor) -> SoftmaxSums:
+    @property
+    def couples_samples(self) -> bool:
+        return self.batch
+
+    def softmax(self, rows: Tensor, labels: Tensor, mask: Tensor) -> SetSoftmax:
         softmax = dense_softmax if self.dense else streamed_softmax
         if self.label_sets:
-            return SoftmaxSums(*softmax_of_sets(softmax, rows, *self.layer(mask), labels, mask, self.label_sets))
-        log_p, predicted = softmax(rows, *self.layer(mask), labels, mask)
-        return SoftmaxSums(log_p, log_p, predicted)
+            return softmax_of_sets(softmax, rows, *self.layer(mask), labels, mask, self.label_sets)
+        log_p, volumes = softmax(rows, *self.layer(mask), labels, mask)
+        return SetSoftmax(log_p, log_p, volumes)
 
-    def volumes(self, sums: SoftmaxSums, labels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def reduce(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Sequence[Tensor]:
+        """The log-probability of each voxel's label, (batch, voxels), and each class's predicted volume."""
+        log_p, _, volumes = self.softmax(rows, classes, mask)
+        return log_p, volumes
+
+    def volumes(self, reduced: Sequence[Tensor], labels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each class's overlap, predicted volume and true volume, all (batch, classes)."""
-        overlap = sum_by_class(sums.log_p.exp() * mask, labels, self.num_labels)
+        log_p, predicted = reduced[:2]
+        overlap = sum_by_class(log_p.exp() * mask, labels, self.num_labels)
         true = sum_by_class(mask, labels, self.num_labels)
-        return overlap[:, : self.num_classes], sums.predicted, true[:, : self.num_classes]
+        return overlap[:, : self.num_classes], predicted, true[:, : self.num_classes]
 
     def voxel_weights(self, classes: Tensor, mask: Tensor) -> Tensor:
         """A set has the mean weight of its classes."""
@@ -117,33 +126,32 @@ class StreamedDiceCELoss(SoftmaxLoss):
         self.lambda_ce = real("lambda_ce", lambda_ce)
         self.label_smoothing = real("label_smoothing", label_smoothing, most=1)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        if self.label_smoothing:
-            first = first_classes(classes, self.label_sets, self.num_classes)
-            rows, feature_sums = with_class_sums(rows, first, mask, self.num_classes)
-        sums = self.softmax_sums(rows, classes, mask)
-        dice = dice_terms(*self.volumes(sums, classes, mask), self.batch)
+    def reduce(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Sequence[Tensor]:
+        """With smoothing, also each sample's sum over its voxels of the weighted mean over all classes of log p.
+
+        For any class k, log p_c = log p_k + score_c - score_k, and sums of scores follow from sums of features.
+        """
+        if not self.label_smoothing:
+            return super().reduce(rows, classes, mask)
+        first = first_classes(classes, self.label_sets, self.num_classes)
+        rows, feature_sums = with_class_sums(rows, first, mask, self.num_classes)
+        log_p, first_log_p, volumes = self.softmax(rows, classes, mask)
+        weight, bias = self.layer(mask)
+        shares = (torch.ones_like(bias) if self.weight is None else self.weight.to(bias)) / self.num_classes
+        of_features = (feature_sums * (shares @ weight - shares.sum() * weight)).sum((1, 2))
+        of_bias = sum_by_class(mask, first, self.num_classes) @ (shares @ bias - shares.sum() * bias)
+        return log_p, volumes, shares.sum() * (first_log_p * mask).sum(1) + of_features + of_bias
+
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        dice = dice_terms(*self.volumes(reduced, classes, mask), self.batch)
         if self.weight is not None:
             dice = dice * self.weight.to(dice)
         dice = dice if self.include_background else dice[1:]
         weights = self.voxel_weights(classes, mask)
-        cross_entropy = -weighted_mean(sums.log_p * weights, weights)
+        cross_entropy = -weighted_mean(reduced[0] * weights, weights)
         if self.label_smoothing:
-            uniform = -weighted_mean(self._mean_log_p(sums, feature_sums, first, mask), weights)
-            cross_entropy = torch.lerp(cross_entropy, uniform, self.label_smoothing)
+            cross_entropy = torch.lerp(cross_entropy, -weighted_mean(reduced[2], weights), self.label_smoothing)
         return self.lambda_dice * dice.mean() + self.lambda_ce * cross_entropy
-
-    def _mean_log_p(self, sums: SoftmaxSums, feature_sums: Tensor, first: Tensor, mask: Tensor) -> Tensor:
-        """The weighted mean over all classes of log p, summed over the voxels.
-
-        For any class k, log p_c = log p_k + score_c - score_k, and sums of scores follow from sums of features.
-        """
-        weight, bias = self.layer(mask)
-        shares = (torch.ones_like(bias) if self.weight is None else self.weight.to(bias)) / self.num_classes
-        counts = sum_by_class(mask, first, self.num_classes).sum(0)
-        of_features = (feature_sums * (shares @ weight - shares.sum() * weight)).sum()
-        of_bias = counts @ (shares @ bias - shares.sum() * bias)
-        return shares.sum() * (sums.first_log_p * mask).sum() + of_features + of_bias
 
 
 class StreamedTverskyLoss(SoftmaxLoss):
@@ -176,8 +184,8 @@ class StreamedTverskyLoss(SoftmaxLoss):
         self.include_background = switch("include_background", include_background, False)
         self.batch = switch("batch", batch, False)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        volumes = self.volumes(self.softmax_sums(rows, classes, mask), classes, mask)
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        volumes = self.volumes(reduced, classes, mask)
         overlap, predicted, true = pooled(*volumes) if self.batch else volumes
         errors = self.alpha * (predicted - overlap) + self.beta * (true - overlap)
         terms = 1 - (overlap + SMOOTH) / (overlap + errors + SMOOTH)
@@ -215,8 +223,8 @@ class StreamedGeneralizedDiceLoss(SoftmaxLoss):
         self.include_background = switch("include_background", include_background, False)
         self.batch = switch("batch", batch, False)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        volumes = self.volumes(self.softmax_sums(rows, classes, mask), classes, mask)
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        volumes = self.volumes(reduced, classes, mask)
         volumes = pooled(*volumes) if self.batch else volumes
         overlap, predicted, true = (each if self.include_background else each[:, 1:] for each in volumes)
         weights = (true.detach() ** -self.power).nan_to_num(posinf=0)
@@ -251,8 +259,8 @@ class StreamedFocalLoss(SoftmaxLoss):
         self.gamma = real("gamma", gamma)
         self.class_mean = switch("class_mean", class_mean, True)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        log_p = self.softmax_sums(rows, classes, mask).log_p
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        log_p = reduced[0]
         wrong = (-log_p.expm1()).clamp_min(1e-20)  # at 0, a gamma below 1 has no finite slope
         loss = -weighted_mean(wrong**self.gamma * log_p * self.voxel_weights(classes, mask), mask)
         return loss / self.num_classes if self.class_mean else loss
@@ -287,12 +295,15 @@ class StreamedTopKLoss(SoftmaxLoss):
         self.lambda_dice = real("lambda_dice", lambda_dice)
         self.batch = switch("batch", batch, False)
 
-    def compute(self, rows: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
-        sums = self.softmax_sums(rows, classes, mask)
-        loss = self._mean_of_largest(-(sums.log_p * self.voxel_weights(classes, mask)).flatten())
+    @property
+    def couples_samples(self) -> bool:
+        return True
+
+    def combine(self, reduced: Sequence[Tensor], classes: Tensor, mask: Tensor) -> Tensor:
+        loss = self._mean_of_largest(-(reduced[0] * self.voxel_weights(classes, mask)).flatten())
         if not self.lambda_dice:
             return loss
-        return loss + self.lambda_dice * dice_terms(*self.volumes(sums, classes, mask), self.batch)[1:].mean()
+        return loss + self.lambda_dice * dice_terms(*self.volumes(reduced, classes, mask), self.batch)[1:].mean()
 
     def _mean_of_largest(self, losses: Tensor) -> Tensor:
         """Over all ranks. Each puts its own largest into its row of a table of zeros, which are no larger than any."""

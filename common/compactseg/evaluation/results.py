@@ -15,7 +15,6 @@ from compactseg.errors import InputError
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
 from compactseg.files import csv_text, json_text
 from compactseg.ledger import write_result
-from compactseg.reports.score_page import score_report
 
 logger = logging.getLogger(__name__)
 
@@ -74,6 +73,8 @@ def write_results(
     rows += [[score.name, None, *region, None, None, None, None] for score in scores for region in score.regions]
     write_result(folder / "scores.csv", csv_text([row[: len(columns)] for row in [columns, *rows]]))
     write_result(folder / "scores.json", json_text(summary))
+    from compactseg.reports.score_page import score_report  # it loads Matplotlib, which segmenting doesn't need
+
     write_result(folder / "report.html", score_report(summary, sources))
     logger.info(
         f"Mean Dice {summary['mean_dice']:.4f} (deviation {summary['std_dice']:.4f}) over {len(scores)} case(s) and "

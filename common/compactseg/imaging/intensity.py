@@ -6,7 +6,6 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import rankdata
 
 from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.padding import solid_content
@@ -118,7 +117,8 @@ def normalise(channels: Sequence[np.ndarray], schemes: Sequence[str], windows: S
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    return (rankdata(values) - 0.5) / len(values)
+    ordered = np.sort(values)
+    return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / 2 / len(values)
 
 
 def class_contrast(samples: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -20,6 +20,7 @@ from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, resampled_planes, window_starts
 from compactseg.kernels.devices import autocast, memory_format, tuned
+from compactseg.kernels.pages import reused_memory
 from compactseg.values import for_each_axis, fraction, switch, whole
 
 # Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
@@ -107,7 +108,8 @@ class StreamedInferer(Inferer):
         labels = torch.empty((len(inputs), 1, *output_shape), dtype=dtype, device=inputs.device)
         if maps:
             maps.start(model, output_shape)
-        with torch.jit.optimized_execution(False), tuned(device):  # profiling a script costs more than it gains here
+        # Profiling a script costs more than it gains here.
+        with torch.jit.optimized_execution(False), tuned(device), reused_memory():
             for image, out in zip(inputs.as_subclass(Tensor), labels, strict=True):
                 try:
                     rows = self._segment(image, model, out[0], meta, device, maps)

@@ -18,7 +18,9 @@ from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
 from compactseg.encoding.heads import Head, OneHotHead, has_class_scores
 from compactseg.encoding.likelihoods import log_likelihood
 from compactseg.errors import InputError
-from compactseg.kernels.pages import joined_channels
+from compactseg.kernels.chunks import in_cpu_fp32
+from compactseg.kernels.devices import own_random_state
+from compactseg.kernels.pages import large_volumes
 from compactseg.networks.segmenter import Segmenter
 
 
@@ -32,7 +34,7 @@ class Member(NamedTuple):
 
 def linear_segmenter(backbone: nn.Module, weight: Tensor, bias: Tensor, label_ids: Sequence[int]) -> Segmenter:
     """A one-hot `Segmenter` with this last layer."""
-    with torch.device("meta"):  # which draws no random numbers
+    with own_random_state():
         head = OneHotHead(weight.shape[1], OneHotCodebook(len(weight)))
     head.weight = nn.Parameter(weight)
     head.bias = nn.Parameter(bias)
@@ -62,14 +64,28 @@ class _MemberOutputs(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
-            outputs = [_features(member, image) for member in self.members]
-            return outputs[0] if len(outputs) == 1 else joined_channels(outputs)
+            return _features(self.members[0], image) if len(self.members) == 1 else self._side_by_side(image)
         total: Any = 0
         for member, layer in zip(self.members, self.layers, strict=True):
             features = _features(member, image).movedim(1, 4).float()
             with torch.autocast(image.device.type, enabled=False):
                 total += features @ layer.T
         return total.movedim(4, 1)
+
+    def _side_by_side(self, image: Tensor) -> Tensor:
+        """Each member's features go straight to their place, so that only one member's exist beside the result."""
+        if torch.is_grad_enabled() or not in_cpu_fp32(image):
+            return torch.cat([_features(member, image) for member in self.members], 1)
+        widths = [member.network.head.out_channels for member in self.members]
+        result = large_volumes(image, len(image), sum(widths), *image.shape[2:])
+        for member, place in zip(self.members, result.split(widths, 1), strict=True):
+            if list(map(tuple, member.flips)) == [(0,)]:
+                for plane, values in zip(place.unbind(2), member.network(image.flip(2)).unbind(2)[::-1], strict=True):
+                    plane.copy_(values)
+                del values
+            else:
+                place.copy_(_features(member, image))
+        return result
 
 
 class _Vote(Decoder):

@@ -3,12 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
 Gradients = tuple[Tensor, Tensor, Tensor]  # of the input, the weight and the bias
 NORM_EPSILON = 1e-5
+
+
+class Activated(NamedTuple):
+    """One sample, or a slab of it, that stands for `leaky_relu((values - centre) * scale + bias, slope)`."""
+
+    values: Tensor  # (1, channels, planes, height, width)
+    terms: Tensor | None = None  # (4, channels): centre, scale, bias and slope. Without them it stands for itself
+
+    def planes(self, start: int, stop: int) -> Activated:
+        return Activated(self.values[:, :, start:stop], self.terms)
 
 
 class BackEnd(Protocol):
@@ -83,3 +93,36 @@ class BackEnd(Protocol):
         self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float, moments: Tensor, grad: Tensor
     ) -> Gradients:
         """`grad` is channels last too."""
+
+    def activate(self, input: Activated, out: Tensor) -> None:
+        """Write what the input stands for. `out` may be its own values."""
+
+    def activation_sums(self, input: Activated, grad: Tensor) -> Tensor:
+        """With g the gradient before the ReLU, each channel's sums of g and of g (values - centre), (2, channels)."""
+
+    def activation_gradient(self, input: Activated, grad: Tensor, through_moments: Tensor) -> None:
+        """Replace the values by g scale + (values - centre) through_moments[0] + through_moments[1]."""
+
+    def slab_convolution(
+        self,
+        inputs: Sequence[Activated],
+        weight: Tensor,
+        stride: Sequence[int],
+        front: int,
+        out: Tensor,
+        *,
+        moments: bool,
+    ) -> Tensor | None:
+        """Convolve the inputs' joined channels into `out`, and give its mean and variance, (2, channels), if wanted.
+
+        The padding is half the kernel within a plane. There are `front` planes of zeros before the inputs, and as many
+        after them as `out` needs.
+        """
+
+    def slab_weight_gradient(
+        self, input: Activated, weight: Tensor, stride: Sequence[int], front: int, grad: Tensor
+    ) -> Tensor:
+        """Of `slab_convolution` with one input."""
+
+    def upsample(self, input: Activated, weight: Tensor, bias: Tensor | None) -> Tensor:
+        """`conv_transpose3d` with a stride as large as the kernel."""

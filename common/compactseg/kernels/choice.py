@@ -56,6 +56,14 @@ def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> Bac
     return candidate if candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
 
 
+def has_fused_layers(device: torch.device, dtype: torch.dtype, kernels: str | None) -> bool:
+    """Whether a U-Net's layers would run on the C kernels."""
+    if device.type != "cpu" or dtype != torch.float32:
+        return False
+    with forced(kernels or "auto"):
+        return isinstance(back_end_for(torch.empty(0, 1, device=device)), Cpu)
+
+
 def back_end_for(rows: Tensor) -> BackEnd:
     """For features (..., channels): the one that is forced, else the one in the environment, else the fastest."""
     chosen = _FORCED.get()
@@ -68,8 +76,7 @@ def back_end_for(rows: Tensor) -> BackEnd:
     return chosen if chosen and chosen.takes(rows) else REFERENCE
 
 
-@torch.compiler.assume_constant_result
-def _chosen_name(device: torch.device, dtype: torch.dtype, width: int) -> str:
+def chosen_name(device: torch.device, dtype: torch.dtype, width: int) -> str:
     back_end = back_end_for(torch.empty(0, width, dtype=dtype, device=device))
     IN_USE[back_end.name] = back_end
     return back_end.name
@@ -80,7 +87,11 @@ def back_end_name(features: Tensor, axis: int = -1) -> str:
 
     The backward pass gets the same one by it, in whatever thread. A compiled graph keeps the one it was compiled with.
     """
-    return _chosen_name(features.device, features.dtype, int(features.shape[axis]))
+    if torch.compiler.is_compiling():
+        from compactseg.kernels.compiling import as_constant
+
+        return as_constant(chosen_name, features.device, features.dtype, int(features.shape[axis]))
+    return chosen_name(features.device, features.dtype, int(features.shape[axis]))
 
 
 @contextmanager

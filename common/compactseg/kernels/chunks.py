@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from compactseg.kernels.runs import sum_by_runs
+
 
 def chunk_rows(rows: Tensor, width: int) -> int:
     """How many rows make one chunk, if each row gives rise to `width` values.
@@ -68,8 +70,10 @@ def for_rows(parameter: Tensor, rows: Tensor) -> Tensor:
 
 
 def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
-    """(batch, voxels, ...) to (batch, classes, ...). Where it can, it adds in 64 bits: a running 32-bit sum drifts."""
-    wide = values.dtype if values.device.type == "mps" else torch.float64
+    """(batch, voxels, ...) to (batch, classes, ...). A CPU adds in 64 bits, as a running 32-bit sum drifts."""
+    if not values.is_cpu:
+        return sum_by_runs(values, classes, num_classes)
+    wide = torch.float64
     total = values.new_zeros(len(values), num_classes, *values.shape[2:], dtype=wide)
     step = chunk_rows(values, 2 * values[:, :1].numel())
     classes = classes.reshape(*classes.shape, *[1] * (values.dim() - 2))

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.kernels.back_end import NORM_EPSILON, Gradients
+from compactseg.kernels.back_end import Gradients
+from compactseg.kernels.cpu_layers import CpuLayers
 from compactseg.kernels.native_library import Field, Library
-from compactseg.kernels.pages import channels_last, empty_channels_last, on_huge_pages
 from compactseg.kernels.reference import Reference
 
 
@@ -33,7 +31,7 @@ def _indices(tensor: Tensor, limit: int, *shape: int) -> Tensor:
     return tensor.long().contiguous()
 
 
-class Cpu(Reference):
+class Cpu(CpuLayers, Reference):
     notes_per_voxel = 0
 
     def __init__(self, name: str, library: Library) -> None:
@@ -133,90 +131,3 @@ class Cpu(Reference):
         layer = self._layer(rows, _floats(weight, nodes, rows.shape[1]), bias)
         self.library.call("descend", [*_rows(rows), nodes, depth, *layer, min(max(beam, 1), nodes + 1), words])
         return words
-
-    def _is_for_winograd(self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> bool:
-        """Whether the channels fill whole vectors, and there are enough tiles to be worth transforming the kernel."""
-        usual = weight.shape[1:] == (input.shape[1], 3, 3, 3) and [*stride, *padding] == [1] * 6
-        in_fp32 = input.dtype == weight.dtype == torch.float32 and weight.is_cpu
-        whole_vectors = all(channels % self.library.lanes == 0 for channels in weight.shape[:2])
-        pays_off = input[:, 0].numel() >= 24 * 4**3 and weight.shape[0] * weight.shape[1] <= 128 * 256
-        return usual and in_fp32 and whole_vectors and pays_off
-
-    def _winograd(self, name: str, input: Tensor, kernel: Tensor, output: Tensor, points: Tensor | None) -> None:
-        self.library.call(name, [len(input), *input.shape[2:], *kernel.shape[3:], input, kernel, output, points])
-
-    def _convolve(self, input: Tensor, weight: Tensor) -> Tensor:
-        output = on_huge_pages(empty_channels_last(input, len(input), len(weight), *input.shape[2:]))
-        points = input.new_empty(6**3, weight.shape[0] * weight.shape[1] + 32)
-        self._winograd("convolution", channels_last(input), weight.permute(2, 3, 4, 1, 0).contiguous(), output, points)
-        return output
-
-    def convolution(self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> Tensor:
-        if not self._is_for_winograd(input, weight, stride, padding):
-            return super().convolution(input, weight, stride, padding)
-        return self._convolve(input, weight)
-
-    def convolution_input_gradient(
-        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
-    ) -> Tensor:
-        if not self._is_for_winograd(input, weight, stride, padding):
-            return super().convolution_input_gradient(input, weight, stride, padding, grad)
-        return self._convolve(grad, weight.transpose(0, 1).flip(2, 3, 4))
-
-    def convolution_weight_gradient(
-        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
-    ) -> Tensor:
-        if not self._is_for_winograd(input, weight, stride, padding):
-            return super().convolution_weight_gradient(input, weight, stride, padding, grad)
-        kernel = weight.new_zeros(3, 3, 3, weight.shape[1], len(weight))
-        self._winograd("kernel_gradient", channels_last(input), kernel, channels_last(grad), None)
-        return kernel.permute(4, 3, 0, 1, 2)
-
-    def _takes_norm(self, sample: Tensor, weight: Tensor) -> bool:
-        channels = sample.shape[1]
-        return sample.dtype == torch.float32 and channels == len(weight) and channels % self.library.lanes == 0
-
-    def _norm_means(self, sample: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
-        voxels = sample[0, 0].numel()
-        sums = sample.new_zeros(2, sample.shape[1], dtype=torch.float64)
-        self.library.call("normalise", [voxels, sample.shape[1], sample, grad, terms, None, sums])
-        return sums / voxels
-
-    def _norm_output(self, sample: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
-        output = on_huge_pages(empty_channels_last(sample, *sample.shape))
-        self.library.call("normalise", [sample[0, 0].numel(), sample.shape[1], sample, grad, terms, output, None])
-        return output
-
-    def leaky_norm(self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float) -> tuple[Tensor, Tensor]:
-        if not self._takes_norm(sample, weight):
-            return super().leaky_norm(sample, weight, bias, slope)
-        rows = sample.movedim(1, 4).view(-1, len(weight))
-        rough_mean = rows[:: len(rows) // 61 + 1].mean(0)  # moments about it don't cancel each other
-        offset, square = self._norm_means(sample, None, _norm_terms(rough_mean, weight, bias, slope))
-        inverse = (square - offset**2).clamp_min(0).add(NORM_EPSILON).rsqrt().float()
-        mean = (rough_mean + offset).float()
-        output = self._norm_output(sample, None, _norm_terms(mean, weight * inverse, bias, slope))
-        return output, torch.stack([mean, inverse])
-
-    def leaky_norm_gradient(
-        self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float, moments: Tensor, grad: Tensor
-    ) -> Gradients:
-        if not self._takes_norm(sample, weight):
-            return super().leaky_norm_gradient(sample, weight, bias, slope, moments, grad)
-        mean, inverse = moments
-        scale = weight * inverse
-        terms = _norm_terms(mean, scale, bias, slope)
-        mean_grad, mean_product = self._norm_means(sample, grad, terms)
-        terms[4] = -scale * inverse**2 * mean_product
-        terms[5] = -scale * mean_grad
-        voxels = sample[0, 0].numel()
-        grad_weight = (voxels * mean_product * inverse).float()
-        return self._norm_output(sample, grad, terms), grad_weight, (voxels * mean_grad).float()
-
-
-def _norm_terms(centre: Tensor, scale: Tensor, bias: Tensor, slope: float) -> Tensor:
-    """The rows of `Terms` in native/norm.c. The last two are the backward pass's, and start as 0."""
-    terms = centre.new_zeros(6, len(centre))
-    terms[:3] = torch.stack([centre, scale, bias])
-    terms[3] = slope
-    return terms

@@ -33,16 +33,33 @@ def checked_device(device: object) -> torch.device:
     return found
 
 
+def absent_device(device: object) -> torch.device:
+    """A device to plan for, which this machine needn't have."""
+    try:
+        return default_device() if device is None else torch.device(str(device))
+    except RuntimeError as error:
+        raise InputError(f"--device {device} can't be used: {str(error).splitlines()[0][:120]}") from None
+
+
+def made_current(device: torch.device) -> AbstractContextManager:
+    """Triton launches its kernels on the current GPU, wherever their tensors are."""
+    return torch.cuda.device(device) if device.type == "cuda" else nullcontext()
+
+
+def _cpu_has(feature: str) -> bool:
+    return hasattr(torch.cpu, "get_capabilities") and bool(torch.cpu.get_capabilities().get(feature))
+
+
 def has_bfloat16(device: torch.device) -> bool:
-    """Whether the hardware computes in bf16. Emulating it is slower than fp32."""
+    """Whether the hardware computes in bf16. Emulating it is slower than fp32. A GPU that isn't here is taken to."""
     if device.type == "cuda":
-        return torch.cuda.is_bf16_supported(including_emulation=False)
-    return device.type == "cpu" and (torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+        return not torch.cuda.is_available() or torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and (_cpu_has("avx512_bf16") or _cpu_has("amx_bf16"))
 
 
 def amp_pays_off(device: object) -> bool:
     """Our fp32 convolutions outrun the bf16 of AVX-512. With AMX, bf16 is the faster."""
-    return not str(device).startswith("cpu") or torch.cpu._is_amx_tile_supported() or not libraries()
+    return not str(device).startswith("cpu") or _cpu_has("amx_bf16") or not libraries()
 
 
 def precision(device: torch.device, amp: bool) -> torch.dtype:
@@ -74,11 +91,12 @@ def place(network: torch.nn.Module, device: object) -> torch.nn.Module:
 
 @contextmanager
 def tuned(device: torch.device) -> Iterator[None]:
-    """Let cuDNN time its algorithms inside the block, which pays as all patches have one size."""
+    """Work on this device inside the block. cuDNN times its algorithms, which pays as all patches have one size."""
     before = torch.backends.cudnn.benchmark
     torch.backends.cudnn.benchmark = before or (device.type == "cuda" and not torch.backends.cudnn.deterministic)
     try:
-        yield
+        with made_current(device):
+            yield
     finally:
         torch.backends.cudnn.benchmark = before
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from compactseg.kernels.back_end import Gradients
-from compactseg.kernels.devices import autocast
+from compactseg.kernels.devices import autocast, made_current
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -31,7 +31,7 @@ def operator(
         @functools.wraps(function)
         def run(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Result:
             first = next(each for each in arguments if isinstance(each, Tensor))
-            with autocast(first.device, False):
+            with autocast(first.device, False), made_current(first.device):
                 return function(*arguments, **keywords)
 
         def run_in_graph(*arguments: Any) -> Any:

@@ -1,7 +1,13 @@
 """The memory of the kernels' large outputs: channels last, and on huge pages."""
 
 import ctypes
+import math
 import mmap
+import weakref
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 from torch import Tensor
@@ -9,6 +15,7 @@ from torch import Tensor
 from compactseg.kernels.chunks import in_cpu_fp32
 
 _MAPPED_ANEW = 2**25  # glibc takes each tensor of so many bytes from the system, which then faults in every page
+_SPARE = ContextVar[defaultdict[int, list[Tensor]] | None]("spare memory", default=None)  # by its size
 
 
 def on_huge_pages(empty: Tensor) -> Tensor:
@@ -29,11 +36,36 @@ def empty_channels_last(like: Tensor, *shape: int) -> Tensor:
     return torch.empty(shape, dtype=like.dtype, device=like.device, memory_format=torch.channels_last_3d)
 
 
+@contextmanager
+def reused_memory() -> Iterator[None]:
+    """Inside the block, `large_volumes` hands out the memory of those that are gone. Blocks may be nested.
+
+    The system would have to clear each new one, which takes as long as a small convolution.
+    """
+    token = _SPARE.set(defaultdict(list) if _SPARE.get() is None else _SPARE.get())
+    try:
+        yield
+    finally:
+        _SPARE.reset(token)
+
+
+def large_volumes(like: Tensor, *shape: int) -> Tensor:
+    """An empty channels-last tensor, on huge pages or in memory that is used again."""
+    spare = _SPARE.get()
+    size = math.prod(shape) * like.itemsize
+    if spare is None or size < _MAPPED_ANEW or not like.is_cpu:
+        return on_huge_pages(empty_channels_last(like, *shape))
+    memory = spare[size].pop() if spare[size] else on_huge_pages(torch.empty(size, dtype=torch.uint8, device="cpu"))
+    handle = memory.numpy()  # it lives as long as any view of the tensor that is made from it
+    weakref.finalize(handle, spare[size].append, memory)
+    return torch.from_numpy(handle).view(like.dtype).view(shape[0], *shape[2:], shape[1]).movedim(4, 1)
+
+
 def joined_channels(parts: list[Tensor]) -> Tensor:
     """`torch.cat(parts, 1)`. On a CPU, volumes that need no gradient are joined channels last, on huge pages."""
     if torch.is_grad_enabled() or torch.compiler.is_compiling() or not all(map(in_cpu_fp32, parts)):
         return torch.cat(parts, 1)
     channels = sum(part.shape[1] for part in parts)
-    result = on_huge_pages(empty_channels_last(parts[0], len(parts[0]), channels, *parts[0].shape[2:]))
+    result = large_volumes(parts[0], len(parts[0]), channels, *parts[0].shape[2:])
     torch.cat([part.movedim(1, 4) for part in parts], 4, out=result.movedim(1, 4))
     return result

@@ -1,21 +1,21 @@
 """The back end made of torch's own operations. It runs on any device, and the others override parts of it."""
 
 import math
-from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.kernels.back_end import NORM_EPSILON, Gradients
+from compactseg.kernels.back_end import Gradients
 from compactseg.kernels.chunks import chunks, in_lanes, lane_count, precise, sum_by_class
-from compactseg.kernels.halves import Halves, is_slow_in_torch
+from compactseg.kernels.reference_layers import ReferenceLayers
+from compactseg.kernels.runs import ClassRuns
 
 _LOG2_E = math.log2(math.e)  # scores are kept in base 2, as exp2 is much faster than exp on a CPU
 _FLOOR = -64.0  # probabilities below 2^-64 change no sum, but would turn into slow denormal numbers
 
 
-class Reference:
+class Reference(ReferenceLayers):
     """A `BackEnd` for any device and type."""
 
     name = "reference"
@@ -34,7 +34,7 @@ class Reference:
         space = weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, log_p, log_total)]
         for volume, *sample in zip(volumes, rows, *columns, strict=True):
-            for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(len(weight), *sample):
+            for chunk, own, counted, own_log_p, chunk_log_total in in_lanes(max(weight.shape), *sample):
                 scores = _product(_extended(chunk, chunk_log_total), matrix, space)
                 top = scores.amax(2, keepdim=True)
                 own_score = scores.sub_(top).gather(2, own)
@@ -58,12 +58,12 @@ class Reference:
         matrix = _base_two(weight, bias)
         grad_rows = torch.empty_like(rows)
         masked = not rows.is_cpu or not bool((mask == 1).all())  # asking an accelerator would wait for it
-        grad_matrix = weight.new_zeros(lane_count(rows, len(weight)), *matrix.shape[1:])
+        grad_matrix = weight.new_zeros(lane_count(rows, max(weight.shape)), *matrix.shape[1:])
         space = weight.new_empty(0)
         grad = weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, notes[:, 0], grad_log_p)]
         for grad_volume, *sample in zip(grad_volumes, rows, grad_rows, *columns, strict=True):
-            for chunk, grad_chunk, own, counted, log_total, grad_own in in_lanes(len(weight), *sample):
+            for chunk, grad_chunk, own, counted, log_total, grad_own in in_lanes(max(weight.shape), *sample):
                 lanes = len(chunk)
                 features = _extended(chunk, log_total)
                 p = _product(features, matrix, space).clamp_(_FLOOR, 0).exp2_()
@@ -87,8 +87,8 @@ class Reference:
 
     def bit_sums(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor) -> Tensor:
         signed = precise(logits) * F.embedding(classes, signs)
-        both = (signed.sigmoid(), F.logsigmoid(signed))
-        return torch.stack([sum_by_class(each * mask[..., None], classes, len(signs)) for each in both], 2)
+        both = torch.stack([signed.sigmoid(), F.logsigmoid(signed)], 2)
+        return sum_by_class(both * mask[..., None, None], classes, len(signs))
 
     def bit_sums_gradient(self, logits: Tensor, signs: Tensor, classes: Tensor, mask: Tensor, grad: Tensor) -> Tensor:
         sign = F.embedding(classes, signs)
@@ -98,7 +98,7 @@ class Reference:
 
     def path_logits(self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor) -> Tensor:
         logits = bias[paths].index_select(0, classes)
-        for start, stop in chunks(rows, paths.shape[1] * weight.shape[1]):
+        for start, stop in chunks(rows, paths.shape[1] * weight.shape[1] // (1 if rows.is_cpu else 2) + 1):
             gathered = F.embedding(paths.index_select(0, classes[start:stop]), weight)
             logits[start:stop] += gathered.mul_(precise(rows[start:stop]).contiguous().unsqueeze(1)).sum(-1)
         return logits
@@ -107,16 +107,17 @@ class Reference:
         self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor, grad: Tensor
     ) -> Gradients:
         grad_rows = torch.empty_like(rows)
-        by_class = weight.new_zeros(len(paths), paths.shape[1] * weight.shape[1])
-        for start, stop in chunks(rows, by_class.shape[1]):
+        by_class = weight.new_zeros(*paths.shape, weight.shape[1])
+        bias_by_class = grad.new_zeros(paths.shape)
+        for start, stop in chunks(rows, max(weight.shape[1] // 2, 1)):
             part = grad[start:stop].contiguous()
-            owners = classes[start:stop]
-            nodes = paths.index_select(0, owners)
+            nodes = paths.index_select(0, classes[start:stop])
             grad_rows[start:stop] = F.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
-            outer = part.unsqueeze(2) * precise(rows[start:stop]).contiguous().unsqueeze(1)
-            by_class.scatter_add_(0, owners.unsqueeze(1).expand(-1, by_class.shape[1]), outer.flatten(1))
-        bias_by_class = grad.new_zeros(paths.shape).scatter_add_(0, classes.unsqueeze(1).expand_as(grad), grad)
-        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.view(-1, weight.shape[1]))
+            runs = ClassRuns(classes[start:stop], len(paths))
+            features = precise(rows[start:stop]).contiguous()
+            by_class += runs.outer_sums(features, part)
+            bias_by_class += runs.sum(part)
+        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.flatten(0, 1))
         return grad_rows, grad_weight, torch.zeros_like(bias).index_add_(0, paths.flatten(), bias_by_class.flatten())
 
     def descend(self, rows: Tensor, weight: Tensor, bias: Tensor, depth: int, beam: int) -> Tensor:
@@ -124,57 +125,6 @@ class Reference:
         for start, stop in chunks(rows, beam * rows.shape[1]):
             words[start:stop] = descend_together(precise(rows[start:stop]).contiguous(), weight, bias, depth, beam)
         return words
-
-    def convolution(self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> Tensor:
-        if not is_slow_in_torch(input):
-            return F.conv3d(input, weight, None, stride, padding)
-        halves = Halves(input, weight, stride, padding)
-        return halves.joined_output(F.conv3d(halves.of_input(input), weight, None, stride, halves.padding))
-
-    def convolution_input_gradient(
-        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
-    ) -> Tensor:
-        if not is_slow_in_torch(input):
-            return _convolution_backward(input, weight, stride, padding, grad, of=0)
-        halves = Halves(input, weight, stride, padding)
-        parts = _convolution_backward(
-            halves.of_input(input), weight, stride, halves.padding, halves.of_output(grad), of=0
-        )
-        return halves.summed_input(parts)
-
-    def convolution_weight_gradient(
-        self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
-    ) -> Tensor:
-        if not is_slow_in_torch(input):
-            return _convolution_backward(input, weight, stride, padding, grad, of=1)
-        halves = Halves(input, weight, stride, padding)
-        return _convolution_backward(
-            halves.of_input(input), weight, stride, halves.padding, halves.of_output(grad), of=1
-        )
-
-    def leaky_norm(self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float) -> tuple[Tensor, Tensor]:
-        output, mean, inverse = torch.native_batch_norm(sample, weight, bias, None, None, True, 0.0, NORM_EPSILON)
-        return F.leaky_relu_(output, slope), torch.stack([mean, inverse])
-
-    def leaky_norm_gradient(
-        self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float, moments: Tensor, grad: Tensor
-    ) -> Gradients:
-        mean, inverse = moments
-        before_activation = torch.addcmul(bias, sample.movedim(1, 4) - mean, weight * inverse).movedim(4, 1)
-        grad = torch.ops.aten.leaky_relu_backward(grad, before_activation, slope, False)
-        return torch.ops.aten.native_batch_norm_backward(
-            grad, sample, weight, None, None, mean, inverse, True, NORM_EPSILON, [True] * 3
-        )
-
-
-def _convolution_backward(
-    input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor, *, of: int
-) -> Tensor:
-    """The gradient of the input (0) or of the weight (1)."""
-    wanted = [of == 0, of == 1, False]
-    return torch.ops.aten.convolution_backward(
-        grad, input, weight, None, stride, padding, [1] * 3, False, [0] * 3, 1, wanted
-    )[of]
 
 
 def _extended(chunk: Tensor, last: Tensor) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from compactseg.errors import warn
 from compactseg.kernels.back_end import BackEnd
+from compactseg.kernels.devices import made_current
 from compactseg.kernels.reference import Reference
 
 
@@ -19,19 +20,20 @@ def _problem(like: Tensor, voxels: int, classes: int) -> list[Tensor]:
     shapes = [(1, voxels, width), (classes, width), (classes,), (1, voxels), (1, voxels), (1, classes)]
     rows, weight, bias, mask, *grads = (torch.randn(shape, generator=generator, device="cpu") for shape in shapes)
     own = torch.randint(classes, (1, voxels), generator=generator, device="cpu")
+    rows = rows.mT.contiguous().mT  # a GPU's features have their channels first
     tensors = [rows.to(like.dtype), weight / width**0.5, bias, own, (mask > -1).float(), *grads]
     return [each.to(like.device) for each in tensors]
 
 
-def _timed(back_end: BackEnd, problem: list[Tensor]) -> tuple[float, list[Tensor]]:
+def _timed(back_end: BackEnd, problem: list[Tensor], repeats: int = 3) -> tuple[float, list[Tensor]]:
     rows, weight, bias, own, mask, *grads = problem
     times = []
-    for _ in range(3):  # the first run compiles
+    for _ in range(repeats):  # the first run compiles
         start = time.perf_counter()
         *results, notes = back_end.softmax(rows, weight, bias, own, mask)
         results += back_end.softmax_gradient(rows, weight, bias, own, mask, notes, *grads)
         best = back_end.best_row(rows[0], weight, bias)
-        results.append((rows[0].float() * weight[best]).sum(1) + bias[best])  # near ties may fall either way
+        results.append((rows[0].to(weight.dtype) * weight[best]).sum(1) + bias[best])  # near ties may fall either way
         results[-1][0].item()  # waits for the device
         times.append(time.perf_counter() - start)
     return min(times), results
@@ -40,9 +42,10 @@ def _timed(back_end: BackEnd, problem: list[Tensor]) -> tuple[float, list[Tensor
 @torch.no_grad()
 def passes_trial(candidate: BackEnd, like: Tensor, voxels: int = 48**3 + 1, classes: int = 145) -> bool:
     """Whether to use `candidate` for features of the device, type and width of `like`."""
-    with torch.autocast(like.device.type, enabled=False):
+    with torch.autocast(like.device.type, enabled=False), made_current(like.device):
         problem = _problem(like, voxels, classes)
-        limit, expected = _timed(Reference(), problem)
+        limit, _ = _timed(Reference(), problem)
+        _, expected = _timed(Reference(), [each.double() if each.is_floating_point() else each for each in problem], 1)
         try:
             seconds, results = _timed(candidate, problem)
         except Exception as error:  # compilers and drivers fail in many ways, and the reference works without them
@@ -50,7 +53,7 @@ def passes_trial(candidate: BackEnd, like: Tensor, voxels: int = 48**3 + 1, clas
             warn(f"{like.device}: the {candidate.name} kernels don't run ({cause}); the reference is used")
             return False
     for got, wanted in zip(results, expected, strict=True):
-        tolerance = max(1e-3, 2 * torch.finfo(wanted.dtype).eps) * wanted.abs().max()
+        tolerance = max(1e-3, 2 * torch.finfo(got.dtype).eps) * wanted.abs().max()
         if not (got - wanted).abs().max() <= tolerance:
             warn(f"{like.device}: the {candidate.name} kernels give wrong results here; the reference is used")
             return False

@@ -8,8 +8,11 @@ from monai.networks.blocks import UnetBasicBlock, UnetUpBlock
 from monai.networks.nets import DynUNet
 from torch import Tensor, nn
 
+from compactseg.kernels.chunks import in_cpu_fp32
 from compactseg.kernels.pages import joined_channels
 from compactseg.networks.layers import LeakyInstanceNorm, use_fast_layers
+from compactseg.networks.lean.layers import UNetLayers, Unusual, unit, up_level
+from compactseg.networks.lean.passes import unet_features
 
 
 class _UpBlock(nn.Module):
@@ -55,7 +58,31 @@ class FeatureUNet(DynUNet):
         self.upsamples: nn.ModuleList = nn.ModuleList(map(_UpBlock, cast(Any, self.upsamples)))
         use_fast_layers(self)
 
+    def layers(self) -> UNetLayers:
+        """For the slab-wise passes. It raises `Unusual` if a user has hooked into a layer, or changed one."""
+
+        def units(block: Any) -> list[Any]:
+            return [unit(block.conv1.conv, block.norm1), unit(block.conv2.conv, block.norm2)]
+
+        if any(part._forward_hooks or part._forward_pre_hooks for child in self.children() for part in child.modules()):
+            raise Unusual
+        levels: list[Any] = [*self.upsamples]
+        encoder = [units(block) for block in (self.input_block, *self.downsamples, self.bottleneck)]
+        return UNetLayers(encoder, [up_level(each.transp_conv.conv, units(each.conv_block)) for each in levels])
+
+    def _fused(self, x: Tensor) -> list[Tensor] | None:
+        """Without gradients on a CPU, the slab-wise pass is the faster one too."""
+        if torch.compiler.is_compiling() or torch.is_grad_enabled() or not in_cpu_fp32(x):
+            return None
+        try:
+            return unet_features(self.layers(), x, len(self.upsamples), recompute=False)
+        except Unusual:
+            return None
+
     def forward(self, x: Tensor) -> list[Tensor]:
+        if not torch.jit.is_scripting():
+            if fused := self._fused(x):
+                return fused
         skips = [self.input_block(x)]
         for down in self.downsamples:
             skips.append(down(skips[-1]))

@@ -61,7 +61,9 @@ class PlanOptions(OptionGroup):
     )
     filters: tuple[int, ...] | None = option(_filters, "the width of each level of the network, as in 16,32,64")
     batch_size: int | None = option(whole, "patches a step, in each process")
-    memory: float | None = option(partial(real, least=0.1), "the GiB that a process may take")
+    memory: float | None = option(
+        partial(real, least=0.1), "the GiB that a process or a GPU may take; the fastest way that fits is used"
+    )
     finetune_from: Path | None = option(path, "a trained bundle to start from")
     region_from: Path | None = option(path, "a trained bundle that finds the region to segment")
     region_ids: tuple[int, ...] | None = option(

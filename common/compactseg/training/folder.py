@@ -45,8 +45,11 @@ class RunFolder:
         record = self._read_record()
         return record if record["finished"] or self.checkpoints() else None
 
-    def claim(self, identity: dict[str, Any], split: dict[str, list[str]]) -> bool:
-        """Lock the folder for the run with this identity, and say whether that run has finished."""
+    def claim(self, identity: dict[str, Any], split: dict[str, list[str]], memory: float | None = None) -> bool:
+        """Lock the folder for the run with this identity, and say whether that run has finished.
+
+        `memory` is what a new run was planned for. It is no part of the identity.
+        """
         identity = json.loads(json.dumps(identity))
         results = [
             name for name in ("configs", "models", "docs", "LICENSE", FOLDER) if os.path.lexists(self.root / name)
@@ -78,7 +81,10 @@ class RunFolder:
             shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
             (self.private / "split.json").unlink(missing_ok=True)
         write_json(
-            self.record, with_checksum({"format_version": FORMAT_VERSION, "finished": False, "identity": identity})
+            self.record,
+            with_checksum(
+                {"format_version": FORMAT_VERSION, "finished": False, "identity": identity, "memory": memory}
+            ),
         )
         self._keep_split(split)
         return False

@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from compactseg.datasets.survey import Survey
-from compactseg.errors import InputError
+from compactseg.errors import InputError, warn
 from compactseg.imaging.colours import with_distinct_colours
 from compactseg.imaging.intensity import scheme_for
 from compactseg.imaging.sides import mirror_partners, mirrored_table
 from compactseg.plan import Expected, Plan
+from compactseg.processes import world_size
 from compactseg.settings import Settings
 from compactseg.training import nnunet_rules
+from compactseg.training.memory import GIB, plan_memory, too_little
 from compactseg.training.rescanning import can_rescan
-from compactseg.training.topology import expected_memory, plan_patch, topology
+from compactseg.training.topology import plan_patch, topology
 
 
 def plan_spacing(survey: Survey, most_voxels: float) -> np.ndarray:
@@ -29,25 +32,52 @@ def plan_spacing(survey: Survey, most_voxels: float) -> np.ndarray:
 
 
 def make_plan(survey: Survey, settings: Settings, pretrained: Plan | None = None) -> Plan:
-    """Plan whatever the settings leave open. A fine-tuning keeps the pretrained model's network and preprocessing."""
+    """Plan whatever the settings leave open. A fine-tuning keeps the pretrained model's network and preprocessing.
+
+    The patch shrinks only if no way of taking a step fits `--memory`. A run that is resumed keeps the one it has.
+    """
     options = settings.options.plan
-    share = 1.0
-    while True:
-        plan = _planned(survey, settings, share)
-        if pretrained is not None:
-            plan = _inherit(plan, pretrained, settings)
-        needed = expected_memory(plan, plan.batch_size, settings.precision.itemsize) / 2**30
-        if options.memory is None or needed <= options.memory:
-            break
-        share *= 0.85
-        if share < 1e-3 or options.patch_size or pretrained:
-            raise InputError(
-                f"--memory {options.memory:g}: a patch of {plan.patch_size} in a batch of {plan.batch_size} needs "
-                f"about {needed:.1f} GiB; lower --patch_size, --batch_size or --filters"
-            )
+    full, *smaller = _plans(survey, settings, pretrained)
+    limit = (options.memory or math.inf) * GIB
+    candidates = [full, *smaller]
+    if begun := settings.begun:
+        as_begun = (each for each in candidates if (each.patch_size, each.batch_size * world_size()) == begun[1:])
+        candidates = [next(as_begun, full)]
+    plan = next((each for each in candidates if plan_memory(each, survey, settings).bytes <= limit), None)
+    if plan is None:
+        raise too_little(candidates[-1], plan_memory(candidates[-1], survey, settings), settings)
+    if plan is not full and not begun:
+        warn(
+            f"--memory {options.memory:g}: no way of taking a step fits a patch of {full.patch_size} in a batch of "
+            f"{full.batch_size}, so it is {plan.patch_size} in a batch of {plan.batch_size}"
+        )
     if settings.recipe.augmentation.new_contrast and (survey.painted or not can_rescan(plan)):
         raise InputError(f"--new_contrasts is for MR images, and these are {plan.describe()['modalities']}")
     return plan
+
+
+def _planning_memory(settings: Settings) -> float | None:
+    return settings.begun.memory if settings.begun else settings.options.plan.memory
+
+
+def _plans(survey: Survey, settings: Settings, pretrained: Plan | None) -> Iterator[Plan]:
+    """The preset's own, and then ever smaller ones, if memory is limited and the patch is free."""
+    plan = _planned(survey, settings)
+    yield plan if pretrained is None else _inherit(plan, pretrained, settings)
+    if _planning_memory(settings) and pretrained is None and not settings.options.plan.patch_size:
+        share = 1.0
+        while (share := 0.85 * share) >= 1e-3:
+            spacing = np.array(plan.spacing)
+            network = _network(survey, settings, spacing, _median_shape(survey, spacing), share)
+            yield replace(plan, **network._asdict(), batch_dice=_pools_dice(survey, settings, spacing, network))
+
+
+def _median_shape(survey: Survey, spacing: np.ndarray) -> np.ndarray:
+    return np.median(np.round(survey.shapes * survey.spacings / spacing), 0)
+
+
+def _pools_dice(survey: Survey, settings: Settings, spacing: np.ndarray, network: _Network) -> bool:
+    return settings.recipe.like_nnunet and nnunet_rules.pools_dice(_median_shape(survey, spacing), network.patch_size)
 
 
 class _Network(NamedTuple):
@@ -60,12 +90,10 @@ class _Network(NamedTuple):
     batch_size: int
 
 
-def _planned(survey: Survey, settings: Settings, share: float) -> Plan:
-    """A plan with this share of the preset's budget."""
+def _planned(survey: Survey, settings: Settings) -> Plan:
     recipe = settings.recipe
     spacing = _spacing(survey, settings)
-    shape = np.median(np.round(survey.shapes * survey.spacings / spacing), 0)
-    network = _network(survey, settings, spacing, shape, share)
+    network = _network(survey, settings, spacing, _median_shape(survey, spacing), 1.0)
     return Plan(
         table=with_distinct_colours(survey.table, survey.adjacency),
         class_volumes=[float(f"{volume / len(survey.training):.6g}") for volume in survey.volumes],
@@ -79,7 +107,7 @@ def _planned(survey: Survey, settings: Settings, share: float) -> Plan:
         masked_ml=survey.masked_ml,
         any_padding=survey.any_padding,
         resampled=survey.resampled,
-        batch_dice=recipe.like_nnunet and nnunet_rules.pools_dice(shape, network.patch_size),
+        batch_dice=_pools_dice(survey, settings, spacing, network),
         overlap=recipe.overlap,
         mirror_average=_averages_with_mirror(survey, settings),
         remove_islands=recipe.remove_islands,
@@ -102,7 +130,7 @@ def _spacing(survey: Survey, settings: Settings) -> np.ndarray:
 
 
 def _network(survey: Survey, settings: Settings, spacing: np.ndarray, shape: np.ndarray, share: float) -> _Network:
-    """`shape` is that of the median case at this spacing."""
+    """`shape` is that of the median case at this spacing, and `share` the part of the preset's budget to use."""
     options = settings.options.plan
     filters = list(options.filters or settings.recipe.filters)
     batch_size = settings.recipe.batch_size
@@ -112,7 +140,7 @@ def _network(survey: Survey, settings: Settings, spacing: np.ndarray, shape: np.
         )
     strides: list[list[int]] = []
     if settings.recipe.like_nnunet and not (options.patch_size or options.filters):
-        gib = share * (options.memory or nnunet_rules.GIB)
+        gib = share * max(_planning_memory(settings) or nnunet_rules.GIB, settings.conventions.least_budget)
         patch, strides, kernels, batch_size = nnunet_rules.fit(
             shape, spacing, len(survey.shapes), len(survey.table), gib
         )

@@ -18,19 +18,23 @@ from compactseg.errors import held_warnings
 from compactseg.evaluation.handlers import MEAN_DICE, Validator
 from compactseg.formats.tensors import read_tensors, weights_bytes
 from compactseg.inference.evaluator import ScanEvaluator
+from compactseg.inference.inferer import StreamedInferer
 from compactseg.kernels.choice import forced
-from compactseg.kernels.devices import tuned
+from compactseg.kernels.devices import return_freed_memory, tuned
+from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.segmenter import Segmenter
 from compactseg.plan import Plan
 from compactseg.settings import Settings
 from compactseg.training.averaging import WeightAverage
 from compactseg.training.folder import RunFolder
+from compactseg.training.memory import plan_memory
 from compactseg.training.painting import write_painted_case
 from compactseg.training.progress import Progress
 from compactseg.training.start import Assignment, Pretrained, initialise
 from compactseg.training.summary import announce
 from compactseg.training.trainer import Trainer
 from compactseg.training.usage import peak_memory
+from compactseg.workers import memory_limit
 
 logger = logging.getLogger(__name__)
 
@@ -100,7 +104,7 @@ class TrainingRun:
     def _claim(self, identity: dict[str, Any]) -> bool:
         survey = self.survey
         split = {"train": [case.name for case in survey.training], "val": [case.name for case in survey.validation]}
-        if self.folder.claim(identity, split):
+        if self.folder.claim(identity, split, self.settings.options.plan.memory):
             read_tensors(self.folder.root / "models" / "model.pt")
             logger.info("%s: this training has already finished; there is nothing to do.", self.folder.root)
             return True
@@ -161,7 +165,9 @@ class TrainingRun:
         loader: Any = self.trainer.data_loader
         loader.batch_sampler.steps = steps
         loader.dataset.cache = self.settings.options.machine.cache_dir or self.folder.cache
-        loader.dataset.fill_cache()
+        with memory_limit(self.settings.options.plan.memory):
+            loader.dataset.fill_cache()
+        self._fit_into_memory()
         if self.survey.painted:
             self.evaluator.dataset.data = processes.on_first_rank(self._paint_validation)
         log_dir = self.folder.private / "tensorboard"
@@ -174,6 +180,28 @@ class TrainingRun:
             if progress:
                 progress.close()
 
+    def _fit_into_memory(self) -> None:
+        memory = plan_memory(self.plan, self.survey, self.settings)
+        self.trainer.use_way(memory.way)
+        if memory.way.lean and self.evaluator.network is self.network and unet_layers(self.network.backbone):
+            self.evaluator.network = lean(self.network)
+        if (
+            self.plan.mirror_average
+            and not memory.mirrors_in_validation
+            and isinstance(self.evaluator.inferer, StreamedInferer)
+        ):
+            self.evaluator.inferer.mirror = None
+        return_freed_memory()
+
+    def _validate(self, epoch: int) -> None:
+        """Neither it nor the next step has a use for what the other has left behind."""
+        self.trainer.optimizer.zero_grad()
+        return_freed_memory()
+        with held_warnings():
+            self.evaluator.run(epoch)
+        self.evaluator.state.output = None
+        return_freed_memory()
+
     def _paint_validation(self) -> list[dict[str, Any]]:
         cases = enumerate(self.survey.validation)
         return [write_painted_case(self.folder.cache, *each, self.survey, self.plan).as_item() for each in cases]
@@ -185,8 +213,7 @@ class TrainingRun:
         if epoch % self.settings.val_interval == 0 or epoch == self.settings.recipe.epochs:
             with self.average.applied():
                 if self.survey.validation:
-                    with held_warnings():
-                        self.evaluator.run(epoch)
+                    self._validate(epoch)
                     score = self.evaluator.state.metrics[MEAN_DICE]
                     plan = _as_validated(plan, self.evaluator.state.metric_details.get("validator"))
                 processes.on_first_rank(lambda: self._keep_if_best(epoch, score, plan))

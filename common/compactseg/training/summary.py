@@ -14,7 +14,7 @@ from compactseg.kernels.choice import back_end_for
 from compactseg.plan import Plan
 from compactseg.presets import BIT_PRESETS
 from compactseg.settings import Settings
-from compactseg.training.topology import expected_memory
+from compactseg.training.memory import GIB, plan_memory
 
 logger = logging.getLogger(__name__)
 
@@ -37,8 +37,12 @@ def describe(survey: Survey, plan: Plan, settings: Settings) -> str:
             [label.name for label in plan.table.labels if label.id in dict(plan.table.combinations)]
         )
     lines["device"] = f"{settings.device}, {PRECISIONS[dtype]}, {processes.world_size()} process(es)"
-    lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=settings.device)).name
-    lines["memory"] = f"about {expected_memory(plan, plan.batch_size, dtype.itemsize) / 2**30:.1f} GiB a process"
+    if settings.device.type != "cuda" or torch.cuda.is_available():
+        lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=settings.device)).name
+    memory = plan_memory(plan, survey, settings)
+    lines["memory"] = f"about {memory.bytes / GIB:.1f} GiB a process, with {memory.way.describe()}"
+    if plan.mirror_average and not memory.mirrors_in_validation:
+        lines["validation"] = "without the mirrored scan, which --memory has no room for"
     return "\n".join(f"  {name:<21}{value}" for name, value in lines.items())
 
 

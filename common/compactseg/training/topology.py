@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-
-from compactseg.plan import Plan
-
-_PROCESS = 0.6 * 2**30  # Python with torch, or a GPU's context
 
 
 def topology(patch: Sequence[int], spacing: Sequence[float], levels: int, *, exact: bool) -> tuple[list, list]:
@@ -44,16 +39,3 @@ def plan_patch(shape: np.ndarray, spacing: np.ndarray, budget: int, levels: int)
             return patch.tolist()
         longest = np.argmax(np.where(wanted > 8, wanted * spacing, 0))
         wanted[longest] -= max(1, wanted[longest] // 256)
-
-
-def expected_memory(plan: Plan, batch_size: int, bytes_a_value: int) -> float:
-    """About how many bytes a training takes. The class count hardly matters.
-
-    Each level keeps ten feature maps for the backward pass, and the finest has six more at a time in that pass. A
-    weight comes with its gradient, two moments and a copy.
-    """
-    voxels = math.prod(plan.patch_size) / np.cumprod(np.prod(plan.strides, 1))
-    widths = np.array(plan.filters)
-    values = 10 * voxels @ widths + 6 * voxels[0] * widths[0]
-    weights = 5.5 * np.prod(plan.kernels, 1) @ widths**2 + plan.num_classes * plan.features
-    return float(_PROCESS + batch_size * (bytes_a_value * values + 48 * voxels[0]) + 20 * weights)

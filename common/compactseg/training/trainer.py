@@ -13,9 +13,12 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 
 from compactseg.encoding.losses import HeadLoss
-from compactseg.errors import InputError, is_out_of_memory
+from compactseg.errors import InputError, is_out_of_memory, warn
 from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
+from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.processes import world_size
+from compactseg.training.memory import Way
+from compactseg.training.stepping import has_independent_samples, levels_of, sample_by_sample
 
 MAX_GRADIENT_NORM = 12.0
 
@@ -63,6 +66,7 @@ class Trainer(SupervisedTrainer):
         )
         self.mixed = amp  # MONAI's own `amp` always means fp16 on CUDA
         self.loss_scaler = torch.GradScaler(target.type, enabled=precision(target, amp) == torch.float16)
+        self.one_at_a_time = False
         self.use_loss(loss_function)
         self.logger.disabled = True  # the progress bar and the final message say it all
 
@@ -71,6 +75,20 @@ class Trainer(SupervisedTrainer):
         for part in loss_function.modules():
             if isinstance(part, HeadLoss):
                 part.checks_target = False  # the patches hold classes, and nothing else
+
+    def use_way(self, way: Way) -> None:
+        """Take the steps in this way from now on. The parameters, and so the optimiser, stay the same."""
+        network: Any = getattr(self.network, "module", self.network)
+        splits = levels_of(self.loss_function) is not None and has_independent_samples(network)
+        if way.one_at_a_time and not splits:
+            warn("this network or loss needs its whole batch at once, so a step takes more memory than was planned")
+        self.one_at_a_time = way.one_at_a_time and splits
+        if way.lean and (way.recompute or unet_layers(network.backbone)):  # checkpoints would only cost time
+            thin = lean(network, recompute=way.recompute)
+            if isinstance(self.network, DistributedDataParallel):
+                self.network.module = thin
+            else:
+                self.network = thin
 
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         try:
@@ -84,20 +102,41 @@ class Trainer(SupervisedTrainer):
                 f"{batch}) or --patch_size (now {patch}), or let --memory GiB plan them, with a new --output_dir"
             ) from None
 
+    def _forward(self, image: torch.Tensor) -> Any:
+        with autocast(self.state.device, self.mixed):
+            return self.inferer(image, self.network)
+
+    def _backward(self, loss: torch.Tensor) -> None:
+        self.loss_scaler.scale(loss).backward()
+
+    def _whole_batch(self, image: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+        output = self._forward(image)
+        self.fire_event(IterationEvents.FORWARD_COMPLETED)
+        with autocast(self.state.device, self.mixed):
+            loss = self.loss_function(output, target)
+        del output
+        self.state.output = _Output(loss.detach())
+        self.fire_event(IterationEvents.LOSS_COMPLETED)
+        self._backward(loss)
+        return loss
+
+    def _sample_by_sample(self, image: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+        levels = levels_of(self.loss_function)
+        assert levels is not None
+        loss = sample_by_sample(self.network, self._forward, levels, image, target, self._backward)
+        self.fire_event(IterationEvents.FORWARD_COMPLETED)
+        self.state.output = _Output(loss)
+        self.fire_event(IterationEvents.LOSS_COMPLETED)
+        return loss
+
     def _step(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         device = engine.state.device
         scaler = self.loss_scaler
         image = batchdata["image"].to(device, non_blocking=True, memory_format=memory_format(device))
         self.network.train()
         self.optimizer.zero_grad()
-        with autocast(device, self.mixed):
-            output = self.inferer(image, self.network)
-            engine.fire_event(IterationEvents.FORWARD_COMPLETED)
-            loss = self.loss_function(output, batchdata["label"].to(device, non_blocking=True))
-        del output
-        engine.state.output = _Output(loss.detach())
-        engine.fire_event(IterationEvents.LOSS_COMPLETED)
-        scaler.scale(loss).backward()
+        target = batchdata["label"].to(device, non_blocking=True)
+        loss = (self._sample_by_sample if self.one_at_a_time else self._whole_batch)(image, target)
         engine.fire_event(IterationEvents.BACKWARD_COMPLETED)
         scaler.unscale_(self.optimizer)
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRADIENT_NORM)

@@ -9,7 +9,7 @@ from torch.optim.lr_scheduler import LRScheduler
 
 from compactseg.bundle.metadata import stored_plan
 from compactseg.bundle.source import BundleSource
-from compactseg.compat.runs import format_of_run, named_format, settings_as_begun
+from compactseg.compat.runs import named_format, settings_of_run
 from compactseg.datasets.survey import Survey
 from compactseg.datasets.survey import survey as survey_of
 from compactseg.errors import InputError
@@ -40,8 +40,8 @@ class Settings(CoreSettings):
         options = TrainingOptions.of(**given)
         if options.overrides:
             raise unknown_option(min(options.overrides), options.values())
-        version = asked_format or format_of_run(user_path(output_dir, "output_dir") if output_dir else None)
-        resolved = settings_as_begun(options, bit_code=switch("bit_code", bit_code), format_version=version)
+        output = user_path(output_dir, "output_dir") if output_dir else None
+        resolved = settings_of_run(options, output, bit_code=switch("bit_code", bit_code), format_version=asked_format)
         super().__init__(**vars(resolved))
 
     def __getattr__(self, name: str) -> Any:

@@ -8,19 +8,13 @@ from pathlib import Path
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.weights import weights_file
 from compactseg.compat.plans import plan_as_begun
-from compactseg.compat.runs import format_of_run, settings_as_begun
 from compactseg.datasets.survey import Survey, survey
 from compactseg.errors import InputError
 from compactseg.options.training import TrainingOptions
 from compactseg.plan import FirstStage, Plan
-from compactseg.settings import Settings
+from compactseg.settings import Settings, resolve
 from compactseg.training.planning import make_plan
 from compactseg.training.summary import describe, describe_annotations
-
-
-def settings_for(options: TrainingOptions, output: Path | None, *, bit_code: bool) -> Settings:
-    """The settings of the training in this folder. One that has begun there keeps the defaults that it began with."""
-    return settings_as_begun(options, bit_code=bit_code, format_version=format_of_run(output))
 
 
 def plan_for(survey: Survey, settings: Settings) -> Plan:
@@ -50,6 +44,6 @@ def _plan_of(bundle: Path | None, option: str) -> Plan | None:
 
 def check(data: Path, options: TrainingOptions) -> str:
     """What a training on this data set would run with. All the data set's faults are raised as one error."""
-    settings = settings_for(options, None, bit_code=False)
+    settings = resolve(options, runs=False)
     found = survey(data, settings)
     return describe(found, plan_for(found, settings), settings) + describe_annotations(found)

@@ -24,6 +24,7 @@ from compactseg.bundle.stored_configs import config_as_begun, parts_checksum, re
 from compactseg.bundle.trained import TrainedBundle, stage_folder
 from compactseg.bundle.untrained import untrained_source, write_bundles
 from compactseg.bundle.weights import weights_file
+from compactseg.compat.runs import settings_of_run
 from compactseg.datasets.survey import Survey, survey
 from compactseg.datasets.targets import Targets
 from compactseg.encoding.losses import DeepSupervisionLoss
@@ -45,7 +46,7 @@ from compactseg.training.patches import PatchDataset, patch_loader
 from compactseg.training.run import TrainingParts, TrainingRun
 from compactseg.training.start import Pretrained
 from compactseg.training.trainer import Trainer
-from compactseg.workflows.planning import plan_for, settings_for
+from compactseg.workflows.planning import plan_for
 
 
 def train(data: Path, output: Path, bundle: str | Path, options: TrainingOptions, *, bit_code: bool = False) -> None:
@@ -79,7 +80,7 @@ def _train_encoding(data: Path, output: Path, name: str, options: TrainingOption
     config = source.configs["train.json"]
     if unknown := options.given().keys() - config.keys():
         raise unknown_option(min(unknown), (), f"the bundle {name}")
-    settings = settings_for(options, output, bit_code=bit_code or encoding.bit_code)
+    settings = settings_of_run(options, output, bit_code=bit_code or encoding.bit_code)
     # The trained bundle gets a train.json that would do the same.
     config = config | json.loads(json.dumps(plain_values(options.given())))
     config["settings"] = config["settings"] | {"bit_code": bit_code or encoding.bit_code}

@@ -191,7 +191,7 @@ typedef struct {
 } Product;
 
 INLINE void product_block(Product p, int64_t row, int64_t column, const int rows, const int vectors) {
-    Vec sums[6][2];
+    Vec sums[12][2];
     const float *a = p.a + row * p.a_row;
     const float *b = p.b + column;
     float *c = p.c + row * p.c_row + column;
@@ -245,6 +245,9 @@ INLINE void product_rows(Product p, int64_t row, const int rows, int64_t columns
 
 INLINE void product(Product p, int64_t rows, int64_t columns) {
     int64_t row = 0;
+    for (; LANES == 16 && columns == LANES && row + 12 <= rows; row += 12) { /* six sums would wait for each other */
+        product_block(p, row, 0, 12, 1);
+    }
     for (; row + 6 <= rows && row + 8 != rows; row += 6) {
         product_rows(p, row, 6, columns);
     }

@@ -2,8 +2,9 @@
  *
  * A tile of 4^3 outputs takes 6^3 products for each pair of channels, where the direct way takes eight times as many.
  * Tensors are fp32 and channels-last, the channels fill whole vectors, the stride is 1 and the padding is 1.
+ * The input may also be a slab of one sample that brings the planes around it along.
  */
-#include "base.h"
+#include "activation.h"
 
 /* The polynomials are evaluated at 0, +-A, +-B and infinity. These round far less than the usual 1 and 2. */
 #define A 0.625f
@@ -14,15 +15,18 @@
 typedef struct {
     Threads threads;
     int64_t batch;
+    int64_t in_depth;
+    int64_t front; /* the planes of zeros before the input: 1 or 0 */
     int64_t depth;
     int64_t height;
     int64_t width;
     int64_t in;
     int64_t out;
-    const float *input;
-    float *kernel; /* (3, 3, 3, in, out); `kernel_gradient` adds the gradient to it */
-    float *output; /* for `kernel_gradient`, the output's gradient */
-    float *points; /* for `convolution`, room for POINTS x (in x out + 32) numbers */
+    Input inputs[2]; /* whose channels follow each other. The second may have none */
+    float *kernel;   /* (3, 3, 3, in, out); `kernel_gradient` adds the gradient to it */
+    float *output;   /* for `kernel_gradient`, the output's gradient */
+    float *points;   /* for `convolution`, room for POINTS x (in x out + 32) numbers */
+    double *moments; /* (2, out): if given, the sums of the output and of its square are added to it */
 } Convolution;
 
 /* From 6 inputs to the 6 points. */
@@ -162,62 +166,123 @@ INLINE int64_t tile_count(const Convolution *job) {
     return job->batch * ceil_div(job->depth, 4) * ceil_div(job->height, 4) * ceil_div(job->width, 4);
 }
 
-enum Move { SPREAD_INPUT, SPREAD_OUTPUT, COLLECT_OUTPUT };
+/* The part of a tile that lies inside its tensor. */
+typedef struct {
+    int64_t voxel;  /* where that part begins in the tensor */
+    int64_t low[3]; /* and where in the tile */
+    int64_t count[3];
+    int is_whole;
+} Tile;
 
-/* Between one tile of a tensor and its points, which lie `step` apart. A tile on the border goes through a copy. */
-INLINE void move_tile(const Convolution *job, enum Move move, int64_t tile, float *points, int64_t step) {
-    const int halo = move == SPREAD_INPUT;
+INLINE Tile tile_at(const Convolution *job, int64_t number, const int halo) {
     const int size = 4 + 2 * halo;
-    int64_t channels = halo ? job->in : job->out;
-    int64_t sizes[3] = {job->depth, job->height, job->width};
-    int64_t start[3];
-    int64_t low[3];
-    int64_t high[3];
-    int inside = 1;
+    int64_t tiled[3] = {job->depth, job->height, job->width};
+    int64_t sizes[3] = {halo ? job->in_depth : job->depth, job->height, job->width};
+    int64_t step = 1;
+    Tile tile = {.is_whole = 1};
     for (int axis = 2; axis >= 0; axis--) {
-        start[axis] = tile % ceil_div(sizes[axis], 4) * 4 - halo;
-        tile /= ceil_div(sizes[axis], 4);
-        low[axis] = most(0, -start[axis]);
-        high[axis] = least(size, sizes[axis] - start[axis]);
-        inside &= high[axis] - low[axis] == size;
+        int64_t start = number % ceil_div(tiled[axis], 4) * 4 - (axis ? halo : halo * job->front);
+        number /= ceil_div(tiled[axis], 4);
+        tile.low[axis] = most(0, -start);
+        tile.count[axis] = least(size, sizes[axis] - start) - tile.low[axis];
+        tile.is_whole &= tile.count[axis] == size;
+        tile.voxel += (start + tile.low[axis]) * step;
+        step *= sizes[axis];
     }
-    Cube whole = {halo ? (float *)job->input : job->output, sizes[1] * sizes[2] * channels, sizes[2] * channels,
-                  channels};
-    float memory[POINTS * LANES] __attribute__((aligned(64)));
-    if (!inside) {
-        memset(memory, 0, sizeof memory);
-    }
-    for (int64_t k = 0; k < channels; k += LANES) {
-        Cube own = whole;
-        Cube copy = packed(memory, LANES);
-        Cube transformed = packed(points + k, step);
-        own.at = cell(whole, tile * sizes[0] + start[0] + low[0], start[1] + low[1], start[2] + low[2]);
-        if (move == COLLECT_OUTPUT) {
-            along_axes(collect_output, 6, 4, transformed, inside ? own : copy);
-        }
-        if (!inside) {
-            for (int64_t z = 0; z < high[0] - low[0]; z++) {
-                for (int64_t y = 0; y < high[1] - low[1]; y++) {
-                    for (int64_t x = 0; x < high[2] - low[2]; x++) {
-                        float *real = cell(own, z, y, x);
-                        float *held = cell(copy, low[0] + z, low[1] + y, low[2] + x);
-                        if (move == COLLECT_OUTPUT) {
-                            AT(real) = AT(held);
-                        } else {
-                            AT(held) = AT(real);
-                        }
-                    }
-                }
+    tile.voxel += number * step;
+    return tile;
+}
+
+INLINE Cube in_tensor(const Convolution *job, const float *values, int64_t channels, Tile tile) {
+    int64_t row = job->width * channels;
+    return (Cube){(float *)values + tile.voxel * channels, job->height * row, row, channels};
+}
+
+INLINE Cube in_copy(float *memory, Tile tile) {
+    Cube copy = packed(memory, LANES);
+    copy.at = cell(copy, tile.low[0], tile.low[1], tile.low[2]);
+    return copy;
+}
+
+INLINE void copy_tile(Tile tile, Cube from, Cube to, const Activation *activation) {
+    for (int64_t z = 0; z < tile.count[0]; z++) {
+        for (int64_t y = 0; y < tile.count[1]; y++) {
+            for (int64_t x = 0; x < tile.count[2]; x++) {
+                Vec value = AT(cell(from, z, y, x));
+                AT(cell(to, z, y, x)) = activation ? activated(value, *activation) : value;
             }
         }
-        if (move == SPREAD_INPUT) {
-            along_axes(spread_input, 6, 6, inside ? own : copy, transformed);
-        }
-        if (move == SPREAD_OUTPUT) {
-            along_axes(spread_output, 4, 6, inside ? own : copy, transformed);
-        }
-        whole.at += LANES;
     }
+}
+
+/* From one tile of a tensor to its points, which lie `step` apart. On the border, or activated, it is copied first. */
+INLINE void spread_tile(const Convolution *job, Input input, const int halo, int64_t number, float *points,
+                        int64_t step) {
+    Tile tile = tile_at(job, number, halo);
+    float memory[POINTS * LANES] __attribute__((aligned(64)));
+    if (!tile.is_whole) {
+        memset(memory, 0, sizeof memory);
+    }
+    for (int64_t k = 0; k < input.channels; k += LANES) {
+        Cube from = in_tensor(job, input.values + k, input.channels, tile);
+        if (input.terms) {
+            Activation activation = activation_at(input, k);
+            if (tile.is_whole) { /* with sizes that the compiler knows */
+                copy_tile((Tile){.count = {6, 6, 6}}, from, packed(memory, LANES), &activation);
+            } else {
+                copy_tile(tile, from, in_copy(memory, tile), &activation);
+            }
+        } else if (!tile.is_whole) {
+            copy_tile(tile, from, in_copy(memory, tile), NULL);
+        }
+        if (input.terms || !tile.is_whole) {
+            from = packed(memory, LANES);
+        }
+        along_axes(halo ? spread_input : spread_output, 4 + 2 * halo, 6, from, packed(points + k, step));
+    }
+}
+
+static void spread_inputs(const Convolution *job, int64_t number, float *points, int64_t step) {
+    for (int64_t i = 0; i < 2 && job->inputs[i].channels; i++) {
+        spread_tile(job, job->inputs[i], 1, number, points, step);
+        points += job->inputs[i].channels;
+    }
+}
+
+INLINE Moments moments_of(Tile tile, Cube values) {
+    Moments moments = {AT(values.at), {0}, {0}};
+    for (int64_t z = 0; z < tile.count[0]; z++) {
+        for (int64_t y = 0; y < tile.count[1]; y++) {
+            Moments row = {moments.centre, {0}, {0}}; /* sums of its own, which don't wait for the last row's */
+            for (int64_t x = 0; x < tile.count[2]; x++) {
+                add_value(&row, AT(cell(values, z, y, x)));
+            }
+            moments.sum += row.sum;
+            moments.squares += row.squares;
+        }
+    }
+    return moments;
+}
+
+/* From a tile's points to the output. */
+static void collect_tile(const Convolution *job, int64_t number, float *points, int64_t step, float *sums) {
+    Tile tile = tile_at(job, number, 0);
+    float memory[POINTS * LANES] __attribute__((aligned(64)));
+    for (int64_t k = 0; k < job->out; k += LANES) {
+        Cube own = in_tensor(job, job->output + k, job->out, tile);
+        along_axes(collect_output, 6, 4, packed(points + k, step), tile.is_whole ? own : packed(memory, LANES));
+        if (!tile.is_whole) {
+            copy_tile(tile, packed(memory, LANES), own, NULL);
+        }
+        if (job->moments) {
+            Moments moments = tile.is_whole ? moments_of((Tile){.count = {4, 4, 4}}, own) : moments_of(tile, own);
+            add_moments(sums, job->out, k, moments, tile.count[0] * tile.count[1] * tile.count[2]);
+        }
+    }
+}
+
+INLINE Input output_of(const Convolution *job) {
+    return (Input){job->output, job->out, NULL};
 }
 
 /* The voxel at which each tile of a block begins. */
@@ -234,16 +299,16 @@ INLINE void corners_of(const Convolution *job, int64_t first, int64_t *corners) 
 }
 
 /* Ask for one point's share of a block's inputs (with a `halo`) or outputs, so that they arrive during the products. */
-INLINE void prefetch(const Convolution *job, const int halo, const int64_t *corners, int64_t point) {
+INLINE void prefetch(const Convolution *job, Input input, const int halo, const int64_t *corners, int64_t point) {
     const int size = 4 + 2 * halo;
     const int turns = POINTS / BLOCK;
     const int rows = ceil_div(size * size, turns);
-    int64_t bytes = (halo ? job->in : job->out) * sizeof(float);
+    int64_t bytes = input.channels * sizeof(float);
     int64_t first = point % turns * rows;
-    uintptr_t tensor = (uintptr_t)(halo ? job->input : job->output); /* an address outside it does no harm */
-    for (int64_t row = first; row < least(first + rows, size * size); row++) {
-        int64_t voxel =
-            corners[point / turns] + ((row / size - halo) * job->height + row % size - halo) * job->width + halo;
+    uintptr_t tensor = (uintptr_t)input.values; /* an address outside it does no harm */
+    for (int64_t row = first; bytes && row < least(first + rows, size * size); row++) {
+        int64_t voxel = corners[point / turns] +
+                        ((row / size - halo * job->front) * job->height + row % size - halo) * job->width + halo;
         for (int64_t at = 0; at < 4 * bytes; at += 64) {
             __builtin_prefetch((void *)(tensor + voxel * bytes + at), 0, 2);
         }
@@ -268,10 +333,8 @@ static void kernel_part(const void *argument, int64_t first, int64_t stop, float
     }
 }
 
-static void forward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
-    const Convolution *job = argument;
-    int64_t in = job->in;
-    int64_t out = job->out;
+INLINE void forward_tiles(const Convolution *job, const int64_t in, const int64_t out, int64_t first, int64_t stop,
+                          float *memory, float *sums) {
     int64_t step = point_step(most(in, out));
     int64_t now[BLOCK];
     int64_t next[BLOCK];
@@ -281,11 +344,12 @@ static void forward_part(const void *argument, int64_t first, int64_t stop, floa
         corners_of(job, start + BLOCK, next);
         /* Each point's product overwrites the point before it, which halves the memory. */
         for (int64_t t = 0; t < count; t++) {
-            move_tile(job, SPREAD_INPUT, start + t, memory + step + t * in, step);
+            spread_inputs(job, start + t, memory + step + t * in, step);
         }
         for (int64_t point = 0; point < POINTS; point++) {
-            prefetch(job, 0, now, point);
-            prefetch(job, 1, next, point);
+            prefetch(job, output_of(job), 0, now, point);
+            prefetch(job, job->inputs[0], 1, next, point);
+            prefetch(job, job->inputs[1], 1, next, point);
             float *result = memory + point * step;
             const float *kernel = job->points + point * apart(in * out);
             product((Product){.a = result + step,
@@ -299,17 +363,35 @@ static void forward_part(const void *argument, int64_t first, int64_t stop, floa
                     count, out);
         }
         for (int64_t t = 0; t < count; t++) {
-            move_tile(job, COLLECT_OUTPUT, start + t, memory + t * out, step);
+            collect_tile(job, start + t, memory + t * out, step, sums);
         }
     }
+}
+
+/* The narrow layers of a finest level take most of the time. With their widths known, addresses need no registers. */
+static void forward_part(const void *argument, int64_t first, int64_t stop, float *memory, float *sums) {
+    const Convolution job = *(const Convolution *)argument;
+    if (job.in == 16 && job.out == 16) {
+        forward_tiles(&job, 16, 16, first, stop, memory, sums);
+    } else if (job.in == 32 && job.out == 16) {
+        forward_tiles(&job, 32, 16, first, stop, memory, sums);
+    } else {
+        forward_tiles(&job, job.in, job.out, first, stop, memory, sums);
+    }
+}
+
+static void forward_merge(const void *argument, float *sums) {
+    const Convolution *job = argument;
+    drain_moments(job->moments, sums, job->out);
 }
 
 int convolution(const Convolution *job) {
     int64_t tiles = tile_count(job);
     int64_t space = (POINTS + 1) * point_step(most(job->in, job->out));
     int64_t part = BLOCK * ceil_div(tiles, BLOCK * 8 * job->threads.count);
+    Parts forward = {tiles, part, space, 4 * job->out, forward_part, job->moments ? forward_merge : NULL};
     return run_parts(job->threads, job, (Parts){job->in * job->out, 512, 0, 0, kernel_part, NULL}) ||
-           run_parts(job->threads, job, (Parts){tiles, part, space, 0, forward_part, NULL});
+           run_parts(job->threads, job, forward);
 }
 
 static void gradient_part(const void *argument, int64_t first, int64_t stop, float *inputs, float *sums) {
@@ -323,16 +405,16 @@ static void gradient_part(const void *argument, int64_t first, int64_t stop, flo
     for (int64_t start = first; start < stop; start += BLOCK) {
         int64_t count = least(BLOCK, stop - start);
         for (int64_t t = 0; t < count; t++) {
-            move_tile(job, SPREAD_INPUT, start + t, inputs + t * in, step);
+            spread_inputs(job, start + t, inputs + t * in, step);
         }
         for (int64_t t = 0; t < count; t++) {
-            move_tile(job, SPREAD_OUTPUT, start + t, outputs + t * out, step);
+            spread_tile(job, output_of(job), 0, start + t, outputs + t * out, step);
         }
         int64_t next[BLOCK];
         corners_of(job, start + BLOCK, next);
         for (int64_t point = 0; point < POINTS; point++) {
-            prefetch(job, 0, next, point);
-            prefetch(job, 1, next, point);
+            prefetch(job, output_of(job), 0, next, point);
+            prefetch(job, job->inputs[0], 1, next, point);
             const float *input = inputs + point * step;
             const float *output = outputs + point * step;
             float *sum = points + point * apart(pairs);

@@ -1,0 +1,1 @@
+"""Backbones with the same parameters, outputs and gradients, that store far less."""

@@ -1,0 +1,127 @@
+"""The ways to take a training step, which all give the same gradients, and the memory that each needs.
+
+The counts of tensors follow from the layers, and the tests hold them to torch's own. The class count hardly matters.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from compactseg.datasets.survey import BYTES_A_VOXEL, Survey
+from compactseg.errors import InputError
+from compactseg.kernels import slabs
+from compactseg.kernels.choice import has_fused_layers
+from compactseg.plan import Plan
+from compactseg.settings import Settings
+
+GIB = 2**30
+
+_PROCESS = 0.6 * GIB  # Python with torch and MONAI, or a GPU's context
+_WASTE = 1.12  # what an allocator holds, over what is in use
+_LOSS = 36  # bytes for each voxel: its class, its mask, its log-probability, and their gradients
+_CHUNK = 3 * 4 * 2**24  # bytes that the loss works in on an accelerator
+
+
+class Way(NamedTuple):
+    """How a step is taken."""
+
+    one_at_a_time: bool = False  # of the batch's samples
+    lean: bool = False
+    recompute: bool = False  # see `lean`
+
+    def describe(self) -> str:
+        parts = ["a lean backbone", "its finest level computed twice", "one sample at a time"]
+        used = [self.lean, self.recompute, self.one_at_a_time]
+        return ", ".join(part for part, is_used in zip(parts, used, strict=True) if is_used) or "the plain network"
+
+
+class MemoryPlan(NamedTuple):
+    way: Way
+    mirrors_in_validation: bool
+    bytes: float  # the whole run's peak, in one process or on one GPU
+
+
+def ways(plan: Plan, settings: Settings) -> list[Way]:
+    """From the fastest to the leanest."""
+    several = plan.batch_size > 1
+    lean = [Way(several, lean=True), Way(several, lean=True, recompute=True)]
+    if settings.conventions.lean_on_cpu and has_fused_layers(
+        settings.device, settings.precision, settings.options.machine.kernels
+    ):
+        return [Way(lean=True), *lean]
+    return [Way(), Way(several), *lean]
+
+
+def _level_bytes(plan: Plan, value_bytes: int) -> np.ndarray:
+    """Of one feature map of one sample, at each level."""
+    return value_bytes * np.array(plan.filters) * math.prod(plan.patch_size) / np.cumprod(np.prod(plan.strides, 1))
+
+
+def weight_bytes(plan: Plan) -> float:
+    widths = np.array(plan.filters)
+    kernels = np.prod(plan.kernels, 1)
+    encoder = kernels @ (widths * (np.append(plan.in_channels, widths[:-1]) + widths))
+    decoder = (3 * kernels[1:] * widths[:-1] + np.prod(plan.strides, 1)[1:] * widths[1:]) @ widths[:-1]
+    return float(4 * (encoder + decoder + plan.num_classes * sum([plan.features, *plan.coarse_channels])))
+
+
+def step_bytes(plan: Plan, way: Way, value_bytes: int, *, on_cpu: bool) -> float:
+    """The most that a step's tensors take at once, without the weights, their gradients and the optimiser's state."""
+    maps = _level_bytes(plan, value_bytes)
+    outputs = maps[: 1 + len(plan.coarse_channels)].sum()
+    voxels = math.prod(plan.patch_size)
+    if not way.lean:  # each level keeps four convolutions' outputs, their activations, and one concatenation
+        stored = 10 * maps[:-1].sum() + 4 * maps[-1]
+        working = 2 * maps[0]
+    else:
+        stored = 4 * maps[:-1].sum() + 2 * maps[-1] + outputs - 3 * maps[0] * way.recompute
+        working = outputs
+    samples = 1 if way.one_at_a_time else plan.batch_size
+    slab = min(maps[0], value_bytes * slabs.SLAB_VALUES) * way.lean
+    batch = plan.batch_size * voxels * (4 * plan.in_channels + 4)
+    return float(samples * (stored + working + _LOSS * voxels) + batch + (slab if on_cpu else max(_CHUNK, 4 * slab)))
+
+
+def _validation_bytes(plan: Plan, survey: Survey, way: Way, settings: Settings, mirrors: bool) -> float:
+    """A scan, one window's tensors, and the buffer. A GPU that has no room for the buffer leaves it to the host."""
+    if not survey.validation:
+        return 0
+    maps = _level_bytes(plan, settings.precision.itemsize)
+    fused = way.lean or has_fused_layers(settings.device, settings.precision, settings.options.machine.kernels)
+    window = (2.8 if fused else 5.3) * maps[0] + 2 * maps[0] * mirrors
+    if settings.device.type != "cpu":
+        return float(window)
+    shapes = np.maximum(survey.shapes * survey.spacings / plan.spacing, plan.patch_size)
+    depths = np.take(plan.patch_size, shapes.argmax(1))
+    buffer = (4 * (plan.features * (1 + mirrors) + 1) * depths * shapes.prod(1) / shapes.max(1)).max()
+    return float(window + buffer + 4 * plan.in_channels * shapes.prod(1).max() + 8 * survey.shapes.prod(1).max())
+
+
+def run_bytes(plan: Plan, survey: Survey, settings: Settings, way: Way, mirrors: bool) -> float:
+    on_cpu = settings.device.type == "cpu"
+    weights = weight_bytes(plan)
+    lasting = weights * (2 + bool(settings.recipe.averaging))  # with the momentum
+    step = weights + step_bytes(plan, way, settings.precision.itemsize, on_cpu=on_cpu)
+    preparing = BYTES_A_VOXEL * plan.in_channels * survey.shapes.prod(1).max() * on_cpu
+    return _PROCESS + _WASTE * (lasting + max(step, preparing, _validation_bytes(plan, survey, way, settings, mirrors)))
+
+
+def plan_memory(plan: Plan, survey: Survey, settings: Settings) -> MemoryPlan:
+    """The fastest way that fits `--memory`, or else the leanest. Validation gives up its mirror image last."""
+    limit = (settings.options.plan.memory or math.inf) * GIB
+    candidates = [
+        MemoryPlan(way, mirrors, run_bytes(plan, survey, settings, way, mirrors))
+        for mirrors in dict.fromkeys([plan.mirror_average, False])
+        for way in ways(plan, settings)
+    ]
+    return next((each for each in candidates if each.bytes <= limit), candidates[-1])
+
+
+def too_little(plan: Plan, needed: MemoryPlan, settings: Settings) -> InputError:
+    return InputError(
+        f"--memory {settings.options.plan.memory:g}: a patch of {plan.patch_size} in a batch of {plan.batch_size} "
+        f"needs about {needed.bytes / GIB:.1f} GiB at the least; lower --patch_size or --filters, or raise --spacing"
+    )

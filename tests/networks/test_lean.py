@@ -1,0 +1,114 @@
+"""A lean network has the plain one's outputs and gradients, in less memory."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from monai.networks import nets
+
+import compactseg as cs
+from compactseg.kernels import slabs
+from tests.networks.properties import assert_same_step, draw_unet, with_random_norms
+from tests.tensor_memory import TensorMemory
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_outputs_and_gradients_are_the_plain_networks(seed, monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_VALUES", [1, 2**23][seed % 4 == 0])
+    network, image = draw_unet(np.random.default_rng(seed), torch.float64)
+    assert_same_step(network, cs.lean(network, recompute=seed % 3 > 0), image, 1e-9)
+
+
+def test_it_has_the_same_state_and_leaves_the_given_network_alone():
+    network, image = draw_unet(np.random.default_rng(1), torch.float32)
+    before = list(network.modules())
+    thin = cs.lean(network)
+    assert list(network.modules()) == before
+    assert list(thin.state_dict()) == list(network.state_dict())
+    assert all(ours is theirs for ours, theirs in zip(thin.parameters(), network.parameters(), strict=True))
+    twin = copy.deepcopy(thin).eval()
+    next(network.parameters()).data += torch.randn_like(next(network.parameters()))
+    assert not torch.allclose(twin(image), thin.eval()(image))
+    torch.testing.assert_close(thin(image), network.eval()(image), atol=1e-3, rtol=1e-3)
+
+
+def test_a_second_backward_pass_gives_the_same_and_a_second_derivative_is_refused():
+    network, image = draw_unet(np.random.default_rng(2), torch.float64)
+    loss = cs.lean(network).eval()(image).square().sum()
+    first, second = (torch.autograd.grad(loss, [*network.backbone.parameters()], retain_graph=True) for _ in "ab")
+    torch.testing.assert_close(first, second)
+    with pytest.raises(cs.InputError, match="no second derivatives"):
+        torch.autograd.grad(loss, [*network.backbone.parameters()], create_graph=True)
+
+
+def test_frozen_layers_get_no_gradient_and_the_others_theirs():
+    network, image = draw_unet(np.random.default_rng(3), torch.float64)
+    network.backbone.input_block.requires_grad_(False)
+    assert_same_step(network, cs.lean(network), image, 1e-9)
+
+
+def test_under_autocast_it_is_as_near_to_the_truth_as_the_plain_network(monkeypatch):
+    monkeypatch.setattr(slabs, "SLAB_VALUES", 1)
+    network, image = draw_unet(np.random.default_rng(5), torch.float32)
+
+    def step(model, in_16_bits):
+        with torch.autocast("cpu", torch.bfloat16, enabled=in_16_bits):
+            output = model.eval()(image)
+        assert output.dtype == (torch.bfloat16 if in_16_bits else torch.float32)
+        gradients = torch.autograd.grad(output.float().sin().sum(), [*network.backbone.parameters()])
+        return torch.cat([each.flatten() for each in gradients])
+
+    truth = step(network, False)
+    assert (step(cs.lean(network), True) - truth).norm() < 2 * (step(network, True) - truth).norm()
+
+
+def test_it_runs_inside_a_compiled_step():
+    network, image = draw_unet(np.random.default_rng(6), torch.float64)
+    assert_same_step(network, torch.compile(cs.lean(network), backend="aot_eager"), image, 1e-9)
+
+
+def test_sizes_that_the_strides_do_not_divide_are_refused():
+    network, _ = draw_unet(np.random.default_rng(7), torch.float32)
+    with pytest.raises(cs.InputError, match="sizes that its strides divide"):
+        cs.lean(network)(torch.zeros(1, network.backbone.in_channels, 13, 13, 13))
+
+
+OTHERS = {
+    "SegResNet": lambda: nets.SegResNet(init_filters=8, out_channels=5, blocks_down=(1, 1), blocks_up=(1,)),
+    "batch norms and dropout": lambda: nets.BasicUNet(3, 1, 5, (4,) * 6, norm="batch", dropout=0.3),
+}
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_any_other_network_gets_checkpoints(name):
+    network = with_random_norms(cs.streamed(OTHERS[name]().double()))
+    twin = cs.lean(copy.deepcopy(network))
+    image = torch.randn(2, 1, 32, 16, 16, dtype=torch.float64)
+    held = []
+    for each in (network, twin):
+        torch.manual_seed(0)
+        with TensorMemory() as memory:
+            loss = each(image).square().sum()
+        held.append(memory.now)
+        loss.backward()
+    torch.testing.assert_close(twin.state_dict(), network.state_dict())
+    torch.testing.assert_close(*([each.grad for each in model.backbone.parameters()] for model in (twin, network)))
+    assert held[1] < 0.7 * held[0]
+
+
+def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_three_without_gradients():
+    with torch.device("meta"):
+        backbone = cs.FeatureUNet(
+            4, filters=[32, 64, 128, 256, 320, 320], strides=[[1] * 3] + [[2] * 3] * 5, kernels=[[3] * 3] * 6
+        )
+        head = cs.OneHotHead(32, cs.OneHotCodebook(108))
+        network = cs.lean(cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head)))
+        image = torch.empty(1, 4, 128, 128, 128)
+    largest = 32 * 128**3 * 4
+    with TensorMemory() as memory:
+        (2 * network(image).mean(1, keepdim=True)).sum().backward()
+    assert memory.peak < 5.2 * largest
+    with TensorMemory() as memory, torch.no_grad():
+        network(image)
+    assert memory.peak < 3 * largest
