@@ -18,9 +18,11 @@ plugins:
 nav:
   - README.md
   - docs/segmenting.md
+  - docs/study.md
   - docs/other-models.md
   - docs/data.md
   - docs/configuration.md
+  - docs/labels.md
   - docs/encodings.md
   - docs/evaluation.md
   - docs/hardware.md

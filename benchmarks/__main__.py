@@ -10,15 +10,22 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.brain_checks import calibration, contrasts, quality
 from benchmarks.files import tiled
+from benchmarks.forward import forward
+from benchmarks.head_sizes import head_sizes
 from benchmarks.memory_estimates import memory_estimates
-from benchmarks.meter import fresh
+from benchmarks.meter import WARM, fresh
+from benchmarks.other_losses import other_losses
+from benchmarks.paper_step import paper_step
 from benchmarks.partial_labels import partial_labels
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
-from benchmarks.trainings import fast_step, head_time, one_brain, preparation, timed, versions
+from benchmarks.tables import against_peers, agree, show
+from benchmarks.trainings import extras, fast_step, head_time, one_brain, preparation, timed, versions
 from benchmarks.tree_blending import tree_blending
 from compactseg.bundle.encodings import ENCODINGS
+from compactseg.formats.itk import reading
 from compactseg.kernels.native_library import libraries
 from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
@@ -26,33 +33,15 @@ DATA = SHARED / "miccai2012"
 SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
-    **{
-        name: [DATA]
-        for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model partial_labels memory_estimates".split()
-    },
+    **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
+    **{name: [DATA] for name in "partial_labels memory_estimates calibration quality".split()},
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
+    "extras": [HEAD],
+    "contrasts": [SHARED / "contrasts"],
+    "head_sizes": [SHARED / "raw_heads", SHARED / "head_labels"],
 }
-
-
-def show(title, results, *notes):
-    print(f"\n### {title}\n\n| side | seconds | MiB above idle | MiB, whole process |\n|---|---|---|---|")
-    for name, result in results.items():
-        print(f"| {name} | {result['seconds']:.3f} | {result['mib']:,.0f} | {result['process_mib']:,.0f} |")
-    print("", *notes, sep="\n", flush=True)
-
-
-def against_peers(results):
-    ours = results["compactseg"]
-    peers = [result for name, result in results.items() if name != "compactseg"]
-    faster, smaller = (min(peer[key] for peer in peers) / ours[key] for key in ("seconds", "mib"))
-    return f"{faster:.1f}x faster than the fastest peer, and {smaller:.1f}x less memory than the smallest."
-
-
-def agree(first, second):
-    if not np.allclose(first["answer"], second["answer"], rtol=1e-3):
-        raise SystemExit(f"the sides disagree: {first['answer']} and {second['answer']}")
 
 
 def loss(args):
@@ -70,10 +59,20 @@ def loss(args):
             for last in (False, True):
                 result = fresh("losses.loss", peer, classes, size, last, 2, python=args.peer_python)
                 results[f"{peer}, channels {'last' if last else 'first'}"] = result
-        for result in (results | others).values():
+        compiled = {
+            side: fresh("losses.loss", side, classes, size, False, 3, env=WARM)
+            for side in ("MONAI, compiled", "careful, compiled")
+        }
+        warm = fresh("losses.loss", "compactseg", classes, size, True, 6, env=WARM)
+        for result in (results | others | compiled).values():
             agree(result, ours)
         own = 4 * 2 * 32 * classes * size**3 / 1e9 / ours["seconds"]  # scores twice, and two gradients
         notes = [f"{name}: {against_peers(results | {'compactseg': result})}" for name, result in others.items()]
+        notes += [
+            f"With a warm allocator, {name} takes {each['seconds']:.3f} s "
+            f"and we {warm['seconds']:.3f} s: {each['seconds'] / warm['seconds']:.1f}x."
+            for name, each in compiled.items()
+        ]
         share = (
             f"Its four products run at {own:.0f} GFLOP/s, {own / rate:.0%} of torch's {rate:.0f} for a large matmul."
         )
@@ -239,6 +238,15 @@ if __name__ == "__main__":
             head_time,
             partial_labels,
             memory_estimates,
+            other_losses,
+            paper_step,
+            forward,
+            extras,
+            reading,
+            calibration,
+            quality,
+            contrasts,
+            head_sizes,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)

@@ -14,10 +14,19 @@ from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import save
 
 
-def _nnunet(classes, patch, spacing=1.0):
-    """The plans of nnU-Net's 3d_fullres with five levels, and a description of the data."""
-    network = {"n_stages": 5, "features_per_stage": [32, 64, 128, 256, 320], "kernel_sizes": [[3] * 3] * 5}
-    network |= {"strides": [[1] * 3] + [[2] * 3] * 4, "n_conv_per_stage": [2] * 5, "n_conv_per_stage_decoder": [2] * 4}
+def _nnunet(classes, patch, spacing=1.0, modalities=1):
+    """The plans of nnU-Net's 3d_fullres with five levels, or six for 128^3, and a description of the data."""
+    levels = 6 if patch >= 128 else 5
+    network = {
+        "n_stages": levels,
+        "features_per_stage": [32, 64, 128, 256, 320, 320][:levels],
+        "kernel_sizes": [[3] * 3] * levels,
+    }
+    network |= {
+        "strides": [[1] * 3] + [[2] * 3] * (levels - 1),
+        "n_conv_per_stage": [2] * levels,
+        "n_conv_per_stage_decoder": [2] * (levels - 1),
+    }
     network |= {"conv_op": "torch.nn.Conv3d", "conv_bias": True, "norm_op": "torch.nn.InstanceNorm3d"}
     network |= {"norm_op_kwargs": {"affine": True}, "nonlin": "torch.nn.LeakyReLU", "nonlin_kwargs": {"inplace": True}}
     architecture = {"network_class_name": "dynamic_network_architectures.architectures.unet.PlainConvUNet"}
@@ -42,25 +51,30 @@ def _nnunet(classes, patch, spacing=1.0):
     plans |= {"transpose_forward": [0, 1, 2], "transpose_backward": [0, 1, 2], "image_reader_writer": "SimpleITKIO"}
     plans |= {"foreground_intensity_properties_per_channel": {"0": {}}, "label_manager": "LabelManager"}
     labels = {"background": 0} | {f"label {at}": at for at in range(1, classes)}
-    return plans, {"labels": labels, "file_ending": ".nii.gz", "channel_names": {"0": "T1"}}
+    return plans, {
+        "labels": labels,
+        "file_ending": ".nii.gz",
+        "channel_names": dict.fromkeys(map(str, range(modalities)), "T1"),
+    }
 
 
-def _trainer(side, classes, patch, folder, spacing=1.0):
+def _trainer(side, classes, patch, folder, spacing=1.0, modalities=1):
     os.environ.update({f"nnUNet_{name}": folder for name in ("raw", "preprocessed", "results")}, nnUNet_compile="f")
     from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 
-    from compactseg.foreign.trainers.streamed_trainer import nnUNetTrainerStreamed
+    from compactseg.foreign.trainers.streamed_trainer import nnUNetTrainerLean, nnUNetTrainerStreamed
     from tests.foreign.in_nnunet import trainer_of
 
+    kinds = {"nnU-Net": nnUNetTrainer, "compactseg": nnUNetTrainerStreamed, "lean": nnUNetTrainerLean}
     (cases := Path(folder) / "Dataset001_Bench" / "plans_3d_fullres").mkdir(parents=True, exist_ok=True)
     (cases / "case.b2nd").touch()  # it tells the kind of its cases by their ending
-    return trainer_of(nnUNetTrainer if side == "nnU-Net" else nnUNetTrainerStreamed, *_nnunet(classes, patch, spacing))
+    return trainer_of(kinds[side], *_nnunet(classes, patch, spacing, modalities))
 
 
-def train_step(side, classes, patch, folder):
+def train_step(side, classes, patch, folder, modalities=1):
     from tests.foreign.in_nnunet import batch_for
 
-    trainer = _trainer(side, classes, patch, folder)
+    trainer = _trainer(side, classes, patch, folder, modalities=modalities)
     losses = []
     batch = batch_for(trainer, classes)
     return measure(lambda: losses.append(float(trainer.train_step(batch)["loss"])) or losses[0], 2)

@@ -14,10 +14,26 @@ def random_target(classes, size):
     return F.interpolate(torch.randint(classes, (1, 1, *[size // 4] * 3)).float(), scale_factor=4).long().to(DEVICE)
 
 
+def _careful_dice_ce(scores, target):
+    """The fastest dense form that we know. It builds no one-hot target."""
+    log_p = scores.flatten(2).log_softmax(1)
+    classes = target.flatten(1)
+    own = log_p.gather(1, classes[:, None])[:, 0]
+    predicted = log_p.exp().sum(2)
+    overlap, true = (
+        torch.zeros_like(predicted).scatter_add(1, classes, each) for each in (own.exp(), torch.ones_like(own))
+    )
+    return (1 - (2 * overlap + 1e-5) / (predicted + true + 1e-5))[:, 1:].mean() - own.mean()
+
+
 def _dice_ce(side, head):
     if side == "compactseg":
         return cs.StreamedDiceCELoss(head)
-    if side == "MONAI":
+    if side.endswith(", compiled"):
+        return torch.compile(_dice_ce(side.removesuffix(", compiled"), head), dynamic=False)
+    if side == "careful":
+        dense = _careful_dice_ce
+    elif side == "MONAI":
         dense = DiceCELoss(include_background=False, softmax=True, to_onehot_y=True)
     else:
         from nnunetv2.training.loss.compound_losses import DC_and_CE_loss
@@ -32,7 +48,7 @@ def _dice_ce(side, head):
     return lambda features, target: dense(F.conv3d(features, head.weight[..., None, None, None], head.bias), target)
 
 
-def _forward_and_backward(loss, weight, classes, size, channels_last, repeats):
+def forward_and_backward(loss, weight, classes, size, channels_last, repeats):
     def make(size):
         features = torch.randn(1, 32, size, size, size).to(DEVICE)
         features = features.contiguous(memory_format=torch.channels_last_3d) if channels_last else features
@@ -61,7 +77,7 @@ def loss(side, classes, size, channels_last, repeats, kernels="auto"):
     function = _dice_ce(side, head)
     torch.manual_seed(1)
     with forced(kernels):
-        result = _forward_and_backward(function, head.weight, classes, size, channels_last, repeats)
+        result = forward_and_backward(function, head.weight, classes, size, channels_last, repeats)
         return result | {"kernels": back_end_for(head.weight).name}
 
 
@@ -71,13 +87,13 @@ def encoding(name, classes):
     if name == "adjacency_tree":
         head = cs.TreeHead(32, cs.BinaryCodebook(classes), prune=True).to(DEVICE)
         cs.RandomAssignment()(head.codebook)
-        return _forward_and_backward(cs.PathLikelihoodLoss(head), head.weight, classes, 96, True, 4)
+        return forward_and_backward(cs.PathLikelihoodLoss(head), head.weight, classes, 96, True, 4)
     books = {"onehot": cs.OneHotCodebook, "learned_code": cs.LearnedCodebook, "binary": cs.BinaryCodebook}
     codebook = books.get(name, cs.HammingCodebook)(classes)
     head = (cs.OneHotHead if name == "onehot" else cs.CodeHead)(32, codebook).to(DEVICE)
     function = (cs.BinaryDiceCELoss if name in ("binary", "hamming") else cs.StreamedDiceCELoss)(head)
     repeats = 1 if classes > 1000 and name in ("onehot", "learned_code") else 4
-    return _forward_and_backward(lambda x, y: function(head(x), y), next(head.parameters()), classes, 96, True, repeats)
+    return forward_and_backward(lambda x, y: function(head(x), y), next(head.parameters()), classes, 96, True, repeats)
 
 
 def encodings(counts):

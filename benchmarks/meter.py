@@ -14,6 +14,8 @@ from compactseg.training.usage import peak_memory
 from compactseg.wiring import default_device
 
 DEVICE = default_device()
+# With these, glibc keeps all freed memory. That spares a dense peer most of its page faults.
+WARM = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**34)}
 
 
 def resident():
@@ -40,11 +42,11 @@ def measure(work, repeats=1):
     }
 
 
-def fresh(side, *arguments, python=sys.executable, code=None):
+def fresh(side, *arguments, python=sys.executable, code=None, env=None):
     """Call `module.function` of this folder in a new process, and return its result. `code` is another checkout."""
     module, function = side.split(".")
     program = f"import json, benchmarks.{module} as m; print('\\n' + json.dumps(m.{function}(*{list(arguments)!r})))"
-    env = os.environ | ({"PYTHONPATH": str(code / "common")} if code else {})
+    env = os.environ | (env or {}) | ({"PYTHONPATH": str(code / "common")} if code else {})
     done = subprocess.run([python, "-c", program], env=env, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{side}{arguments} failed:\n{done.stderr[-3000:]}")

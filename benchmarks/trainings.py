@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-from tests.helpers import HEAD, ROOT, SHARED, command, save, shell
+from tests.helpers import HEAD, ROOT, SHARED, save, shell
 
 
 @functools.cache
@@ -117,12 +117,38 @@ def whole_command(words, code):
     return time.perf_counter() - start, usage.ru_maxrss / 2**20
 
 
-def head_time(args):
-    print("\n### The brain model's whole command, the best of three\n\n| code | seconds | GiB |\n|---|---|---|")
-    runs = {name: [] for name in versions(args)}
-    for repeat in "abc":
-        for name, code in versions(args).items():
-            words = command(code / "bundles" / "brain_parcellation", "inference", HEAD, args.scratch / name / repeat)
-            runs[name].append(whole_command(words, code))
+def _best_of_three(title, commands):
+    """Each command is a function of its output folder's name, and comes with its code. They take turns."""
+    print(f"\n### {title}, the best of three\n\n| command | seconds | GiB |\n|---|---|---|")
+    runs = {name: [] for name in commands}
+    for repeat in range(3):
+        for number, (name, (words, code)) in enumerate(commands.items()):
+            runs[name].append(whole_command(list(map(str, words(f"{repeat}_{number}"))), code))
     for name, each in runs.items():
         print(f"| {name} | {np.min(each, 0)[0]:.1f} | {np.max(each, 0)[1]:.2f} |", flush=True)
+
+
+def _segmenting(args, scans, *more):
+    start = [sys.executable, "-m", "compactseg", "segment", scans, "--model", args.bundle, "--amp", "false", *more]
+    return lambda name: [*start, "--output_dir", args.scratch / name]
+
+
+def head_time(args):
+    """Every version of the code gets its own brain model, which has the same network."""
+    commands = {}
+    for name, code in versions(args).items():
+        commands[name] = (_segmenting(args, HEAD, "--model", code / "bundles" / "brain_parcellation"), code)
+    _best_of_three("The brain model's whole command", commands)
+
+
+def extras(args):
+    (folder := args.scratch / "scans").mkdir()
+    shutil.copy(HEAD, folder)
+    options = {
+        "the labels alone": ["--report", "false"],
+        "with the table, the page and a picture": ["--volumes", "--overlay"],
+        "with `--confidence`": ["--report", "false", "--confidence"],
+    }
+    _best_of_three(
+        "What is written for a head", {name: (_segmenting(args, folder, *more), ROOT) for name, more in options.items()}
+    )

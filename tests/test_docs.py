@@ -83,7 +83,13 @@ def test_the_examples_run(page, desk, request):
         env |= variables(folder) | {"PATH": f"{tool('nnunet').parent}:{env['PATH']}"}
         env["BASH_FUNC_compactseg%%"] = f'() {{ {tool("nnunet")} -m compactseg "$@"; }}'
     for table in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
-        (desk / "tissues.csv").write_text(table)
+        (desk / ("merged.csv" if table.startswith("from,") else "tissues.csv")).write_text(table)
+    if "segment BIDS" in text:
+        if not HEAD.exists():
+            pytest.skip("Debian's package mricron-data has the head")
+        (desk / "BIDS" / "sub-01" / "anat").mkdir(parents=True)
+        (desk / "BIDS" / "dataset_description.json").write_text('{"Name": "one head", "BIDSVersion": "1.10.0"}')
+        shutil.copy(HEAD, desk / "BIDS" / "sub-01" / "anat" / "sub-01_T1w.nii.gz")
     blocks = re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL)
     assert blocks
     with model_hub(desk / "hub") as (to_the_hub, uploaded):

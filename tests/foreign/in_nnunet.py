@@ -7,21 +7,29 @@ import os
 import pickle
 from dataclasses import replace
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 import torch
+from dynamic_network_architectures.architectures import unet
 from nnunetv2.experiment_planning.experiment_planners.default_experiment_planner import ExperimentPlanner
 from nnunetv2.postprocessing import remove_connected_components as cleaning
+from nnunetv2.training.loss.compound_losses import DC_and_topk_loss
+from nnunetv2.training.loss.robust_ce_loss import TopKLoss
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from nnunetv2.utilities.find_class_by_name import recursive_find_python_class
 from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 
 import compactseg as cs
 from compactseg.datasets.survey import survey
-from compactseg.foreign.lean_decoder import LeanDecoder, make_lean
+from compactseg.foreign.nnunet_planner import StreamedPlanner
+from compactseg.kernels.slabs import slabs
+from compactseg.networks.lean.backbones import LeanUNet
 from compactseg.training.planning import make_plan
+from tests.encoding.dense import scores_of
 from tests.helpers import make_dataset, settings_with
+from tests.networks.properties import assert_same_step, draw_topology, with_random_norms
 
 RAW, PREPARED = (Path(os.environ.get(f"nnUNet_{name}", "")) for name in ("raw", "preprocessed"))
 NAME = "Dataset001_Blocks"
@@ -39,25 +47,26 @@ def batch_for(trainer, count):
     labels = torch.nn.functional.interpolate(torch.randint(count, (2, 1, *(n // 4 for n in size))).float(), size)
     scales = trainer._get_deep_supervision_scales()
     targets = [torch.nn.functional.interpolate(labels, scale_factor=tuple(each)).short() for each in scales]
-    return {"data": labels / count + torch.randn(labels.shape) / 9, "target": targets}
+    return {"data": labels / count + torch.randn(2, trainer.num_input_channels, *size) / 9, "target": targets}
 
 
 def losses_follow(trainers):
-    ours = recursive_find_python_class(trainers, "nnUNetTrainerStreamed", None, base_folder=trainers)
+    names = ("nnUNetTrainerStreamed", "nnUNetTrainerLean")
+    ours = [recursive_find_python_class(trainers, name, None, base_folder=trainers) for name in names]
     plans, description = (json.loads((PREPARED / NAME / f"{n}.json").read_text()) for n in ("nnUNetPlans", "dataset"))
     for pooled in (False, True):
         plans["configurations"]["3d_fullres"]["batch_dice"] = pooled
         description["labels"] |= {"ignore": 8} if pooled else {}
-        pair = [trainer_of(kind, plans, description) for kind in (nnUNetTrainer, ours)]
-        for _ in range(10):
-            batch = batch_for(pair[0], 8 + pooled)
-            stock, streamed = (each.train_step(copy.deepcopy(batch))["loss"] for each in pair)
-            assert abs(stock - streamed) < 1e-4
-        pair[0].network.load_state_dict(pair[1].network.state_dict())
-        with torch.no_grad():
-            stock, streamed = (each.validation_step(copy.deepcopy(batch)) for each in pair)
-        for key in stock:
-            np.testing.assert_allclose(streamed[key], stock[key], atol=1e-4 if key == "loss" else 2)
+        all_three = [trainer_of(kind, plans, description) for kind in (nnUNetTrainer, *ours)]
+        for _ in range(6):
+            batch = batch_for(all_three[0], 8 + pooled)
+            assert np.ptp([each.train_step(copy.deepcopy(batch))["loss"] for each in all_three]) < 1e-4
+        for own in all_three[1:]:
+            all_three[0].network.load_state_dict(own.network.state_dict())
+            with torch.no_grad():
+                stock, streamed = (each.validation_step(copy.deepcopy(batch)) for each in (all_three[0], own))
+            for key in stock:
+                np.testing.assert_allclose(streamed[key], stock[key], atol=1e-4 if key == "loss" else 2)
 
 
 def both_networks_are_cut():
@@ -74,10 +83,56 @@ def both_networks_are_cut():
         for head, features, scores in zip([cut.head, *cut.coarse_heads], cut(image), network(image), strict=True):
             torch.testing.assert_close(head.convolution(features), scores)
         assert torch.equal(cut.decode(cut.eval()(image)), network(image)[0].argmax(1, keepdim=True))
-        features = cut(image)
-        make_lean(cut.backbone.network)
-        assert isinstance(cut.backbone.network.decoder, LeanDecoder)
-        torch.testing.assert_close(cut(image), features)
+
+
+def both_networks_are_lean():
+    for seed in range(16):
+        rng = np.random.default_rng(seed)
+        strides, kernels, shape = draw_topology(rng)
+        kind, depth = (("PlainConvUNet", "n_conv_per_stage"), ("ResidualEncoderUNet", "n_blocks_per_stage"))[seed % 2]
+        options = {"n_stages": len(strides), "strides": strides, "kernel_sizes": kernels, "conv_bias": seed % 3 > 0}
+        options |= {
+            "features_per_stage": rng.integers(2, 5, len(strides)).tolist(),
+            depth: rng.integers(1, 4, len(strides)).tolist(),
+        }
+        options |= {"n_conv_per_stage_decoder": int(rng.integers(1, 3)), "conv_op": torch.nn.Conv3d}
+        options |= {
+            "norm_op": torch.nn.InstanceNorm3d,
+            "norm_op_kwargs": {"affine": True},
+            "deep_supervision": seed % 4 < 2,
+        }
+        options |= {"nonlin": torch.nn.LeakyReLU, "nonlin_kwargs": {"inplace": True}}
+        network = cs.streamed(with_random_norms(getattr(unet, kind)(2, num_classes=5, **options).double()))
+        thin = cs.lean(network, recompute=seed % 5 > 0)
+        assert isinstance(thin.backbone, LeanUNet)
+        assert list(thin.state_dict()) == list(network.state_dict())
+        with mock.patch.object(slabs, "SLAB_VALUES", 1):
+            assert_same_step(network, thin, torch.randn(2, 2, *shape, dtype=torch.float64), 1e-9)
+
+
+def top_k_is_nnunets():
+    head = cs.OneHotHead(4, cs.OneHotCodebook(7)).double()
+    features = torch.randn(2, 4, 6, 5, 4, dtype=torch.float64, requires_grad=True)
+    target = torch.randint(8, (2, 1, 6, 5, 4))
+    dice = {"batch_dice": False, "smooth": 1e-5, "do_bg": False, "ddp": False}
+    pairs = {0: TopKLoss(ignore_index=7, k=10), 1: DC_and_topk_loss(dice, {"k": 10}, ignore_label=7)}
+    for lambda_dice, theirs in pairs.items():
+        ours = cs.StreamedTopKLoss(head, lambda_dice=lambda_dice, ignore_index=7)(features, target)
+        losses = [ours - lambda_dice, theirs(scores_of(head, features), target)]  # its Dice term is 1 less
+        results = [(loss, *torch.autograd.grad(loss, [features, head.weight])) for loss in losses]
+        torch.testing.assert_close(*results, rtol=1e-5, atol=1e-7)
+
+
+def our_planner_ignores_the_class_count():
+    patches = []
+    for kind, classes in ((ExperimentPlanner, 2), (ExperimentPlanner, 145), (StreamedPlanner, 145)):
+        planner = kind(NAME, plans_name="otherPlans")
+        planner.dataset_json["labels"] = {"background": 0} | {f"part {number}": number for number in range(1, classes)}
+        planner.dataset_fingerprint |= {"spacings": [[1, 1, 1]] * 4, "shapes_after_crop": [[150, 180, 140]] * 4}
+        with contextlib.redirect_stdout(None):
+            patches.append(planner.plan_experiment()["configurations"]["3d_fullres"]["patch_size"])
+    assert np.prod(patches[1]) < np.prod(patches[2])
+    assert list(patches[0]) == list(patches[2])
 
 
 def plans_agree(folder):

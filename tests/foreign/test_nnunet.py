@@ -102,6 +102,9 @@ def test_our_losses_follow_nnunets_its_networks_are_cut_and_our_plans_are_its_ow
     calls = (
         ("losses_follow", capsys.readouterr().out.strip()),
         ("both_networks_are_cut",),
+        ("both_networks_are_lean",),
+        ("top_k_is_nnunets",),
+        ("our_planner_ignores_the_class_count",),
         ("plans_agree", tmp_path / "d"),
     )
     inside(shutil.copytree(prepared, tmp_path / "own"), *calls)

@@ -14,12 +14,12 @@ from compactseg.bundle.encodings import ENCODINGS
 from compactseg.bundle.network import new_network
 from compactseg.datasets.survey import survey
 from compactseg.kernels.runs import sum_by_runs
+from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.options.training import TrainingOptions
 from compactseg.settings import Begun, resolve
 from compactseg.training.folder import RunFolder
 from compactseg.training.memory import GIB, Way, plan_memory, step_bytes, weight_bytes
 from compactseg.training.planning import make_plan
-from compactseg.training.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.workflows.planning import check
 from tests.encoding.dense import NAMES, draw_pair
 from tests.helpers import TINY, settings_with

@@ -8,7 +8,7 @@ import torch
 
 import compactseg as cs
 from compactseg import processes, wiring
-from compactseg.training.stepping import levels_of, sample_by_sample
+from compactseg.networks.lean.stepping import levels_of, sample_by_sample
 from tests.encoding.dense import NAMES, draw_pair
 from tests.networks.properties import draw_unet
 

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import importlib.util
 import logging
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
 
 from compactseg.cli.imports import import_monai
+from compactseg.errors import InputError
 from compactseg.options.declaration import OptionGroup
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
+from compactseg.values import real
 
 logger = logging.getLogger(__name__)
 
@@ -120,6 +123,15 @@ def _trainers(arguments: Namespace) -> None:
     print(_PACKAGE / "foreign" / "trainers")
 
 
+def _plan_nnunet(arguments: Namespace) -> None:
+    gib = real("memory", arguments.memory, least=0.1)
+    if importlib.util.find_spec("nnunetv2") is None:
+        raise InputError("planning for nnU-Net needs compactseg's extra [nnunet]")
+    from compactseg.foreign.nnunet_planner import plan_dataset
+
+    plan_dataset(arguments.dataset, gib)
+
+
 def _demo(arguments: Namespace) -> None:
     options = _training_options(arguments)
     from compactseg.workflows.demo import demo
@@ -139,5 +151,6 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "pack": _pack,
     "bundles": _bundles,
     "trainers": _trainers,
+    "plan_nnunet": _plan_nnunet,
     "demo": _demo,
 }

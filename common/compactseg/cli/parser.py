@@ -123,6 +123,10 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
 
     add_command("trainers", "print the folder for nnUNet_extTrainer")
 
+    command = add_command("plan_nnunet", "plan one of nnU-Net's data sets for the streamed trainers")
+    command.add("dataset", help="its id or name")
+    command.add("--memory", default="8", help="nnU-Net's budget in GiB; default: 8")
+
     command = add_command("demo", "train and segment phantoms", _OVERRIDES)
     command.add("folder", type=Path, nargs="?", default=Path("demo"), help="default: demo")
     command.add("--brain", type=Path, metavar="BUNDLE", help="end by parcellating the MNI152 template with this bundle")

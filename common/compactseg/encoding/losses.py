@@ -132,7 +132,7 @@ class HeadLoss(nn.Module):
 class TwoStepLoss(HeadLoss):
     """A loss that first reduces each sample by itself, and then combines those small results over the batch.
 
-    So a batch can go through the network one sample at a time: see `training.stepping`.
+    So a batch can go through the network one sample at a time: see `networks.lean.stepping`.
     """
 
     @property

@@ -18,7 +18,6 @@ from nibabel.orientations import apply_orientation, axcodes2ornt, io_orientation
 from compactseg.datasets.reading import read_scan
 from compactseg.errors import InputError, warn
 from compactseg.foreign.checkpoints import NUMPY_NUMBERS, read_checkpoint, streamed_with_weights
-from compactseg.foreign.lean_decoder import make_lean
 from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
 from compactseg.inference.inferer import OUTPUT_SHAPE, StreamedInferer
@@ -27,6 +26,7 @@ from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.transforms import open_item
 from compactseg.inference.windows import Windows
 from compactseg.kernels.devices import checked_device, default_device, own_random_state
+from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.segmenter import Segmenter
 from compactseg.values import switch
 
@@ -234,7 +234,8 @@ def nnunet_pipeline(
                 streamed_with_weights(network, checkpoint["network_weights"], path, target, example=example)
             )
             del checkpoint, network
-            make_lean(networks[-1].backbone.network)
+            if unet_layers(networks[-1].backbone):
+                networks[-1] = lean(networks[-1])
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(
             f"{folder}: not a results folder of nnU-Net version 2, or a damaged one: {type(error).__name__} {error}"

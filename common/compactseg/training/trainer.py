@@ -16,9 +16,9 @@ from compactseg.encoding.losses import HeadLoss
 from compactseg.errors import InputError, is_out_of_memory, warn
 from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
 from compactseg.networks.lean.backbones import lean, unet_layers
+from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.processes import world_size
 from compactseg.training.memory import Way
-from compactseg.training.stepping import has_independent_samples, levels_of, sample_by_sample
 
 MAX_GRADIENT_NORM = 12.0
 

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -17,8 +18,12 @@ from torch import Tensor, nn
 from compactseg import processes
 from compactseg.encoding.decoders import ArgmaxDecoder
 from compactseg.encoding.softmax_losses import StreamedDiceCELoss
+from compactseg.errors import InputError
 from compactseg.foreign.nnunet import NnunetInferer, averaged, require_covered, uncropped, with_way_back
 from compactseg.networks.cutting import ConvolutionHead
+from compactseg.networks.lean.layers import UNetLayers, Unusual, nnunet_layers
+from compactseg.networks.lean.passes import unet_features
+from compactseg.networks.lean.stepping import sample_by_sample
 from compactseg.networks.segmenter import Segmenter
 
 
@@ -81,7 +86,11 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         options = {"batch": self.configuration_manager.batch_dice, "ignore_index": -1 if ignore is None else ignore}
         loss = _LevelLoss(self._last_layers(), **options)
         stock = super()._build_loss()
-        return _AllLevels(DeepSupervisionWrapper(loss, stock.weight_factors)) if self.enable_deep_supervision else loss
+        if not self.enable_deep_supervision:
+            return loss
+        # With several ranks, every last layer needs a gradient. A compiled graph gives none to ours.
+        weights = [weight or 1e-6 * self.is_ddp for weight in stock.weight_factors]
+        return _AllLevels(DeepSupervisionWrapper(loss, weights))
 
     def _segmenter(self) -> Segmenter:
         head = ConvolutionHead(self._last_layers()[0])
@@ -158,3 +167,55 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         )
         self.logger.log_summary("final_val/foreground_dice", scores["foreground_mean"]["Dice"])
         self.print_to_log_file("Mean Validation Dice: ", scores["foreground_mean"]["Dice"], also_print_to_console=True)
+
+
+class nnUNetTrainerLean(nnUNetTrainerStreamed):
+    """The same gradients from a lean backbone, with one sample at a time in memory."""
+
+    def _do_i_compile(self) -> bool:
+        return False  # a compiled graph would keep the tensors that the lean one drops
+
+    def _build_loss(self) -> nn.Module:
+        loss = super()._build_loss()
+        network = self._unwrapped()
+        try:
+            network.forward = partial(_lean_forward, network, nnunet_layers(network))
+        except Unusual:
+            raise InputError(
+                f"{self.configuration_name}: its network is not nnU-Net's plain or residual U-Net in 3D with instance "
+                "norms; use nnUNetTrainerStreamed"
+            ) from None
+        return loss
+
+    def train_step(self, batch: dict[str, Any]) -> dict[str, Any]:
+        deep = self.enable_deep_supervision
+        weights = [each for each in self.loss.weighted.weight_factors if each] if deep else [1.0]
+        levels = (self.loss.weighted.loss if deep else self.loss).losses[: len(weights)]
+        targets = [each.to(self.device, non_blocking=True) for each in (batch["target"] if deep else [batch["target"]])]
+        scaler = self.grad_scaler or torch.GradScaler(self.device.type, enabled=False)
+
+        def forward(image: Tensor) -> Any:
+            with torch.autocast(self.device.type, enabled=self.device.type == "cuda"):
+                return self.network(image)
+
+        def weighted(terms: Sequence[Tensor]) -> Tensor:
+            return torch.stack([weight * (term - 1) for weight, term in zip(weights, terms, strict=True)]).sum()
+
+        self.optimizer.zero_grad()
+        image = batch["data"].to(self.device, non_blocking=True)
+        loss = sample_by_sample(
+            self.network, forward, levels, image, targets, lambda each: scaler.scale(each).backward(), weighted
+        )
+        scaler.unscale_(self.optimizer)
+        nn.utils.clip_grad_norm_(self.network.parameters(), 12)
+        scaler.step(self.optimizer)
+        scaler.update()
+        return {"loss": loss.cpu().numpy()}
+
+
+def _lean_forward(network: Any, layers: UNetLayers, image: Tensor) -> Any:
+    """What the stock network's `forward` gives."""
+    decoder = network.decoder
+    levels = unet_features(layers, image, len(decoder.stages) if decoder.deep_supervision else 1, recompute=True)
+    outputs = [layer(features) for layer, features in zip(decoder.seg_layers[::-1], levels, strict=False)]
+    return outputs if decoder.deep_supervision else outputs[0]

@@ -1,0 +1,122 @@
+"""The brain model beyond its Dice: its calibration, its quality figure, and other contrasts."""
+
+import warnings
+
+import nibabel as nib
+import numpy as np
+from scipy import ndimage, stats
+
+import compactseg as cs
+from benchmarks.robustness import DATA
+from compactseg.bundle.loading import load_pipeline
+from compactseg.evaluation.metrics import score_case
+from compactseg.formats.tables import read_label_table
+from compactseg.inference.inferer import CERTAINTY
+from tests.helpers import SHARED, save, voxels
+
+VALIDATION = "oasis1002"  # the scan that the brain model's training holds out
+TEMPERATURES = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
+
+
+def _dice(reference, ids):
+    scored = read_label_table(DATA / "scored_labels.csv").ids
+    return 100 * score_case("", reference, ids, np.eye(4), only=scored, errors=False).dice
+
+
+def _calibration(model, part, name, temperature):
+    """Over the voxels that either map labels: the mean confidence, the accuracy, and the expected calibration error."""
+    prediction = model.predict(DATA / f"images{part}" / f"{name}_0000.nii.gz", confidence=True, temperature=temperature)
+    ids = np.asanyarray(prediction.labels.dataobj)
+    reference = voxels(DATA / f"labels{part}" / f"{name}.nii.gz")
+    counted = (ids > 0) | (reference > 0)
+    confidence = prediction.confidence.get_fdata()[counted]
+    right = (ids == reference)[counted]
+    gaps = np.bincount(np.minimum(confidence * 15, 14).astype(int), confidence - right)
+    return 100 * np.array([confidence.mean(), right.mean(), np.abs(gaps).sum() / len(right)])
+
+
+def calibration(args):
+    model = cs.Model(args.bundle)
+    print(
+        "\n### Calibration, in percent\n\n| scans | temperature | confidence | accuracy | error |")
+    print("|---" * 5 + "|")
+    errors = {}
+    for temperature in TEMPERATURES:
+        *_, errors[temperature] = figures = _calibration(model, "Tr", VALIDATION, temperature)
+        print(f"| validation | {temperature} | {' | '.join(f'{each:.1f}' for each in figures)} |", flush=True)
+    names = [path.name.removesuffix(".nii.gz") for path in sorted((DATA / "labelsTs").iterdir())]
+    for temperature in dict.fromkeys([1.0, min(errors, key=errors.get)]):
+        figures = np.mean([_calibration(model, "Ts", name, temperature) for name in names], 0)
+        print(f"| test | {temperature} | {' | '.join(f'{each:.1f}' for each in figures)} |", flush=True)
+
+
+def with_motion(image, strength, rng):
+    """The head jumps while some of the lines of k-space are measured."""
+    spectrum = np.fft.fftn(image)
+    for _ in range(4):
+        moved = ndimage.shift(image, rng.normal(0, strength, 3), order=1)
+        lines = rng.random(image.shape[1]) < 0.15
+        lines[[0, 1, -1]] = False
+        spectrum[:, lines] = np.fft.fftn(moved)[:, lines]
+    return np.abs(np.fft.ifftn(spectrum))
+
+
+def in_thick_slices(image, millimetres, rng):
+    """Resampled back to 1 mm, so that no header gives it away."""
+    slices = ndimage.uniform_filter1d(image, millimetres, 2)[..., millimetres // 2 :: millimetres]
+    places = np.clip((np.arange(image.shape[2]) - millimetres // 2) / millimetres, 0, slices.shape[2] - 1)
+    lower = places.astype(int)
+    return slices[..., lower] * (1 - places % 1) + slices[..., np.ceil(places).astype(int)] * (places % 1)
+
+
+def with_noise(image, share, rng):
+    return np.abs(image + rng.normal(0, share * image[image > 0].mean(), image.shape))
+
+
+def with_coil_bias(image, strength, rng):
+    axes = np.meshgrid(*(np.linspace(-1, 1, size) for size in image.shape), indexing="ij", sparse=True)
+    return image * np.exp(strength * sum(axis**2 for axis in axes))
+
+
+SPOILS = {with_motion: (1, 3, 6), in_thick_slices: (3, 5, 9), with_noise: (0.1, 0.25, 0.5), with_coil_bias: (0, 1, 2)}
+
+
+def quality(args):
+    pipeline = load_pipeline(args.bundle)
+    scan = nib.load(DATA / "imagesTr" / f"{VALIDATION}_0000.nii.gz")
+    image = scan.get_fdata()
+    rows = []
+    print(
+        "\n### The quality figure on the spoiled validation scan\n\n| change | Dice | quality | agreement | warnings |"
+    )
+    print("|---" * 5 + "|")
+    for spoil, strength in ((spoil, each) for spoil, strengths in SPOILS.items() for each in strengths):
+        spoiled = spoil(image, strength, np.random.default_rng(0)) * (image > 0)
+        path = save(args.scratch / "spoiled.nii", spoiled.astype(np.float32), scan.affine)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", cs.InputWarning)
+            output = pipeline({"image": str(path)})
+        sure = output[CERTAINTY]
+        rows.append((_dice(voxels(DATA / "labelsTr" / f"{VALIDATION}.nii.gz"), output["pred"].numpy()[0]), *sure[1:]))
+        said = sum(each.category is cs.InputWarning for each in caught)
+        print(
+            f"| {spoil.__name__} {strength} | {rows[-1][0]:.1f} | {sure.quality:.3f} | {sure.agreement:.3f} | {said} |",
+            flush=True,
+        )
+    dice, *figures = np.transpose(rows)
+    print(
+        "\nTheir correlations with the Dice: "
+        + " and ".join(f"{stats.pearsonr(dice, each)[0]:.2f}" for each in figures)
+    )
+
+
+def contrasts(args):
+    model = cs.Model(args.bundle)
+    scans = sorted((SHARED / "contrasts").glob("ms07_*.nii.gz"))
+    results = {scan.name.removesuffix(".nii.gz"): np.asanyarray(model.segment(scan).dataobj) for scan in scans}
+    plain = results.pop("ms07_T1")
+    print(
+        "\n### Agreement with the T1's result\n",
+        *(f"- {name}: {_dice(plain, ids):.1f}" for name, ids in results.items()),
+        sep="\n",
+    )

@@ -1,0 +1,61 @@
+"""One window's forward pass against ONNX Runtime and OpenVINO, in fp32 and with the same threads."""
+
+import numpy as np
+import torch
+
+import compactseg as cs
+from benchmarks.meter import fresh, measure
+from benchmarks.tables import against_peers, agree, show
+from compactseg.kernels.devices import place
+
+NETWORKS = {"the brain model's": [16, 32, 64, 96, 128], "nnU-Net's": [32, 64, 128, 256, 320]}
+
+
+def _network(name):
+    torch.manual_seed(0)
+    filters = NETWORKS[name]
+    backbone = cs.FeatureUNet(1, filters=filters, strides=[[1] * 3] + [[2] * 3] * 4, kernels=[[3] * 3] * 5)
+    head = cs.OneHotHead(filters[0], cs.OneHotCodebook(2))
+    return cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head)).eval(), torch.randn(1, 1, 96, 96, 96)
+
+
+def export(name, path):
+    network, image = _network(name)
+    torch.onnx.export(network, (image,), path, input_names=["image"], external_data=False)
+
+
+def _runner(side, network, path):
+    threads = torch.get_num_threads()
+    if side == "compactseg":
+        place(network, "cpu")
+        return lambda image: network(torch.from_numpy(image)).numpy()
+    if side == "ONNX Runtime":
+        import onnxruntime
+
+        options = onnxruntime.SessionOptions()
+        options.intra_op_num_threads = threads
+        session = onnxruntime.InferenceSession(path, options)
+        return lambda image: session.run(None, {"image": image})[0]
+    import openvino
+
+    settings = {"INFERENCE_PRECISION_HINT": "f32", "INFERENCE_NUM_THREADS": threads, "PERFORMANCE_HINT": "LATENCY"}
+    request = openvino.Core().compile_model(path, "CPU", settings).create_infer_request()
+    return lambda image: request.infer(image, share_inputs=True, share_outputs=True)[0]
+
+
+@torch.no_grad()
+def side(name, engine, path):
+    network, image = _network(name)
+    run = _runner(engine, network, path)
+    return measure(lambda: np.abs(run(image.numpy())[..., ::9, ::9, ::9]).mean().item(), 6)
+
+
+def forward(args):
+    path = str(args.scratch / "model.onnx")
+    for name in NETWORKS:
+        fresh("forward.export", name, path)
+        engines = ("compactseg", "ONNX Runtime", "OpenVINO")
+        results = {engine: fresh("forward.side", name, engine, path, python=args.peer_python) for engine in engines}
+        for result in results.values():
+            agree(result, results["compactseg"])
+        show(f"One window of 96^3 through {name} network", results, against_peers(results))
