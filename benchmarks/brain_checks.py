@@ -37,8 +37,7 @@ def _calibration(model, part, name, temperature):
 
 def calibration(args):
     model = cs.Model(args.bundle)
-    print(
-        "\n### Calibration, in percent\n\n| scans | temperature | confidence | accuracy | error |")
+    print("\n### Calibration, in percent\n\n| scans | temperature | confidence | accuracy | error |")
     print("|---" * 5 + "|")
     errors = {}
     for temperature in TEMPERATURES:

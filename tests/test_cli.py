@@ -122,6 +122,7 @@ def test_debug_shows_the_traceback_of_a_mistake(tmp_path):
         main(["train", "nowhere", str(tmp_path), "--debug"])
 
 
+@pytest.mark.slow
 def test_monais_own_lines_stay_out_of_the_output(tmp_path):
     said = shell([sys.executable, "-m", "compactseg", "pack", BUNDLES / "onehot", "--output_dir", tmp_path])
     assert [line.split()[0] for line in said.splitlines()] == ["warning:", "Wrote"]

@@ -70,6 +70,7 @@ def desk(dataset, trained, tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if "```" in page.read_text()], ids=lambda page: page.name)
 def test_the_examples_run(page, desk, request):
     text = page.read_text()
@@ -101,6 +102,7 @@ def test_the_examples_run(page, desk, request):
         assert b"license: apache-2.0" in uploaded["README.md"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["untrained", "trained"])
 def test_the_commands_in_a_bundles_own_page_run(kind, desk):
     bundle = desk / ("TRAINED" if kind == "trained" else "bundles/onehot")
@@ -110,6 +112,7 @@ def test_the_commands_in_a_bundles_own_page_run(kind, desk):
     shell(["bash", "-c", script(code)], cwd=bundle)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parents[1].name)
 def test_the_commands_in_a_model_card_run(card, desk):
     (desk / "HEAD_LABELS").symlink_to(make_dataset(desk / "heads", 2, ids=[0, 2, 24, 507]) / "labelsTr")

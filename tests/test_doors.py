@@ -115,6 +115,7 @@ def test_the_command_evaluates_as_the_config_does(trained, dataset, tmp_path):
     assert (voxels(tmp_path / "new_seg.nii.gz") == voxels(tmp_path / "config" / "new_seg.nii.gz")).all()
 
 
+@pytest.mark.slow
 def test_a_two_stage_data_set_feeds_spawned_workers(trained, dataset, tmp_path):
     parser = ConfigParser()
     parser.read_config(BUNDLES / "onehot" / "configs" / "train.json")

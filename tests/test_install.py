@@ -15,6 +15,8 @@ from compactseg.kernels.native_library import libraries
 from compactseg.workflows.demo import template
 from tests.helpers import BUNDLES, HEAD, ROOT, contents, shell, voxels
 
+pytestmark = pytest.mark.slow
+
 ALONE = ["--no-deps", "--no-build-isolation"]
 KERNELS = "import torch, compactseg.kernels.choice as c; print(c.__file__, c.back_end_for(torch.ones(1, 1)).name)"
 

@@ -112,6 +112,7 @@ def run_line(words):
     main([*words[1:], *flags(shorter.get(words[1], {}))])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "page"), list(released_pages()))
 def test_the_programs_in_a_released_manual_run(version, page, dataset, trained, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

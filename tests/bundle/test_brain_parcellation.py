@@ -41,12 +41,14 @@ def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(terminal):
     assert "head: the scan seems to have its skull" in terminal.readouterr().err
 
 
+@pytest.mark.slow
 @needs_shared
 def test_the_extractor_finds_the_brain_in_a_real_t2():
     scan, mask = (SHARED / "raw_heads" / kind / "ms01_T2.nii.gz" for kind in ("images", "labels"))
     assert dice(np.asarray(cs.segment(scan, BUNDLES / "brain_extraction").dataobj) == 1, voxels(mask) > 0) > 0.92
 
 
+@pytest.mark.slow
 @needs_shared
 def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order(tmp_path):
     data = SHARED / "miccai2012"

@@ -68,6 +68,7 @@ def test_the_trained_one_describes_its_own_data_and_no_local_path(name, trained,
         assert str(BUNDLES).encode() not in content
 
 
+@pytest.mark.slow
 def test_its_exports_match_eager_results(name, trained, tmp_path):
     bundle = shutil.copytree(trained(name), tmp_path / name)
     main(["export", str(bundle)])

@@ -76,6 +76,7 @@ def test_evaluate_and_score_agree_and_the_report_stands_alone(trained, dataset, 
     assert [each["id"] for each in json.loads(some.read_text())["structures"]] == IDS[1:3]
 
 
+@pytest.mark.slow
 def test_compare_shares_a_training_and_resumes(dataset, tmp_path, capfd):
     words = ["compare", str(dataset), "--output_dir", str(tmp_path), "--bundles", "hamming_weighted,hamming_soft"]
     words += "--preset fast --epochs 1 --iterations_per_epoch 9 --patch_size 16 --filters 8,8,8 --channels 3".split()
@@ -100,6 +101,7 @@ def test_a_region_is_scored_as_the_union_of_its_ids():
     assert (score.regions, score.dice) == ((("all", 0.8),), 0)
 
 
+@pytest.mark.slow
 def test_crossvalidation_scores_each_case_once_and_its_folds_form_an_ensemble(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(subprocess, "Popen", lambda *_, **__: pytest.fail("a process was started"))
     data = make_dataset(tmp_path / "data", 5)

@@ -24,7 +24,7 @@ from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 import compactseg as cs
 from compactseg.datasets.survey import survey
 from compactseg.foreign.nnunet_planner import StreamedPlanner
-from compactseg.kernels.slabs import slabs
+from compactseg.kernels import slabs
 from compactseg.networks.lean.backbones import LeanUNet
 from compactseg.training.planning import make_plan
 from tests.encoding.dense import scores_of

@@ -11,6 +11,8 @@ import pytest
 from compactseg.cli import main
 from tests.helpers import ROOT, blocks, save, shell, tool, voxels
 
+pytestmark = pytest.mark.slow
+
 NAME = "Dataset001_Blocks"
 STOCK, STREAMED = (f"results/{NAME}/Brief{kind}__nnUNetPlans__3d_fullres" for kind in ("Stock", "Streamed"))
 

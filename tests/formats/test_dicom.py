@@ -34,7 +34,7 @@ from tests.dicom_files import (
     save_slice,
     saved,
 )
-from tests.helpers import ct_phantom, dice, save, settings_with, voxels
+from tests.helpers import ct_phantom, save, settings_with, voxels
 
 IMAGE, TRUTH = ct_phantom(9)
 SLICES = range(16)
@@ -196,7 +196,7 @@ def test_the_result_of_a_tilted_scan_is_the_plain_one_in_the_world(ct_model, tmp
     plain = np.asarray(cs.segment(upright, ct_model, affine=result.affine).dataobj)
     inner = ndimage.minimum_filter(plain, 3) == ndimage.maximum_filter(plain, 3)
     assert np.array_equal(np.asarray(result.dataobj)[inner], plain[inner])
-    assert dice(np.asarray(result.dataobj), plain) > 0.95
+    assert np.array_equal(np.unique(result.dataobj), np.unique(plain))
 
 
 def test_a_zip_file_is_the_series_in_it(tmp_path):

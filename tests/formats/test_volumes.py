@@ -27,6 +27,7 @@ def test_other_label_values_are_refused(tmp_path, value, cause):
         labels(tmp_path, [1, value])
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a limit on memory")
 def test_huge_claims_are_refused_under_a_2_gib_cap(tmp_path):
     data = make_dataset(tmp_path / "data", 3, labels=None)

@@ -46,7 +46,7 @@ def test_each_structure_keeps_its_side_and_its_groups_under_freesurfers_ids():
 @pytest.mark.parametrize(
     ("name", "content"),
     [
-        ("t.csv", "from,to,name\n2,7,eyes\n41,7,eyes\n255,0,\n"),
+        ("t.csv", "sep=,\nMy ids\nfrom,to,name\n2,7,eyes\n41,7,eyes\n255,0,\n"),
         ("t.tsv", "\ufeffOld ID\tNew ID\tName\r\n# a comment\r\n2\t7\teyes\r\n41\t7\r\n255\t0\r\n"),
         ("t.txt", "2 7 eyes\n41 7\n255 0\n"),
         ("t.json", '{"2": 7, "41": 7, "255": 0}'),
@@ -72,6 +72,7 @@ def test_a_table_maps_merges_and_drops_ids(name, content, trained, dataset, tmp_
         ("from,to,name\n2,5,a\n41,5,b\n", "line 3: the new id 5 is both"),
         ("from,to\n0,5\n", "the background stays 0"),
         ("from,to\n2,x\n", "line 2: the id 'x'"),
+        ("from,to\n2,5\n#N/A,5\n", "line 3: the id '#N/A'"),
         ("from,to\n3,5\n", "none of the model's ids"),
         ("id,name\n2,a\n", "columns titled 'from' and 'to'"),
     ],

@@ -108,6 +108,7 @@ def test_nan_is_read_as_zero_and_a_constant_image_is_warned_of(segment, tmp_path
     assert (out / "flat_seg.nii.gz").exists()
 
 
+@pytest.mark.slow
 def test_one_truncated_file_among_twenty_is_named_last_and_the_rest_are_written(trained, tmp_path):
     for index in range(20):
         save(tmp_path / "in" / f"s{index:02d}.nii.gz", IMAGE)

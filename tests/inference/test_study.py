@@ -119,7 +119,8 @@ def test_the_intracranial_volume_is_given_only_for_a_whole_head_with_its_skull()
         head_size(ids, table, filled, np.full(3, 5.0)) for ids, filled in (head(), head(skull=False), head(cut=10))
     ]
     assert sizes[0].ml == pytest.approx(4 / 3 * np.pi * 7**3, rel=0.02)
-    assert sizes[1:] == [(None, "the scan is skull-stripped"), (None, "the field of view cuts the head")]
+    assert [each.reason for each in sizes] == ["", "the scan is skull-stripped", "the field of view cuts the head"]
+    assert np.isnan([each.ml for each in sizes[1:]]).all()
 
 
 def test_a_result_says_what_it_was_made_from_and_names_no_patient(ct_model, tmp_path):

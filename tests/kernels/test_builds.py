@@ -19,7 +19,10 @@ from tests.kernels.properties import PROPERTIES, SEEDS
 
 SOURCES = sorted(ROOT.glob("common/compactseg/kernels/native/*.c"))
 ARM = ("aarch64-linux-gnu-gcc", "qemu-aarch64")
-pytestmark = pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc"), reason="needs gcc on Linux")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(sys.platform != "linux" or not shutil.which("gcc"), reason="needs gcc on Linux"),
+]
 
 
 def build(path, *flags, compiler="gcc"):

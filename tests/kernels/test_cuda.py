@@ -13,7 +13,10 @@ from tests.helpers import ROOT, shell
 from tests.kernels import properties
 
 triton = pytest.importorskip("triton")
+
 from compactseg.kernels import cuda, triton_kernels  # noqa: E402
+
+pytestmark = pytest.mark.slow
 
 LIKE = torch.zeros(0, 5)
 

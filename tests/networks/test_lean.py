@@ -63,6 +63,7 @@ def test_under_autocast_it_is_as_near_to_the_truth_as_the_plain_network(monkeypa
     assert (step(cs.lean(network), True) - truth).norm() < 2 * (step(network, True) - truth).norm()
 
 
+@pytest.mark.slow
 def test_it_runs_inside_a_compiled_step():
     network, image = draw_unet(np.random.default_rng(6), torch.float64)
     assert_same_step(network, torch.compile(cs.lean(network), backend="aot_eager"), image, 1e-9)

@@ -15,6 +15,8 @@ import requests
 from tests.datasets.test_layouts import make_bids
 from tests.helpers import CT_AFFINE, TINY, command, contents, ct_phantom, free_port, run, save, shell, tool, voxels
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def label_server(ct_model, tmp_path):

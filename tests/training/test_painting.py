@@ -23,6 +23,7 @@ def maps(tmp_path):
     return tmp_path / "maps"
 
 
+@pytest.mark.slow
 def test_a_model_that_saw_only_label_maps_segments_scans_of_opposite_contrasts(maps, tmp_path):
     options = LEARNS | {"epochs": 1, "iterations_per_epoch": 250, "tissues": tmp_path / "tissues.csv", "amp": False}
     model = cs.Model(run("onehot", "train", maps, tmp_path / "out", **options))

@@ -10,6 +10,8 @@ import torch
 
 from tests.helpers import TINY, command, make_dataset, run, shell, torchrun
 
+pytestmark = pytest.mark.slow
+
 
 def test_two_ranks_give_the_loss_and_gradients_of_the_joined_batch():
     said = shell([sys.executable, *torchrun(), Path(__file__).with_name("two_ranks.py")])

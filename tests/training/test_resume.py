@@ -41,6 +41,7 @@ def stopped(dataset, tmp_path, monkeypatch):
     return tmp_path / "out"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["brain", "nnunet"])
 def test_a_killed_run_ends_with_the_weights_of_one_that_never_stopped(dataset, tmp_path, preset):
     options = TINY | {"preset": preset, "epochs": 3, "iterations_per_epoch": 25}

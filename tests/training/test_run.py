@@ -188,6 +188,7 @@ def test_the_zoos_override_of_the_trainers_epochs_gives_a_whole_bundle(dataset, 
     assert weights(tmp_path)["label_ids"].tolist() == IDS
 
 
+@pytest.mark.slow
 def test_a_mistyped_override_ends_in_one_short_line(dataset, tmp_path):
     said = shell(command("onehot", "train", dataset, tmp_path / "out", epoch=3), status=1)
     assert said.splitlines()[-1] == "error: --epoch is no option of this config; did you mean --epochs?"

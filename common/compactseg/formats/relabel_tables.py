@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 from compactseg.errors import InputError
 from compactseg.files import user_path
-from compactseg.formats.delimited import is_number, plain_title, split_rows
+from compactseg.formats.delimited import Row, is_number, plain_title, split_rows
 from compactseg.formats.tables import colour_in, read_label_table, whole_number
 from compactseg.formats.text import STRUCTURED, read_structured, read_text
 from compactseg.imaging.labels import MAX_ID, Label
@@ -71,21 +72,30 @@ def _structured(path: Path) -> Iterator[Record]:
         yield f"{path}, id {old}", {"from": old, "to": new}
 
 
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's error, such as #N/A, is none."""
+    return cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
+
+
+def _titles_and_rows(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+    """A table of two or three columns needs no titles."""
+    for position, (_, cells) in enumerate(rows[:50]):
+        titles = list(map(plain_title, cells))
+        if set(titles) & set(_FROM_TITLES) and set(titles) & set(_TO_TITLES):
+            return titles, rows[position + 1 :]
+    if rows and len(first := rows[0][1]) in (2, 3) and all(map(is_number, first[:2])):
+        return ["from", "to", "name"], rows
+    return None
+
+
 def _delimited(path: Path) -> Iterator[Record]:
     text = read_text(path)
-    for delimiter in "\t;,| ":
-        rows = [(number, cells) for number, cells in split_rows(text, delimiter, path) if not cells[0].startswith("#")]
-        first = rows[0][1] if rows else []
-        titles = list(map(plain_title, first))
-        if len(first) in (2, 3) and all(map(is_number, first[:2])):
-            titles = ["from", "to", "name"]
-        elif set(titles) & set(_FROM_TITLES) and set(titles) & set(_TO_TITLES):
-            rows = rows[1:]
-        else:
-            continue
-        for number, cells in rows:
-            if any(cells[len(titles) :]):
-                raise InputError(f"{path}, line {number}: it has more cells than there are titles")
-            yield f"{path}, line {number}", dict(zip(titles, cells, strict=False))
-        return
-    raise InputError(f"{path}: found no table with columns titled 'from' and 'to'")
+    tables = ([row for row in split_rows(text, each, path) if not _is_comment(row[1])] for each in "\t;,| ")
+    found = next(filter(None, map(_titles_and_rows, tables)), None)
+    if found is None:
+        raise InputError(f"{path}: found no table with columns titled 'from' and 'to'")
+    titles, rows = found
+    for number, cells in rows:
+        if any(cells[len(titles) :]):
+            raise InputError(f"{path}, line {number}: it has more cells than there are titles")
+        yield f"{path}, line {number}", dict(zip(titles, cells, strict=False))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ _MOST_CUT = 0.15  # in the terms of `cut_faces`. The brain stem leaves every sca
 
 
 class HeadSize(NamedTuple):
-    ml: float | None
+    ml: float  # NaN where there is none, as a data loader can't put None into a batch
     reason: str = ""  # why there is no volume
 
 
@@ -29,9 +30,9 @@ def head_size(ids: np.ndarray, table: LabelTable, filled: np.ndarray, spacing: n
     inside = np.isin(ids, group.ids)
     voxels = np.count_nonzero(inside)
     if not voxels:
-        return HeadSize(None, "no brain was found")
+        return HeadSize(math.nan, "no brain was found")
     if np.count_nonzero(filled & ~inside) < _LEAST_AROUND * voxels:
-        return HeadSize(None, "the scan is skull-stripped")
+        return HeadSize(math.nan, "the scan is skull-stripped")
     if cut_faces(inside[box_of(filled)], spacing).max() > _MOST_CUT:
-        return HeadSize(None, "the field of view cuts the head")
+        return HeadSize(math.nan, "the field of view cuts the head")
     return HeadSize(float(f"{voxels * spacing.prod() / 1000:.7g}"))

@@ -98,7 +98,9 @@ class PrepareScand(MapTransform):
             if not isinstance(result[key], MetaTensor):
                 raise InputError(f"{key}: it has no affine, so its voxels have no size and no place; pass a MetaTensor")
             source = result[key].meta.get("filename_or_obj", key)
-            result[key], result[HEAD_SIZE] = self._prepared(result[key], source)
+            result[key], head_size = self._prepared(result[key], source)
+            if head_size:
+                result[HEAD_SIZE] = head_size
         return result
 
     def _prepared(self, scan: MetaTensor, source: object) -> tuple[MetaTensor, HeadSize | None]:

@@ -109,7 +109,9 @@ class ResultWriter:
         ml, group_ml = (
             [float(f"{count * _voxel_ml(scan):.7g}") for count in each] for each in labels.voxel_counts(self.table)
         )
-        return Summary(case.name, warnings, ml, group_ml, output.get(HEAD_SIZE), output.get(CERTAINTY))
+        size = output.get(HEAD_SIZE)
+        head_size = size and (None if size[1] else size[0], size[1])
+        return Summary(case.name, warnings, ml, group_ml, head_size, output.get(CERTAINTY))
 
     def write(self, case: Case, output: Item, basis: str, checksums: list[str]) -> Summary:
         """Replace the scan's result by a pipeline's output. `checksums` has one for each of its images."""

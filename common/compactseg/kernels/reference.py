@@ -107,18 +107,17 @@ class Reference(ReferenceLayers):
         self, rows: Tensor, weight: Tensor, bias: Tensor, paths: Tensor, classes: Tensor, grad: Tensor
     ) -> Gradients:
         grad_rows = torch.empty_like(rows)
-        by_class = weight.new_zeros(*paths.shape, weight.shape[1])
-        bias_by_class = grad.new_zeros(paths.shape)
+        by_class = weight.new_zeros(*paths.shape, weight.shape[1] + 1)  # the last column is the bias's
         for start, stop in chunks(rows, max(weight.shape[1] // 2, 1)):
             part = grad[start:stop].contiguous()
             nodes = paths.index_select(0, classes[start:stop])
             grad_rows[start:stop] = F.embedding_bag(nodes, weight, mode="sum", per_sample_weights=part)
-            runs = ClassRuns(classes[start:stop], len(paths))
-            features = precise(rows[start:stop]).contiguous()
-            by_class += runs.outer_sums(features, part)
-            bias_by_class += runs.sum(part)
-        grad_weight = torch.zeros_like(weight).index_add_(0, paths.flatten(), by_class.flatten(0, 1))
-        return grad_rows, grad_weight, torch.zeros_like(bias).index_add_(0, paths.flatten(), bias_by_class.flatten())
+            features = F.pad(precise(rows[start:stop]), (0, 1), value=1.0).contiguous()
+            by_class += ClassRuns(classes[start:stop], len(paths)).outer_sums(features, part)
+        by_node = weight.new_zeros(len(weight), by_class.shape[2]).index_add_(
+            0, paths.flatten(), by_class.flatten(0, 1)
+        )
+        return grad_rows, by_node[:, :-1].contiguous(), by_node[:, -1].contiguous()
 
     def descend(self, rows: Tensor, weight: Tensor, bias: Tensor, depth: int, beam: int) -> Tensor:
         words = torch.empty(len(rows), dtype=torch.long, device=rows.device)

@@ -81,7 +81,8 @@ class FeatureUNet(DynUNet):
 
     def forward(self, x: Tensor) -> list[Tensor]:
         if not torch.jit.is_scripting():
-            if fused := self._fused(x):
+            fused = self._fused(x)
+            if fused is not None:
                 return fused
         skips = [self.input_block(x)]
         for down in self.downsamples:
