@@ -47,6 +47,8 @@ def script(code):
     lines = [line + "".join(more for pattern, more in SHORTENED.items() if re.search(pattern, line)) for line in lines]
     if "nnUNetv2_train" in code:  # the brief trainer is ours, with fewer steps
         lines.insert(-1, f"nnUNet_extTrainer+=:{ROOT / 'tests' / 'foreign' / 'brief'}")
+    if "plan_nnunet" in code:  # nnU-Net's planner takes this for its number of threads
+        lines.insert(0, "export nnUNet_n_proc_DA=1")
     return PRELUDE + "\n".join(lines)
 
 
@@ -113,7 +115,9 @@ def test_the_commands_in_a_bundles_own_page_run(kind, desk):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("card", CARDS, ids=lambda card: card.parents[1].name)
+@pytest.mark.parametrize(
+    "card", [card for card in CARDS if "```" in card.read_text()], ids=lambda card: card.parents[1].name
+)
 def test_the_commands_in_a_model_card_run(card, desk):
     (desk / "HEAD_LABELS").symlink_to(make_dataset(desk / "heads", 2, ids=[0, 2, 24, 507]) / "labelsTr")
     for code in re.findall(r"```sh\n(.*?)```", card.read_text(), re.DOTALL):

@@ -57,7 +57,7 @@ def test_a_zip_has_its_checksum_and_nothing_private(copy, tmp_path):
         hashlib.sha256(path.read_bytes()).hexdigest(),
         path.name,
     ]
-    expected = {*contents(BUNDLES / "hamming_graph"), "models/model.pt", "models/codebook.yaml"}
+    expected = {*contents(BUNDLES / "hamming_graph"), "README.md", "models/model.pt", "models/codebook.yaml"}
     assert set(zipfile.ZipFile(path).namelist()) == {f"shared/{name}" for name in expected}
 
 

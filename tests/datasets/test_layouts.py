@@ -74,7 +74,7 @@ def test_slicers_segments_go_by_their_names_where_the_files_number_them_differen
 
 
 @pytest.mark.parametrize("layout", ["subjects", "folders", "list"])
-def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, terminal):
+def test_overlapping_masks_make_a_class_of_each_combination(layout, tmp_path, terminal):
     entries = []
     for case in ("s0", "s1"):
         image, masks = (
@@ -86,12 +86,23 @@ def test_of_overlapping_masks_the_smaller_wins(layout, tmp_path, terminal):
             save(tmp_path / path, np.uint8(255) * (IDS > 0 if name == "body" else IDS == id_), CT_AFFINE)
     (tmp_path / "list.json").write_text(json.dumps({"training": entries}))
     found = surveyed(tmp_path / "list.json" if layout == "list" else tmp_path)
-    assert (len(found.training), found.table.names) == (
-        2,
-        ["background", "body", "bone", "kidney_left", "kidney_right"],
-    )
-    assert np.array_equal(names_of(found), NAMED)
-    assert f"{(IDS > 1).sum()} voxels lie in several structures" in terminal.readouterr().err
+    assert len(found.training) == 2
+    assert found.table.structures.names == ["background", "body", "bone", "kidney_left", "kidney_right"]
+    assert found.table.names[5:] == ["bone + body", "kidney_left + body", "kidney_right + body"]
+    assert np.array_equal(names_of(found), np.where(IDS > 1, np.char.add(NAMED.astype(str), " + body"), NAMED))
+    assert "several structures" not in terminal.readouterr().err
+
+
+def test_a_sliver_of_overlap_goes_to_the_smaller_structure_with_a_warning(tmp_path, terminal):
+    small = np.zeros(IDS.shape, np.uint8)
+    small[:6] = 1
+    large = 1 - small
+    large[5, :3, 0] = 1
+    for name, array in {"ct": IMAGE, "segmentations/small": small, "segmentations/large": large}.items():
+        save(tmp_path / "s0" / f"{name}.nii.gz", array, CT_AFFINE)
+    found = surveyed(tmp_path)
+    assert np.array_equal(names_of(found), np.where(small, "small", "large"))
+    assert "3 voxels lie in several structures" in terminal.readouterr().err
 
 
 def test_many_masks_take_the_memory_of_a_few(tmp_path):
@@ -221,10 +232,10 @@ def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model,
 
 @needs_shared
 @pytest.mark.parametrize("labels", ["Segmentation.seg.nrrd", "SegmentationOverlapping.seg.nrrd", "example_seg_fast"])
-def test_real_segmentations_train_with_their_own_names(labels, tmp_path, terminal):
+def test_real_segmentations_train_with_their_own_names(labels, tmp_path):
     source = SHARED / "volumes" / ("slicerio" if "nrrd" in labels else "totalsegmentator")
     image = source / ("CTChest4.nrrd" if "nrrd" in labels else "example_ct_sm.nii.gz")
     (tmp_path / "list.json").write_text(json.dumps([{"image": str(image), "label": str(source / labels)}]))
     table = read_plan(run("onehot", "train", tmp_path / "list.json", tmp_path / "out", **TINY)).table
-    assert ("lie in several structures" in terminal.readouterr().err) == ("Overlapping" in labels)
+    assert bool(table.combinations) == ("Overlapping" in labels)
     assert (table.names[1] == "ribs") if "nrrd" in labels else (len(table) == 118 and "liver" in table.names)

@@ -8,6 +8,7 @@ from torch.nn import functional as F
 import compactseg as cs
 from tests.encoding.dense import NAMES, draw_pair, scores_of, with_sets
 from tests.encoding.test_losses import assert_same
+from tests.tensor_memory import TensorMemory
 
 
 def problem(seed, batch=None, counts=(3, 17, 108)):
@@ -144,6 +145,9 @@ def test_streamed_sum_adds_up_a_number_for_each_class_and_never_holds_all_scores
     expected = scores_of(head, features).softmax(1).sum((0, 2, 3, 4))
     torch.testing.assert_close(cs.streamed_sum(head, features, volumes), expected)
     assert max(sizes) <= 2**20
+    with TensorMemory() as memory:
+        cs.streamed_sum(head, features.requires_grad_(), volumes).square().sum().backward()
+    assert memory.peak < 4 * 4000 * 2000 / 2
 
 
 def test_streamed_sum_refuses_what_it_would_get_wrong():

@@ -63,7 +63,7 @@ def test_it_compiles_for_a_gpu(capability, tmp_path):
 
 @pytest.mark.parametrize("faster", [False, True])
 def test_a_kernel_that_is_right_is_used_only_if_it_is_faster(faster, monkeypatch, terminal):
-    ticks = iter([0, 5] * 3 + [0, 4 if faster else 6] * 3)
+    ticks = iter([0, 5] * 4 + [0, 4 if faster else 6] * 3)
     monkeypatch.setattr("compactseg.kernels.trial.time", type("Clock", (), {"perf_counter": lambda: next(ticks)}))
     state = torch.get_rng_state()
     assert passes_trial(cuda.Cuda(), LIKE, 70, 9) == faster

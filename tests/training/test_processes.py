@@ -8,14 +8,17 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.helpers import TINY, command, make_dataset, run, shell, torchrun
+from tests.helpers import ROOT, TINY, command, make_dataset, run, shell, torchrun
 
 pytestmark = pytest.mark.slow
 
 
 def test_two_ranks_give_the_loss_and_gradients_of_the_joined_batch():
-    said = shell([sys.executable, *torchrun(), Path(__file__).with_name("two_ranks.py")])
-    assert said.count("5 losses agree on 2 ranks") == 2
+    said = shell(
+        [sys.executable, *torchrun(), Path(__file__).with_name("two_ranks.py")],
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
+    )
+    assert said.count("16 losses agree on 2 ranks") == 2
 
 
 def test_two_ranks_train_like_one_process_and_validate_three_cases(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
 
 import torch
@@ -12,7 +13,10 @@ from compactseg.encoding.heads import Head, ScoringHead, has_class_scores
 from compactseg.encoding.losses import plain_tensor
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import as_rows, chunk_rows, for_rows, precise
-from compactseg.kernels.devices import autocast
+from compactseg.kernels.devices import autocast, return_freed_memory
+
+# Autograd's small records settle in the gaps that the chunks' scores leave, so glibc takes new memory for each one.
+_CHUNKS_BETWEEN_TRIMS = 8
 
 
 def streamed_sum(head: Head, features: Tensor, function: Callable[..., Tensor], *per_voxel: Tensor) -> Tensor:
@@ -36,7 +40,11 @@ def streamed_sum(head: Head, features: Tensor, function: Callable[..., Tensor], 
         raise InputError(f"streamed_sum needs a score for every class, and {type(head).__name__} has none")
     _check_shapes(head, features, per_voxel)
 
+    calls = itertools.count(1)
+
     def of_chunk(rows: Tensor, weight: Tensor, bias: Tensor, *others: Tensor) -> Tensor:
+        if rows.is_cpu and next(calls) % _CHUNKS_BETWEEN_TRIMS == 0:
+            return_freed_memory()
         with autocast(rows.device, False):
             return function(torch.addmm(bias, precise(rows), weight.T), *others)
 

@@ -68,7 +68,6 @@ class ResultWriter:
         relabel = options.relabel and Path(options.relabel).name
         self.in_force = {
             **model_options,
-            "format": options.format,
             "relabel": relabel,
             "temperature": self.request.temperature,
         }
