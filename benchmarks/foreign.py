@@ -10,52 +10,9 @@ import torch
 import compactseg as cs
 from benchmarks.meter import DEVICE, measure
 from compactseg.cli import main
+from tests.foreign.nnunet_folders import plans_for
 from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import save
-
-
-def _nnunet(classes, patch, spacing=1.0, modalities=1):
-    """The plans of nnU-Net's 3d_fullres with five levels, or six for 128^3, and a description of the data."""
-    levels = 6 if patch >= 128 else 5
-    network = {
-        "n_stages": levels,
-        "features_per_stage": [32, 64, 128, 256, 320, 320][:levels],
-        "kernel_sizes": [[3] * 3] * levels,
-    }
-    network |= {
-        "strides": [[1] * 3] + [[2] * 3] * (levels - 1),
-        "n_conv_per_stage": [2] * levels,
-        "n_conv_per_stage_decoder": [2] * (levels - 1),
-    }
-    network |= {"conv_op": "torch.nn.Conv3d", "conv_bias": True, "norm_op": "torch.nn.InstanceNorm3d"}
-    network |= {"norm_op_kwargs": {"affine": True}, "nonlin": "torch.nn.LeakyReLU", "nonlin_kwargs": {"inplace": True}}
-    architecture = {"network_class_name": "dynamic_network_architectures.architectures.unet.PlainConvUNet"}
-    architecture |= {"arch_kwargs": network, "_kw_requires_import": ["conv_op", "norm_op", "nonlin"]}
-    own = {
-        "preprocessor_name": "DefaultPreprocessor",
-        "spacing": [spacing] * 3,
-        "patch_size": [patch] * 3,
-        "batch_size": 2,
-    }
-    own |= {"normalization_schemes": ["ZScoreNormalization"], "use_mask_for_norm": [True], "batch_dice": False}
-    own |= {"architecture": architecture, "data_identifier": "plans_3d_fullres"}
-    for kind, order in (("data", 3), ("seg", 1), ("probabilities", 1)):
-        own[f"resampling_fn_{kind}"] = "resample_data_or_seg_to_shape"
-        own[f"resampling_fn_{kind}_kwargs"] = {
-            "is_seg": kind == "seg",
-            "order": order,
-            "order_z": 0,
-            "force_separate_z": None,
-        }
-    plans = {"dataset_name": "Dataset001_Bench", "plans_name": "plans", "configurations": {"3d_fullres": own}}
-    plans |= {"transpose_forward": [0, 1, 2], "transpose_backward": [0, 1, 2], "image_reader_writer": "SimpleITKIO"}
-    plans |= {"foreground_intensity_properties_per_channel": {"0": {}}, "label_manager": "LabelManager"}
-    labels = {"background": 0} | {f"label {at}": at for at in range(1, classes)}
-    return plans, {
-        "labels": labels,
-        "file_ending": ".nii.gz",
-        "channel_names": dict.fromkeys(map(str, range(modalities)), "T1"),
-    }
 
 
 def _trainer(side, classes, patch, folder, spacing=1.0, modalities=1):
@@ -68,7 +25,7 @@ def _trainer(side, classes, patch, folder, spacing=1.0, modalities=1):
     kinds = {"nnU-Net": nnUNetTrainer, "compactseg": nnUNetTrainerStreamed, "lean": nnUNetTrainerLean}
     (cases := Path(folder) / "Dataset001_Bench" / "plans_3d_fullres").mkdir(parents=True, exist_ok=True)
     (cases / "case.b2nd").touch()  # it tells the kind of its cases by their ending
-    return trainer_of(kinds[side], *_nnunet(classes, patch, spacing, modalities))
+    return trainer_of(kinds[side], *plans_for(classes, patch, spacing, modalities))
 
 
 def train_step(side, classes, patch, folder, modalities=1):
@@ -86,7 +43,7 @@ def results_folder(folder, spacing):
     trainer.inference_allowed_mirroring_axes = None
     trainer.local_rank = 0
     trainer.save_checkpoint(f"{trainer.output_folder}/checkpoint_final.pth")
-    for name, content in zip(("plans", "dataset"), _nnunet(145, 96, spacing), strict=True):
+    for name, content in zip(("plans", "dataset"), plans_for(145, 96, spacing), strict=True):
         Path(trainer.output_folder_base, f"{name}.json").write_text(json.dumps(content))
     return trainer.output_folder_base
 

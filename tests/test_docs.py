@@ -16,6 +16,7 @@ from compactseg.options.inference import ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.workflows.demo import template
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
+from tests.foreign.totalsegmentator_home import make_home
 from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
 from tests.model_hub import model_hub
@@ -85,6 +86,11 @@ def test_the_examples_run(page, desk, request):
         (desk / "NNUNET_RESULTS").symlink_to(folder / STOCK)
         env |= variables(folder) | {"PATH": f"{tool('nnunet').parent}:{env['PATH']}"}
         env["BASH_FUNC_compactseg%%"] = f'() {{ {tool("nnunet")} -m compactseg "$@"; }}'
+    if "totalsegmentator:" in text:
+        env |= make_home(desk / "home")
+        code = "from tests.foreign.totalsegmentator_home import add_weights; add_weights('total', fast=True)"
+        shell([tool("nnunet"), "-c", code], env=env, cwd=ROOT)
+        (desk / "CT.nii.gz").symlink_to(desk / "SCANS" / "new_0000.nii.gz")
     for table in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
         (desk / ("merged.csv" if table.startswith("from,") else "tissues.csv")).write_text(table)
     if "segment BIDS" in text:

@@ -51,8 +51,8 @@ class Model:
     """A model that is loaded once, for many scans.
 
     Args:
-        model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, or a list of our own
-            bundles to average. The default is the brain model.
+        model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, a list of our own
+            bundles to average, or a name such as "totalsegmentator:total". The default is the brain model.
         relabel: "freesurfer", or the file of a table that gives the structures other ids.
         **options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
 

@@ -64,7 +64,8 @@ def several(name: str, value: Any, each: Check) -> tuple[Any, ...]:
     """A list, one value, or text such as 16,32,64."""
     if isinstance(value, str):
         value = [part.strip(" '\"") for part in value.strip("[](),").split(",")]
-    return tuple(each(name, item) for item in (value if isinstance(value, list | tuple) else [value]))
+    items = value.tolist() if hasattr(value, "tolist") else value  # as NumPy's arrays have
+    return tuple(each(name, item) for item in (items if isinstance(items, list | tuple | range) else [items]))
 
 
 def for_each_axis(name: str, value: Any, each: Check) -> tuple[Any, ...]:

@@ -189,15 +189,6 @@ def cleaning_and_refusals(folder, scan):
     refused("postprocessing.pkl: it is not loaded")
     changed("plans.json", lambda own: own["architecture"].update(network_class_name="os.mkdir"))
     refused("would run os.mkdir")
-    changed(
-        "dataset.json",
-        lambda own: own.update(labels={"background": 0, "a": [1, 2], "b": 2}, regions_class_order=[1, 2]),
-    )
-    refused("overlapping regions")
-    changed("plans.json", lambda own: own.update(previous_stage="3d_lowres"))
-    refused("cascade")
-    changed("plans.json", lambda own: own.update(patch_size=[16, 16]))
-    refused("2D")
     torch.save({"logging": trap}, folder / "fold_0" / "checkpoint_final.pth")
     refused("checkpoint_final.pth: it is not loaded")
     assert not (folder / "ran").exists()

@@ -2,11 +2,13 @@ import nibabel as nib
 import numpy as np
 import pytest
 import torch
+from monai.inferers import sliding_window_inference
 from monai.losses import DiceCELoss
 from monai.networks import nets
 from torch import nn
 
 import compactseg as cs
+from compactseg.foreign.running import foreign_precision
 from tests.helpers import SHARED, needs_shared
 
 DYNAMIC = {"kernel_size": [3] * 4, "strides": [1, 2, 2, 2], "upsample_kernel_size": [2] * 3, "filters": [4, 6, 8, 8]}
@@ -16,6 +18,9 @@ NETWORKS = {
     "BasicUNet": lambda: nets.BasicUNet(3, 2, 7, (4, 4, 4, 4, 4, 6)),
     "UNETR": lambda: nets.UNETR(2, 7, (32, 32, 48), feature_size=4, hidden_size=12, mlp_dim=8, num_heads=2),
     "SwinUNETR": lambda: nets.SwinUNETR(2, 7, feature_size=12, depths=(1, 1, 1, 1), window_size=2),
+    "MedNeXt": lambda: nets.MedNeXt(3, 4, 2, 7, kernel_size=3, blocks_down=(1, 1), blocks_up=(1, 1)),
+    "UNet": lambda: nets.UNet(3, 2, 7, (4, 8), (2,)),
+    "2D": lambda: nets.DynUNet(2, 2, 7, **DYNAMIC),
 }
 
 
@@ -23,6 +28,7 @@ NETWORKS = {
 def test_a_cut_network_trains_and_segments_as_the_whole_one_and_shares_its_weights(name):
     network = NETWORKS[name]()
     image = torch.randn(1, 2, 32, 32, 64 if name == "SwinUNETR" else 48)
+    image = image[..., 0] if name == "2D" else image
     target = torch.randint(7, (1, 1, *image.shape[2:]))
     state = torch.get_rng_state()
     cut = cs.streamed(network)
@@ -56,8 +62,8 @@ def test_deep_supervision_becomes_coarse_heads():
 @pytest.mark.parametrize(
     ("last", "cause"),
     [
-        ([nn.Conv3d(4, 5, 3, padding=1)], "no 1x1x1 convolution"),
-        ([nn.Conv3d(4, 4, 1), nn.Conv3d(4, 5, 3, padding=1)], "doesn't come from"),
+        ([nn.Conv3d(4, 5, 1), nn.Upsample(scale_factor=2)], "doesn't come from"),
+        ([nn.Conv3d(4, 5, 3, padding=1), nn.Softmax(1)], "such as a softmax"),
         ([nn.Conv3d(4, 5, 1), nn.Softmax(1)], "such as a softmax"),
         ([nn.Conv3d(4, 5, 1), nn.ReLU(inplace=True)], "such as a softmax"),
         ([nn.Conv3d(4, 5, 1), nn.InstanceNorm3d(5)], "such as a softmax"),
@@ -84,3 +90,68 @@ def test_a_network_that_was_trained_elsewhere_gives_the_same_labels_on_a_real_he
         dense = network(image).argmax(1, keepdim=True)
     assert len(dense.unique()) > 5
     assert (cs.StreamedInferer(image.shape[2:])(image, cs.streamed(network)) == dense).float().mean() > 0.9999
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        nn.Conv3d(2, 300, 3, padding=1),
+        nn.Conv3d(2, 300, (1, 2, 5), padding="same", padding_mode="reflect", bias=False),
+        nn.Conv3d(2, 300, 3, stride=2, dilation=2),
+        nn.ConvTranspose3d(2, 300, 3, stride=2, padding=1, output_padding=1),
+    ],
+)
+def test_a_last_kernel_of_any_size_gives_an_output_that_is_narrower_than_the_scores(last):
+    network = nn.Sequential(nn.Conv3d(1, 2, 3, padding=1), last)
+    image = torch.randn(2, 1, 7, 8, 9)
+    cut = cs.streamed(network)
+    features = cut(image)
+    assert features.shape[1] == 2 * np.prod(last.kernel_size)
+    target = torch.randint(300, (2, 1, *features.shape[2:]))
+    losses = (
+        DiceCELoss(include_background=False, softmax=True, to_onehot_y=True)(network(image), target),
+        cs.StreamedDiceCELoss(cut.head)(features, target),
+    )
+    torch.testing.assert_close(*[(loss, torch.autograd.grad(loss, list(network.parameters()))) for loss in losses])
+
+
+def test_mednexts_deep_supervision_becomes_coarse_heads():
+    network = nets.MedNeXt(3, 4, 1, 30, kernel_size=3, deep_supervision=True, blocks_down=(1, 1), blocks_up=(1, 1))
+    cut = cs.streamed(network)
+    assert [each.shape[1:3] for each in cut(torch.randn(1, 1, 16, 16, 16))] == [(4, 16), (8, 8), (16, 4)]
+
+
+@pytest.mark.parametrize("roi", [16, (16, 16)])
+def test_a_2d_network_segments_images_and_the_slices_of_a_volume(roi):
+    network = nets.DynUNet(2, 1, 7, **DYNAMIC).eval()
+    volume = torch.randn(1, 1, 3, 32, 16)
+    planes = volume[0].transpose(0, 1)
+    with torch.no_grad():
+        expected = sliding_window_inference(planes, 16, 1, network, overlap=0).argmax(1, keepdim=True)
+    inferer = cs.StreamedInferer(roi, overlap=0)
+    assert (inferer(planes, cs.streamed(network)) == expected).float().mean() > 0.999
+    assert torch.equal(inferer(volume, cs.streamed(network))[0].transpose(0, 1), inferer(planes, cs.streamed(network)))
+
+
+def test_a_network_that_cannot_be_cut_still_segments_and_its_memory_is_told():
+    network = nets.UNet(3, 1, 7, (4, 8), (2,), num_res_units=2).eval()
+    image = torch.randn(1, 1, 32, 16, 16)
+    with pytest.raises(cs.InputError, match="`StreamedInferer` takes it as it is"):
+        cs.streamed(network)
+    with pytest.warns(cs.InputWarning, match="28 bytes a voxel"):
+        labels = cs.StreamedInferer(16, overlap=0)(image, network)
+    with torch.no_grad():
+        expected = sliding_window_inference(image, 16, 1, network, overlap=0).argmax(1, keepdim=True)
+    assert (labels == expected).float().mean() > 0.999
+
+
+def test_a_wrapped_segmenters_features_are_not_taken_for_scores():
+    cut = cs.streamed(nets.DynUNet(3, 1, 7, **DYNAMIC)).eval()
+    for wrapped in (nn.Sequential(cut), lambda image: cut(image)):
+        with pytest.raises(cs.InputError, match="needs a Segmenter"):
+            cs.StreamedInferer(16)(torch.randn(1, 1, 16, 16, 16), wrapped)
+
+
+def test_other_tools_models_run_in_fp16_on_a_gpu():
+    assert foreign_precision(torch.device("cuda"), amp=True) == torch.float16
+    assert foreign_precision(torch.device("cuda"), amp=False) == torch.float32

@@ -110,3 +110,9 @@ def test_our_losses_follow_nnunets_its_networks_are_cut_and_our_plans_are_its_ow
         ("plans_agree", tmp_path / "d"),
     )
     inside(shutil.copytree(prepared, tmp_path / "own"), *calls)
+
+
+@pytest.mark.parametrize("module", ["kinds_in_nnunet", "in_totalsegmentator"])
+def test_in_the_tools_own_environment(module, tmp_path):
+    words = ["-m", "pytest", "-q", "--tb=short", "--basetemp", tmp_path / "own", f"tests/foreign/{module}.py"]
+    nnunet(tmp_path, "python", *words)

@@ -1,6 +1,7 @@
 """Model Zoo bundles, against their own `run`."""
 
 import os
+import sys
 
 import nibabel as nib
 import numpy as np
@@ -61,11 +62,58 @@ def test_a_bundle_that_resamples_its_scores_is_warned_of(own_labels, tmp_path, t
 
 
 @pytest.mark.parametrize(
+    "changes",
+    [
+        {"order": ("softmax", "invert", "argmax")},
+        {"order": ("smooth", "argmax", "invert")},
+        {"order": ("argmax", "shift", "invert")},
+        {"inferer": step("SlidingWindowInferer", roi_size=[16, 16, 16], overlap=[0.5, 0.25, 0])},
+    ],
+)
+def test_other_steps_give_the_bundles_own_labels(changes, own_labels, tmp_path):
+    bundle = make_zoo_bundle(tmp_path / "zoo", classes=6, **SMALL, **changes)
+    scan = save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
+    model = cs.Model(bundle)
+    own = own_labels(bundle, scan)
+    assert np.mean(np.asarray(model.segment(scan).dataobj) == own) >= 0.999
+    assert {*np.unique(own)} <= model.labels.keys()
+
+
+@pytest.mark.parametrize("order", [("softmax", "argmax", "invert"), ("softmax", "invert", "argmax")])
+def test_probabilities_lie_on_the_scan(order, tmp_path):
+    bundle = make_zoo_bundle(tmp_path / "zoo", classes=4, order=order, **SMALL)
+    found = cs.Model(bundle).predict(IMAGE, affine=AFFINE, confidence=True, probabilities=range(4))
+    maps = np.stack([each.dataobj for each in found.probabilities.values()])
+    labels = np.asarray(found.labels.dataobj)
+    assert len(np.unique(labels)) > 1
+    np.testing.assert_allclose(maps.sum(0), 1, atol=0.01)
+    np.testing.assert_allclose(np.take_along_axis(maps, labels[None], 0)[0], maps.max(0), atol=0.005)
+    np.testing.assert_allclose(found.confidence.dataobj, maps.max(0), atol=0.005)
+
+
+def test_two_bundles_in_one_process_each_keep_their_own_scripts(tmp_path):
+    models = []
+    for id_ in (1, 2):
+        own = [step("AsDiscreted", keys="pred", argmax=True), step("scripts.steps.Fill")]
+        bundle = make_zoo_bundle(tmp_path / str(id_), **SMALL, postprocessing=step("Compose", transforms=own))
+        (bundle / "scripts").mkdir()
+        (bundle / "scripts" / "values.py").write_text(f"ID = {id_}")
+        (bundle / "scripts" / "steps.py").write_text(
+            "class Fill:\n"
+            "    def __call__(self, item):\n"
+            "        from scripts.values import ID\n"
+            "        return item | {'pred': 0 * item['pred'] + ID}"
+        )
+        models.append(cs.Model(bundle))
+    assert [np.max(model.segment(IMAGE, affine=AFFINE).dataobj) for model in models] == [1, 2]
+    assert "scripts" not in sys.modules
+
+
+@pytest.mark.parametrize(
     ("changes", "cause"),
     [
         ({"order": ("softmax",)}, "takes no argmax"),
-        ({"order": ("smooth", "argmax")}, "GaussianSmoothd works on all the scores"),
-        ({"inferer": step("SimpleInferer")}, "only a sliding window"),
+        ({"order": ("threshold",)}, "doesn't join its masks"),
         ({"network_def": step("SegResNet")}, "weights don't match"),
         ({"network_def": step("NoSuchNet")}, "can't be built"),
     ],

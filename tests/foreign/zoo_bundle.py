@@ -24,6 +24,8 @@ def make_zoo_bundle(folder, *, classes=105, width=32, roi=96, order=("softmax", 
         "invert": step(
             "Invertd", keys="pred", transform="@preprocessing", orig_keys="image", nearest_interp=order[-1] == "invert"
         ),
+        "threshold": step("AsDiscreted", keys="pred", threshold=0.5),
+        "shift": step("Lambdad", keys="pred", func="$lambda ids: 10 * ids"),
         "smooth": step("GaussianSmoothd", keys="pred", sigma=1),
     }
     saver = step("SaveImaged", keys="pred", output_dir="@output_dir", output_postfix="seg", separate_folder=False)

@@ -16,7 +16,9 @@ from compactseg.options.training import TrainingOptions
 
 Config = dict[str, Any]
 _SETTINGS = {name: value for name, value in TrainingOptions().values().items() if name not in {"device", *PART_OPTIONS}}
-_MODEL_OPTIONS = {name: value for name, value in ModelOptions.defaults().items() if name != "device"}
+_MODEL_OPTIONS = {
+    name: value for name, value in ModelOptions.defaults().items() if name not in ("device", "checkpoint")
+}
 _START: Config = {
     "imports": ["$import compactseg", "$import compactseg.wiring as wiring"],
     "bundle_root": ".",

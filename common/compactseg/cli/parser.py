@@ -14,6 +14,7 @@ from compactseg.version import __version__
 
 _TRAINING = [type(group) for group in TrainingOptions().groups]
 _BUNDLE = "an encoding's name or a bundle's folder; default: onehot"
+_MODEL = "a bundle, several as A,B,C, nnU-Net's results folder, or totalsegmentator:TASK; default: the brain model"
 _SCORED = "the structures to score: a label table, or ids such as 4,11,23"
 _OVERRIDES = "Any entry of the bundle's config can be set too, as in --loss#batch true."
 _MODEL_OVERRIDES = "Any entry of the bundle's config can be set too, as in --inferer#roi_size 64."
@@ -73,7 +74,7 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
 
     command = add_command("segment", "segment scans, or folders of scans", _MODEL_OVERRIDES)
     command.add("scans", type=Path, nargs="+", metavar="SCAN", help="a scan, or a folder of scans")
-    command.add("--model", help="a bundle, several as A,B,C, or nnU-Net's results folder; default: the brain model")
+    command.add("--model", help=_MODEL)
     command.add_output_dir("")
     command.add_options(OutputOptions, ModelOptions)
 
@@ -81,7 +82,7 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command.add("data", type=Path, help="the data set")
     command.add("--model", type=Path, help="a trained bundle; default: the brain model")
     command.add_output_dir("scores")
-    command.add_options(EvaluationOptions, OutputOptions, ModelOptions, without=("format", "report"))
+    command.add_options(EvaluationOptions, OutputOptions, ModelOptions, without=("format", "report", "checkpoint"))
 
     command = add_command("score", "score label maps against references")
     command.add("predictions", type=Path, help="a label map or a folder of them")

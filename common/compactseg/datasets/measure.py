@@ -26,6 +26,7 @@ from compactseg.imaging.geometry import Crop, memory_order
 from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_list, renumbered
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.padding import filled_voxels
+from compactseg.imaging.runs import runs_of, voxels_at
 from compactseg.settings import Conventions
 
 T = TypeVar("T")
@@ -178,20 +179,17 @@ def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:
 
 
 def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable, rules: Rules) -> dict[str, Any]:
-    """Volumes, shared faces, and intensities of labelled voxels. Counting runs of equal labels is the fastest way."""
+    """Volumes, shared faces, and intensities of labelled voxels."""
     order = memory_order(ids) if rules.conventions.in_memory_order else np.arange(3)
     classes = table.classes(np.ascontiguousarray(ids.transpose(order)))
     flat = classes.ravel()
-    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+    starts, lengths = runs_of(flat)
     owners = flat[starts]
-    lengths = np.diff(starts, append=len(flat))
     counts = np.bincount(owners[owners >= 0], lengths[owners >= 0], len(table))
     starts = starts[owners > 0]
     lengths = lengths[owners > 0]
-    ends = np.cumsum(lengths)
-    drawn = np.random.default_rng(0).integers(ends[-1], size=rules.samples) if len(ends) else np.zeros(0, int)
-    run = np.searchsorted(ends, drawn, "right")
-    voxels = np.unravel_index(starts[run] + lengths[run] - (ends[run] - drawn), classes.shape)
+    drawn = np.random.default_rng(0).integers(lengths.sum(), size=rules.samples) if len(starts) else np.zeros(0, int)
+    voxels = np.unravel_index(voxels_at(drawn, starts, lengths), classes.shape)
     samples = [crop.cut(channel).transpose(order)[voxels] for channel in image]
     faces = class_adjacency(classes, len(table)).tocoo()
     all_ids = np.array(table.ids)

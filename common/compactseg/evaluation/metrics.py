@@ -18,6 +18,7 @@ from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.labels import LabelTable, Region
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.padding import box_of
+from compactseg.imaging.runs import runs_of
 
 
 class StructureScore(NamedTuple):
@@ -65,11 +66,10 @@ class _Maps:
         self.pairs = self._confusion()
 
     def _confusion(self) -> sparse.csr_array:
-        """The voxels of each true and predicted class. It is counted by runs, as most neighbours are alike."""
+        """The voxels of each true and predicted class."""
         order = memory_order(self.true)
         true, predicted = (each.transpose(order).ravel() for each in (self.true, self.predicted))
-        starts = np.append(0, np.flatnonzero((true[1:] != true[:-1]) | (predicted[1:] != predicted[:-1])) + 1)
-        lengths = np.diff(starts, append=len(true))
+        starts, lengths = runs_of(true, predicted)
         kept = true[starts] >= 0
         places = (true[starts][kept], predicted[starts][kept])
         return sparse.csr_array((lengths[kept], places), shape=(len(self.table), len(self.table)))

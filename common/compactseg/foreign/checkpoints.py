@@ -13,10 +13,6 @@ from torch import nn
 
 from compactseg.errors import InputError
 from compactseg.formats.tensors import load_tensors
-from compactseg.kernels.devices import place
-from compactseg.networks.cutting import streamed
-from compactseg.networks.layers import use_fast_layers
-from compactseg.networks.segmenter import Segmenter
 
 # Training logs hold NumPy's numbers, whose module has had two names.
 NUMPY_NUMBERS: dict[str, Any] = {"numpy.dtype": np.dtype, "numpy.ndarray": np.ndarray} | {
@@ -42,18 +38,10 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: it is not loaded, as {cause}") from None
 
 
-def streamed_with_weights(
-    network: nn.Module, weights: dict[str, Any], source: Path, device: object, **cut: Any
-) -> Segmenter:
-    """The network with all of these weights, streamed, on the device and on the fast kernels."""
+def load_foreign_weights(network: nn.Module, weights: dict[str, Any], source: Path) -> None:
+    """All of them, or none."""
     try:
         network.load_state_dict({re.sub(r"^(module\.|_orig_mod\.)+", "", key): each for key, each in weights.items()})
-        segmenter = streamed(network.eval(), **cut)
     except RuntimeError as error:
         cause = " ".join(str(error).split()[6:])[:200]
         raise InputError(f"{source}: the weights don't match the network: {cause}") from None
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
-    use_fast_layers(segmenter.backbone)
-    place(segmenter, device)
-    return segmenter.eval()

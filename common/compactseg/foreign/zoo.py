@@ -1,142 +1,37 @@
-"""A Model Zoo bundle with a sliding window and an argmax, as a pipeline. It keeps its own transforms and windows."""
+"""A Model Zoo bundle as a pipeline. It keeps its own transforms, weights and windows."""
 
 from __future__ import annotations
 
-import sys
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import nibabel as nib
-import numpy as np
 import torch
-from monai import transforms
 from monai.bundle import ConfigParser
-from monai.data import MetaTensor
-from monai.data.utils import compute_importance_map
-from monai.inferers import SlidingWindowInferer
-from monai.utils import ensure_tuple_rep
-from torch import Tensor
-from torch.nn import functional as F
+from torch import nn
 
-from compactseg.datasets.reading import read_scan
 from compactseg.errors import InputError, short_message, warn
-from compactseg.foreign.checkpoints import read_checkpoint, streamed_with_weights
+from compactseg.files import sha256
+from compactseg.foreign.checkpoints import load_foreign_weights, read_checkpoint
+from compactseg.foreign.running import as_segmenter, made_fast, with_scores
+from compactseg.foreign.zoo_inferers import OwnInferer, ZooInferer, window_of
+from compactseg.foreign.zoo_modules import OwnModules
+from compactseg.foreign.zoo_postprocessing import Postprocessing
+from compactseg.foreign.zoo_steps import BundleSteps, keep_labels_whole, loaded_keys
 from compactseg.formats.text import STRUCTURED
-from compactseg.imaging.grids import onto_grid, same_place
-from compactseg.imaging.labels import Label, LabelTable
-from compactseg.inference.fingerprints import fingerprint
-from compactseg.inference.inferer import StreamedInferer
-from compactseg.inference.pipeline import Item, Pipeline
-from compactseg.inference.transforms import open_item
-from compactseg.inference.windows import Windows
+from compactseg.inference.pipeline import Pipeline
+from compactseg.inference.provenance import note_origin, origin_in
 from compactseg.kernels.devices import checked_device, default_device, own_random_state
+from compactseg.networks.last_layers import is_2d
+from compactseg.networks.segmenter import Segmenter
 from compactseg.values import fraction, switch
 
-# What may come before the argmax, as it doesn't change which class is best.
-_KEEPS_ORDER = (transforms.Activationsd, transforms.EnsureTyped, transforms.ToDeviced, transforms.ToTensord)
+_MOST_RESAMPLED = 32  # classes. With more, the scores on the scan's grid would take too much memory
 
 
-class ZooInferer(StreamedInferer):
-    """With the windows of MONAI's `SlidingWindowInferer`: a fixed stride, and its weights and padding."""
-
-    def __init__(self, own: Any, overlap: float | None, amp: bool) -> None:
-        super().__init__(own.roi_size, amp=amp)
-        self.overlaps = ensure_tuple_rep(own.overlap if overlap is None else fraction("overlap", overlap), 3)
-        self.mode = str(own.mode)
-        self.sigma_scale = own.sigma_scale
-        self.padding = own.cval
-        self.padding_mode = str(own.padding_mode)
-
-    def windows(self, shape: Sequence[int]) -> Windows:
-        starts = []
-        for size, roi, overlap in zip(shape, self.roi_size, self.overlaps, strict=True):
-            starts.append([*range(0, size - roi, max(int(roi * (1 - overlap)), 1)), size - roi])
-        return Windows(starts, compute_importance_map(self.roi_size, self.mode, self.sigma_scale))
-
-    def pad(self, image: Tensor) -> tuple[Tensor, list[slice]]:
-        whole, inner = super().pad(image)
-        if self.padding_mode != "constant" and whole is not image:
-            sides = [
-                n for side, size in zip(inner, whole.shape[1:], strict=True) for n in (size - side.stop, side.start)
-            ]
-            whole = F.pad(image, sides[::-1], self.padding_mode)
-        return whole, inner
-
-
-class _BundleSteps:
-    """The bundle's transforms, between our readers and our results."""
-
-    def __init__(self, before: Any, after: list[Any], channels: int, settings: object) -> None:
-        self._before = before
-        self._after = after
-        self.channels = channels
-        self.settings = fingerprint(settings)
-
-    def before(self, item: Item) -> Item:
-        scan = open_item(item["image"], self.channels)
-        with tempfile.TemporaryDirectory() as scratch:  # its own loader then reads every format that ours do
-            image = np.moveaxis(read_scan(scan), 0, 3)
-            path = Path(scratch) / "scan.nii"
-            nib.save(nib.Nifti1Image(image[..., 0] if self.channels == 1 else image, scan[0].world), path)
-            del image
-            prepared = self._before({"image": str(path)})
-        prepared["image"].meta["filename_or_obj"] = str(scan[0].path)
-        return item | prepared | {"grid": scan[0]}
-
-    def after(self, item: Item) -> Item:
-        grid = item.pop("grid")
-        for transform in self._after:
-            item = transform(item)
-        labels = MetaTensor(item["pred"])
-        ids = labels.as_tensor().cpu().numpy().reshape(labels.shape[-3:])
-        affine = labels.affine.numpy()
-        ids = ids.round() if ids.dtype.kind == "f" else ids
-        ids = ids.astype(np.uint8 if ids.max() < 2**8 else np.int32)
-        if ids.shape != grid.shape or not same_place(affine, grid.world, grid.shape):
-            ids = onto_grid(ids, affine, grid.shape, grid.world)
-        return item | {"pred": torch.from_numpy(ids)[None]}
-
-
-class _OneWay:
-    """A step that `Invertd` must not undo. In MONAI 1.6.2 it would undo a normalisation, on the labels."""
-
-    def __init__(self, step: transforms.MapTransform) -> None:
-        self.step = step
-
-    def __call__(self, item: Item) -> Item:
-        done = {key: len(each.applied_operations) for key, each in item.items() if isinstance(each, MetaTensor)}
-        item = self.step(item)
-        for key, count in done.items():
-            del item[key].applied_operations[count:]
-        return item
-
-
-def _keep_labels_whole(steps: Any) -> None:
-    if isinstance(steps, transforms.Compose):
-        steps.transforms = tuple(
-            _OneWay(s) if isinstance(s, transforms.NormalizeIntensityd) else s for s in steps.transforms
-        )
-        for step in steps.transforms:
-            _keep_labels_whole(step)
-
-
-def _after_argmax(steps: list[Any], source: Path) -> list[Any]:
-    """The bundle's steps that are left once the inferer has taken the argmax, without its own saving."""
-    steps = [each for each in steps if "pred" in getattr(each, "keys", ["pred"])]
-    at = next((n for n, each in enumerate(steps) if isinstance(each, transforms.AsDiscreted) and each.argmax[0]), None)
-    if at is None:
-        raise InputError(f"{source}: its postprocessing takes no argmax, so it doesn't give one label for each voxel")
-    for step in steps[:at]:
-        if isinstance(step, transforms.Invertd):
-            step.nearest_interp = (True,) * len(step.keys)
-            warn(f"{source}: it resamples its scores, and compactseg its labels, so labels can differ at boundaries")
-        elif not isinstance(step, _KEEPS_ORDER) or any(getattr(step, "other", ())):
-            raise InputError(f"{source}: its {type(step).__name__} works on all the scores, which are never stored")
-    kept = [step for step in steps[:at] if isinstance(step, transforms.Invertd)] + steps[at + 1 :]
-    return [step for step in kept if not isinstance(step, transforms.SaveImaged)]
+def inference_config(folder: Path) -> Path | None:
+    return next((path for ending in STRUCTURED if (path := folder / "configs" / f"inference{ending}").is_file()), None)
 
 
 def _weights_path(parser: ConfigParser, folder: Path) -> Path:
@@ -150,78 +45,115 @@ def _weights_path(parser: ConfigParser, folder: Path) -> Path:
     return folder / "models" / "model.pt"
 
 
-def _table(parser: ConfigParser, classes: int) -> LabelTable:
-    names = parser.get("_meta_::network_data_format::outputs::pred::channel_def") or {}
-    return LabelTable(
-        tuple(Label(at, " ".join(str(names.get(str(at), f"label {at}")).split())) for at in range(classes))
-    )
-
-
-def inference_config(folder: Path) -> Path | None:
-    return next((path for ending in STRUCTURED if (path := folder / "configs" / f"inference{ending}").is_file()), None)
-
-
 @contextmanager
-def _building(folder: Path) -> Iterator[None]:
-    """With the bundle's own `scripts` in reach, and a fault of its config as a user's mistake."""
-    sys.path.insert(0, str(folder))
+def _building(folder: Path, modules: OwnModules) -> Iterator[None]:
+    """With a fault of its config as a user's mistake."""
     try:
-        with own_random_state():
+        with modules.in_reach(), own_random_state():
             yield
     except InputError:
         raise
     except Exception as error:  # its config is a program, and can fail in any way
         cause = short_message(error) or str(error.__cause__ or error).strip().split("\n")[0]
         raise InputError(f"{folder}: its inference config can't be built: {cause}") from None
-    finally:
-        sys.path.remove(str(folder))
+
+
+def _drop_needless_arguments(config: Any) -> None:
+    """MONAI has dropped SwinUNETR's `img_size`, and its own reader gives a NIfTI file as ITK's does."""
+    if isinstance(config, dict):
+        kind = str(config.get("_target_")).rpartition(".")[2]
+        if kind == "SwinUNETR":
+            config.pop("img_size", None)
+        if kind == "LoadImaged" and config.get("reader") == "ITKReader" and "reverse_indexing" not in config:
+            del config["reader"]
+    for each in config.values() if isinstance(config, dict) else config if isinstance(config, list) else ():
+        _drop_needless_arguments(each)
+
+
+def _read_config(source: Path, overrides: Mapping[str, Any]) -> ConfigParser:
+    parser = ConfigParser()
+    parser.read_config(source)
+    if source.with_name("metadata.json").is_file():
+        parser.read_meta(source.with_name("metadata.json"))
+    if unknown := [key for key in overrides if key not in parser]:
+        raise InputError(f"{source}: --{unknown[0]} is no option of this config")
+    parser.update(dict(overrides))
+    _drop_needless_arguments(parser.get())
+    return parser
+
+
+def _modalities(parser: ConfigParser, keys: list[str], network: Any) -> list[str]:
+    if len(keys) > 1:
+        return keys
+    given = parser.get("_meta_::network_data_format::inputs::image") or {}
+    channels = given.get("num_channels") or next(m.in_channels for m in network.modules() if hasattr(m, "in_channels"))
+    if channels == 1:
+        return [str(given.get("modality", "image"))]
+    return [str(given.get("channel_def", {}).get(str(at), at)) for at in range(channels)]
+
+
+def _channel_names(parser: ConfigParser, count: int) -> list[str]:
+    names = parser.get("_meta_::network_data_format::outputs::pred::channel_def") or {}
+    return [" ".join(str(names.get(str(at), f"label {at}")).split()) for at in range(count)]
+
+
+def _load_weights(network: nn.Module, path: Path) -> None:
+    checkpoint = read_checkpoint(path)
+    inner = (checkpoint[key] for key in ("model", "state_dict") if isinstance(checkpoint.get(key), dict))
+    load_foreign_weights(network, next(inner, checkpoint), path)
+
+
+def _segmenter(
+    network: nn.Module, channels: int, own_inferer: Any, after: Postprocessing, source: Path, device: torch.device
+) -> tuple[Segmenter, bool]:
+    """The network, and whether its argmax can be taken before the bundle's other steps. A warning tells the cost."""
+    window = window_of(own_inferer)
+    can_stream = window is not None and after.keeps_order()
+    window = window or (96,) * (2 if is_2d(network) else 3)
+    if can_stream and not after.resamples_scores():
+        return as_segmenter(network, channels, window, source, device), True
+    whole = with_scores(network, channels, window, source)
+    classes = whole.head.out_channels
+    if can_stream and classes > _MOST_RESAMPLED:
+        warn(f"{source}: it resamples its scores, and compactseg its labels, so labels can differ at boundaries")
+        return as_segmenter(network, channels, window, source, device), True
+    warn(
+        f"{source}: its own steps need the scores of the whole scan, so those are stored. They take {4 * classes:,} "
+        f"bytes a voxel, or {4 * classes * 256**3 // 2**20:,} MiB for 256 x 256 x 256, and a few times that while they "
+        "are resampled"
+    )
+    return made_fast(whole, device), False
 
 
 def zoo_pipeline(
     folder: Path, *, device: object = None, amp: bool | None = None, overlap: float | None = None, **overrides: Any
 ) -> Pipeline:
-    """In 16 bits only on a GPU. `overrides` go to the bundle's config."""
-    parser = ConfigParser()
+    """In 16 bits only on a GPU, and only if its evaluator asks for them. `overrides` go to the bundle's config."""
     source = inference_config(folder)
     target = checked_device(device or default_device())
+    modules = OwnModules(folder)
     assert source is not None
-    with _building(folder):
-        parser.read_config(source)
-        if (folder / "configs" / "metadata.json").is_file():
-            parser.read_meta(folder / "configs" / "metadata.json")
-        if unknown := [key for key in overrides if key not in parser]:
-            raise InputError(f"{source}: --{unknown[0]} is no option of this config")
-        parser.update(overrides)
+    with _building(folder, modules):
+        parser = _read_config(source, overrides)
         settings = ascii(parser.get())
-        parser.update({"bundle_root": str(folder.absolute()), "device": target})
-        own = parser.get_parsed_content("inferer")
-        if type(own).__name__ not in ("SlidingWindowInferer", "SlidingWindowInfererAdapt") or not isinstance(
-            own, SlidingWindowInferer
-        ):
-            raise InputError(f"{source}: its inferer is a {type(own).__name__}, and only a sliding window is streamed")
-        if np.size(own.roi_size) not in (1, 3) or np.min(own.roi_size) < 1:
-            raise InputError(f"{source}: its window {own.roi_size} is not a fixed one in 3D")
-        before, after = (parser.get_parsed_content(key) for key in ("preprocessing", "postprocessing"))
-        steps = _after_argmax(
-            list(after.flatten().transforms) if isinstance(after, transforms.Compose) else [after], source
-        )
+        parser.update({"bundle_root": str(folder.absolute()), "device": torch.device("cpu")})
+        own_inferer, before, composed = map(parser.get_parsed_content, ("inferer", "preprocessing", "postprocessing"))
+        wants_amp = "evaluator::amp" in parser and bool(parser.get_parsed_content("evaluator::amp"))
         network = parser.get_parsed_content("network_def" if "network_def" in parser else "network")
         path = _weights_path(parser, folder)
-    checkpoint = read_checkpoint(path)
-    weights = next(
-        (checkpoint[key] for key in ("model", "state_dict") if isinstance(checkpoint.get(key), dict)), checkpoint
+        keep_labels_whole(before)
+        after = Postprocessing.of(composed, source)
+        modalities = _modalities(parser, loaded_keys(before)[0], network)
+        _load_weights(network, path)
+        segmenter, is_streamed = _segmenter(network, len(modalities), own_inferer, after, source, target)
+        outputs = len(segmenter.label_ids) if is_streamed else segmenter.head.out_channels
+        table = after.table(_channel_names(parser, outputs), source)
+        after = after.after_early_argmax() if is_streamed else after
+    note_origin(segmenter, origin_in(parser.get("_meta_") or {}, folder.resolve().name, sha256(path)))
+    if overlap is not None:
+        own_inferer.overlap = fraction("overlap", overlap)
+    inferer = (ZooInferer if is_streamed else OwnInferer)(
+        own_inferer, switch("amp", amp, wants_amp and target.type == "cuda"), modules
     )
-    segmenter = streamed_with_weights(network, weights, path, target)
-    given = parser.get("_meta_::network_data_format::inputs::image") or {}
-    channels = given.get("num_channels") or next(m.in_channels for m in network.modules() if hasattr(m, "in_channels"))
-    modalities = (
-        [str(given.get("modality", "image"))]
-        if channels == 1
-        else [str(given.get("channel_def", {}).get(str(at), at)) for at in range(channels)]
-    )
-    _keep_labels_whole(before)
-    own_steps = _BundleSteps(before, steps, channels, settings)
-    inferer = ZooInferer(own, overlap, switch("amp", amp, target.type == "cuda"))
-    return Pipeline(
-        _table(parser, len(segmenter.label_ids)), modalities, own_steps.before, inferer, segmenter, own_steps.after
-    )
+    steps = BundleSteps(before, after, len(modalities), table, modules, settings)
+    return Pipeline(table, modalities, steps.before, inferer, segmenter, steps.after)

@@ -256,8 +256,7 @@ def probability_map_bytes(values: np.ndarray, scan: Volume) -> bytes:
     """The content of a .nii.gz file that keeps those bytes, and has the slope that makes them probabilities."""
     image = label_image(values, scan)
     image.header.set_intent("none")
-    image.header.set_slope_inter(
-        np.nextafter(np.float32(1 / 255), np.float32(0)), 0
-    )  # rounded up, it would give over 1
+    slope = np.nextafter(np.float32(1 / 255), np.float32(0))  # rounded up, it would give over 1
+    image.header.set_slope_inter(slope, 0)
     image.header["cal_max"] = 1
     return gzip.compress(image.to_bytes(), compresslevel=1, mtime=0)

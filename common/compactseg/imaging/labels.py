@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compactseg.errors import InputError
+from compactseg.imaging.runs import runs_of
 
 MAX_CLASSES = 2**16
 MAX_ID = 2**32 - 1
@@ -135,10 +136,8 @@ class LabelTable:
     def voxel_counts(self, ids: np.ndarray) -> np.ndarray:
         """How many voxels of a label map each class has."""
         flat = ids.ravel("K")
-        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-        return np.bincount(self.classes(flat[starts]) + 1, np.diff(starts, append=len(flat)), len(self) + 1)[1:].astype(
-            int
-        )
+        starts, lengths = runs_of(flat)
+        return np.bincount(self.classes(flat[starts]) + 1, lengths, len(self) + 1)[1:].astype(int)
 
     def unknown(self, ids: Iterable[int]) -> list[int]:
         return sorted(set(map(int, ids)) - {*self.ids, self.ignore})

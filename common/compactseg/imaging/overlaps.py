@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from compactseg.imaging.labels import MAX_ID, Combination, Label, LabelTable, distinct_ids, renumbered
+from compactseg.imaging.runs import runs_of
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,9 @@ class LabelMap:
     def voxel_counts(self, table: LabelTable) -> tuple[list[int], list[int]]:
         """The voxels of each of a table's structures, and of each of its regions."""
         flat = self.ids.ravel("K")
-        starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
+        starts, lengths = runs_of(flat)
         present, which = np.unique(flat[starts], return_inverse=True)
-        counts = dict(zip(present.tolist(), np.bincount(which, np.diff(starts, append=len(flat))), strict=True))
+        counts = dict(zip(present.tolist(), np.bincount(which, lengths), strict=True))
 
         def voxels(structures: Collection[int]) -> int:
             return int(sum(counts.get(each, 0) for each in self.holders(structures)))

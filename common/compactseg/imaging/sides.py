@@ -29,6 +29,10 @@ def _words(name: str) -> tuple[str, ...]:
     return tuple(words)
 
 
+def _is_no_mirror_image(name: str) -> bool:
+    return bool(_UNLIKE.search(name)) and not _OF_THE_BRAIN.search(name)
+
+
 def has_sides(names: Sequence[str]) -> bool:
     return any(word in _OTHER for name in names for word in _words(name))
 
@@ -41,7 +45,7 @@ def mirrored_classes(names: Sequence[str]) -> list[int] | None:
     """
     words = list(map(_words, names))
     sided = [" ".join(each) for each in words if _OTHER.keys() & each]
-    if any(_UNLIKE.search(name) and not _OF_THE_BRAIN.search(name) for name in sided):
+    if any(map(_is_no_mirror_image, sided)):
         return None
     position = {each: index for index, each in enumerate(words)}
     partners = []
@@ -82,7 +86,7 @@ def side_pairs(names: Sequence[str]) -> list[tuple[int, int]]:
         twin = position.get(tuple(_OTHER.get(word, word) for word in own))
         name = " ".join(own)
         is_left = bool(_LEFT & set(own)) and not (_OTHER.keys() - _LEFT) & set(own)
-        if is_left and twin is not None and not (_UNLIKE.search(name) and not _OF_THE_BRAIN.search(name)):
+        if is_left and twin is not None and not _is_no_mirror_image(name):
             pairs.append((index, twin))
     return pairs
 

@@ -10,17 +10,21 @@ import numpy as np
 import torch
 from monai.data import MetaTensor
 from monai.inferers import Inferer
-from monai.utils import ensure_tuple_rep
-from torch import Tensor
+from monai.utils import ensure_tuple, ensure_tuple_rep
+from torch import Tensor, nn
 
+from compactseg.encoding.losses import plain_tensor
 from compactseg.errors import InputError, warn
 from compactseg.imaging.geometry import resampling_affine
 from compactseg.inference.certainty import certainty
 from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, resampled_planes, window_starts
-from compactseg.kernels.devices import autocast, memory_format, tuned
+from compactseg.kernels.devices import autocast_to, memory_format, precision, tuned
 from compactseg.kernels.pages import reused_memory
+from compactseg.networks.cutting import memory_of_scores, noise, uncut
+from compactseg.networks.last_layers import is_2d
+from compactseg.networks.segmenter import Segmenter
 from compactseg.values import for_each_axis, fraction, switch, whole
 
 # Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
@@ -29,8 +33,17 @@ CERTAINTY = "certainty"
 _SAMPLED = 40  # the certainty is taken at about so many voxels along each axis
 
 
-class StreamedInferer(Inferer):
-    """Label ids for whole 3D images, in memory that doesn't grow with the class count. Ties aside, it equals::
+class MapInferer(Inferer):
+    """Base of the inferers that take `maps`."""
+
+    amp = False
+
+    def precision(self, device: torch.device) -> torch.dtype:
+        return precision(device, self.amp)
+
+
+class StreamedInferer(MapInferer):
+    """Label ids for whole images, in memory that doesn't grow with the class count. Ties aside, it equals::
 
         scores = gaussian_sliding_window(image, network_with_dense_scores)
         interpolate(scores, output_shape, mode="trilinear").argmax(1, keepdim=True)
@@ -38,8 +51,10 @@ class StreamedInferer(Inferer):
     The buffer is one window deep along the image's longest axis, and moves to the host if the device has no room for
     it. An image smaller than a window is padded on both sides with its darkest value.
 
+    A 2D network takes 2D images, or the slices along a volume's first axis.
+
     Args:
-        roi_size: the window's size.
+        roi_size: the window's size: one number, or one for each of the network's axes.
         overlap: the least overlap of neighbouring windows, as a fraction.
         amp: run the network in 16 bits where the hardware has them. Blending and decoding stay in fp32.
         mirror: the class that each class becomes in a mirror. If it is given, the scores are averaged with those of
@@ -57,17 +72,18 @@ class StreamedInferer(Inferer):
         mirror: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
-        self.roi_size = ensure_tuple_rep(roi_size, 3)
+        self.roi_size = ensure_tuple(roi_size) if np.size(roi_size) == 2 else ensure_tuple_rep(roi_size, 3)
         self.overlap = fraction("overlap", overlap)
         self.amp = switch("amp", amp, False)
         self.mirror = mirror
 
-    def windows(self, shape: Sequence[int]) -> Windows:
-        starts = [window_starts(size, roi, self.overlap) for size, roi in zip(shape, self.roi_size, strict=True)]
-        return Windows(starts, gaussian(self.roi_size))
+    def windows(self, shape: Sequence[int], size: Sequence[int]) -> Windows:
+        """For an image of this shape. A 2D network's `size` begins with 1."""
+        starts = [window_starts(side, roi, self.overlap) for side, roi in zip(shape, size, strict=True)]
+        return Windows(starts, gaussian(size))
 
-    def pad(self, image: Tensor) -> tuple[Tensor, list[slice]]:
-        return padded(image, self.roi_size, self.padding)
+    def pad(self, image: Tensor, size: Sequence[int]) -> tuple[Tensor, list[slice]]:
+        return padded(image, size, self.padding)
 
     def nearest_axes(self, meta: dict[str, Any]) -> Sequence[bool]:
         """The axes that are not resampled linearly."""
@@ -86,20 +102,23 @@ class StreamedInferer(Inferer):
 
         Args:
             inputs: (batch, channels, *space), on the network's device or on the host.
-            network: a `Segmenter` in eval mode, eager or scripted.
+            network: a `Segmenter` in eval mode, eager or scripted. Any other network must give class scores. The
+                buffer then holds those, and a warning says what it takes.
             output_shape: the grid to decode on. The default is the one that preprocessing noted, else the input's.
             maps: are filled in beside the labels, for a batch of one.
         """
+        # DistributedDataParallel and MONAI Deploy each wrap the model.
+        model: Any = getattr(network, "module", None) or getattr(network, "predictor", None) or network
+        if inputs.dim() == 4 and self._is_planar(model):
+            return self._of_planes(inputs, model, output_shape)
         if inputs.dim() != 5 or not inputs.numel():
             raise InputError(f"inputs must be (batch, channels, x, y, z) and not empty, got {tuple(inputs.shape)}")
         meta = inputs.meta if isinstance(inputs, MetaTensor) else {}
         if output_shape is None:
             output_shape = torch.as_tensor(meta.get(OUTPUT_SHAPE, inputs.shape[2:])).reshape(-1, 3)[0].tolist()
         output_shape = for_each_axis("output_shape", list(output_shape), whole)
-        # DistributedDataParallel and MONAI Deploy each wrap the model.
-        model: Any = getattr(network, "module", None) or getattr(network, "predictor", None) or network
-        if not hasattr(model, "decode"):
-            raise InputError(f"StreamedInferer needs a Segmenter, which can decode; got {type(model).__name__}")
+        if not _is_segmenter(model):
+            model = self._with_scores(model, inputs.shape[1])
         model = model if self.mirror is None else mirrored(model, self.mirror)
         device = model.label_ids.device
         largest = int(model.label_ids.max())
@@ -130,6 +149,29 @@ class StreamedInferer(Inferer):
             result.meta["confidence"] = result.meta[CERTAINTY][:, 0]
         return result
 
+    def _is_planar(self, model: Any) -> bool:
+        return len(self.roi_size) == 2 or (isinstance(model, nn.Module) and is_2d(model))
+
+    def _of_planes(self, inputs: Tensor, model: Any, output_shape: Sequence[int] | None) -> Tensor:
+        """Each 2D image as a volume of one slice."""
+        labels = self(plain_tensor(inputs)[:, :, None], model, output_shape and (1, *output_shape))[:, :, 0]
+        return (
+            MetaTensor(labels).copy_meta_from(inputs) if isinstance(inputs, MetaTensor) and not output_shape else labels
+        )
+
+    def _with_scores(self, network: Any, channels: int) -> Segmenter:
+        """What wraps a `Segmenter` would give its features, and those must not be taken for scores."""
+        name = type(network).__name__
+        if not isinstance(network, nn.Module) or any(map(_is_segmenter, network.modules())):
+            raise InputError(f"StreamedInferer needs a Segmenter, or a network that gives class scores; got {name}")
+        size = self.roi_size[-2:] if self._is_planar(network) else self.roi_size
+        try:
+            model = uncut(network, [noise(channels, size).to(next(network.parameters(), torch.zeros(())))])
+        except (InputError, StopIteration) as error:
+            raise InputError(f"StreamedInferer can't use {name}: {str(error) or 'it has no weights'}") from None
+        warn(f"{name}: it is no Segmenter, so {memory_of_scores(model, size)}")
+        return model
+
     def _segment(
         self,
         image: Tensor,
@@ -141,19 +183,24 @@ class StreamedInferer(Inferer):
     ) -> Tensor:
         """Fill in the labels, and return the output at some of their voxels."""
         device = model.label_ids.device
-        axis = int(np.argmax(image.shape[1:]))
+        is_planar = self._is_planar(model)
+        size = (1, *self.roi_size[-2:]) if is_planar else self.roi_size
+        axis = 0 if is_planar else int(np.argmax(image.shape[1:]))
         samples = []
 
         def predict(window: Tensor) -> Tensor:
-            with autocast(device, self.amp):
-                return model(window.to(device, non_blocking=True).contiguous(memory_format=memory_format(device)))
+            window = window.to(device, non_blocking=True)
+            with autocast_to(device, self.precision(device)):
+                if is_planar:
+                    return model(window[:, :, 0])[:, :, None]
+                return model(window.contiguous(memory_format=memory_format(device)))
 
-        whole, inner = self.pad(image.to(home))
-        planes = blended_planes(whole, predict, self.windows(whole.shape[1:]), axis, inner, home)
+        whole, inner = self.pad(image.to(home), size)
+        planes = blended_planes(whole, predict, self.windows(whole.shape[1:], size), axis, inner, home)
         target = labels.movedim(axis, 0)
         nearest = list(self.nearest_axes(meta))
         decoded = target if target.device == home else torch.empty_like(target, device=home)
-        steps = [size // _SAMPLED + 1 for size in target.shape]
+        steps = [side // _SAMPLED + 1 for side in target.shape]
         for index, plane in enumerate(
             resampled_planes(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
         ):
@@ -169,3 +216,8 @@ class StreamedInferer(Inferer):
                 samples.append(plane[steps[1] // 2 :: steps[1], steps[2] // 2 :: steps[2]].clone().flatten(0, 1))
         target.copy_(decoded)
         return torch.cat(samples)
+
+
+def _is_segmenter(network: object) -> bool:
+    """`isinstance` can't tell, as a scripted one has lost its class."""
+    return hasattr(network, "decode") and hasattr(network, "label_ids")

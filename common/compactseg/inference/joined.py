@@ -64,15 +64,15 @@ class _MemberOutputs(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
-            return _features(self.members[0], image) if len(self.members) == 1 else self._side_by_side(image)
+            return _features(self.members[0], image) if len(self.members) == 1 else self._concatenated(image)
         total: Any = 0
         for member, layer in zip(self.members, self.layers, strict=True):
-            features = _features(member, image).movedim(1, 4).float()
+            features = _features(member, image).movedim(1, -1).float()
             with torch.autocast(image.device.type, enabled=False):
                 total += features @ layer.T
-        return total.movedim(4, 1)
+        return total.movedim(-1, 1)
 
-    def _side_by_side(self, image: Tensor) -> Tensor:
+    def _concatenated(self, image: Tensor) -> Tensor:
         """Each member's features go straight to their place, so that only one member's exist beside the result."""
         if torch.is_grad_enabled() or not in_cpu_fp32(image):
             return torch.cat([_features(member, image) for member in self.members], 1)

@@ -15,7 +15,7 @@ from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.relabelling import Relabelling
 from compactseg.inference.certainty import Certainty
-from compactseg.inference.inferer import CERTAINTY, StreamedInferer
+from compactseg.inference.inferer import CERTAINTY, MapInferer
 from compactseg.inference.probabilities import MAPS, MapRequest, ProbabilityMaps
 from compactseg.plan import Plan
 
@@ -47,7 +47,7 @@ def infer(
     request: MapRequest | None = None,
 ) -> Item:
     maps = ProbabilityMaps(request) if request and request.names else None
-    if maps and not isinstance(inferer, StreamedInferer):
+    if maps and not isinstance(inferer, MapInferer):
         raise InputError(f"--confidence and --probabilities need a StreamedInferer; this has {type(inferer).__name__}")
     with eval_mode(network):
         labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from compactseg.encoding.heads import has_class_scores
 from compactseg.encoding.likelihoods import has_probabilities, log_probability
 from compactseg.errors import InputError
 from compactseg.imaging.labels import LabelTable, id_list
 from compactseg.imaging.relabelling import Relabelling
+from compactseg.inference.joined import linear_segmenter
 from compactseg.kernels.chunks import chunks
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
@@ -92,10 +93,24 @@ class ProbabilityMaps:
             target = np.moveaxis(array, axis, 0)[index]
             target[...] = values.mul_(CERTAIN).round_().clamp_(0, CERTAIN).byte().cpu().numpy().reshape(target.shape)
 
+    def take(self, scores: Tensor) -> None:
+        """From all the scores of a whole scan, (classes, *space)."""
+        identity = torch.eye(len(scores))
+        network = linear_segmenter(nn.Identity(), identity, torch.zeros(len(scores)), range(len(scores)))
+        self.start(network, scores.shape[1:])
+        with torch.no_grad():
+            for index, plane in enumerate(scores.unbind(1)):
+                rows = plane.flatten(1).T
+                self.fill(network, rows, rows.argmax(1), 0, index)
+
+    def has_background(self, name: str) -> bool:
+        """Whether a map counts the background's probability where that is the label."""
+        return name == CONFIDENCE_MAP or 0 in self.request.classes[name]
+
     def move(self, move_labels: Callable[[np.ndarray], np.ndarray]) -> None:
         """Apply a step that puts labels onto another grid. Where it fills in background, that is certain."""
         for name, array in self.arrays.items():
-            if name == CONFIDENCE_MAP or 0 in self.request.classes[name]:
+            if self.has_background(name):
                 moved = move_labels(np.invert(array, out=array))
                 self.arrays[name] = np.invert(moved, out=moved)
             else:
@@ -121,7 +136,7 @@ class _Plane:
         """The probability that these voxels have any of these classes."""
         rows = self.rows[voxels]
         own = self.classes[voxels]
-        if not has_class_scores(self.network.head) or hasattr(self.network.decoder, "log_likelihood"):
+        if not members or not has_class_scores(self.network.head) or hasattr(self.network.decoder, "log_likelihood"):
             each = (log_probability(self.network, rows, torch.full_like(own, one), self.temperature) for one in members)
             return sum((log_p.exp() for log_p in each), rows.new_zeros(len(rows)))
         weight, bias = (each / self.temperature for each in self.network.head.class_scorer())

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import nn
 
-from compactseg.kernels.devices import precision
+from compactseg.inference.inferer import MapInferer
 from compactseg.version import __version__
 
 PAPER = (
@@ -52,6 +52,7 @@ def options_in_force(engine: Any) -> dict[str, Any]:
     """Those of a `ScanEvaluator` that decide its labels, as far as its parts tell them."""
     inferer = engine.inferer
     device: torch.device = engine.state.device
+    dtype = inferer.precision(device) if isinstance(inferer, MapInferer) else torch.float32
     steps = getattr(engine.postprocessing, "transforms", ())
     flips = [
         each for part in engine.network.modules() for member in getattr(part, "members", ()) for each in member.flips
@@ -61,7 +62,7 @@ def options_in_force(engine: Any) -> dict[str, Any]:
         "overlap": getattr(inferer, "overlap", None),
         "mirror_average": getattr(inferer, "mirror", None) is not None or any(flips),
         "remove_islands": any(getattr(step, "remove_islands", False) for step in steps),
-        "precision": str(precision(device, getattr(inferer, "amp", False))).removeprefix("torch."),
+        "precision": str(dtype).removeprefix("torch."),
         "device": device.type,
         "kernels": engine.kernels,
     }
@@ -91,8 +92,8 @@ def sidecar(origins: Sequence[Origin], options: Mapping[str, Any], checksums: Se
 
 def methods_paragraph(origins: Sequence[Origin], options: Mapping[str, Any], has_head_size: bool) -> str:
     models = ", ".join(f"{each.name} (SHA-256 {each.sha256[:12]})" for each in origins) or "a trained network"
-    kind = "the average of the models" if len(origins) > 1 else "the model" if origins else ""
-    sentences = [f"The scans were segmented with compactseg {__version__}, using {kind} {models}."]
+    kind = "the models " if len(origins) > 1 else "the model " if origins else ""
+    sentences = [f"The scans were segmented with compactseg {__version__}, using {kind}{models}."]
     if sources := dict.fromkeys(each.data_source.rstrip(".") for each in origins if each.data_source):
         sentences.append(f"Its training data: {'; '.join(sources)}.")
     if options["window"] and options["overlap"] is not None:
@@ -108,7 +109,7 @@ def methods_paragraph(origins: Sequence[Origin], options: Mapping[str, Any], has
         "Volumes are counts of voxels on each scan's own grid.": True,
         "The intracranial volume is the brain and the fluid around it, as a first network found them.": has_head_size,
     }
-    return " ".join([*sentences, *(sentence for sentence, applies in steps.items() if applies)]).replace("  ", " ")
+    return " ".join([*sentences, *(sentence for sentence, applies in steps.items() if applies)])
 
 
 def citations(origins: Sequence[Origin]) -> list[str]:

@@ -21,8 +21,8 @@ def default_device() -> torch.device:
 
 def checked_device(device: object) -> torch.device:
     """The device that the user named, if this machine has it. None stands for the default."""
+    found = absent_device(device)
     try:
-        found = default_device() if device is None else torch.device(str(device))
         if found.type == "cuda" and found.index is None:
             found = torch.device("cuda", default_device().index or 0)
         probe = torch.ones(2, device=found) + 1  # a torch without kernels for this card fails only when it needs one
@@ -72,9 +72,12 @@ def precision(device: torch.device, amp: bool) -> torch.dtype:
 
 def autocast(device: torch.device, enabled: bool) -> AbstractContextManager:
     """Run the block in `precision`."""
+    return autocast_to(device, precision(device, enabled))
+
+
+def autocast_to(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:
     if not torch.amp.is_autocast_available(device.type):
         return nullcontext()
-    dtype = precision(device, enabled)
     return torch.autocast(device.type, enabled=False) if dtype == torch.float32 else torch.autocast(device.type, dtype)
 
 
@@ -84,9 +87,13 @@ def memory_format(device: torch.device) -> torch.memory_format:
 
 
 def place(network: torch.nn.Module, device: object) -> torch.nn.Module:
-    """Move a 3D network to the device, in the memory format that is faster there."""
+    """Move a network to the device, with its 3D kernels in the memory format that is faster there."""
     target = checked_device(device)
-    return network.to(target, memory_format=memory_format(target))  # type: ignore[call-overload]
+    network.to(target)
+    for tensor in (*network.parameters(), *network.buffers()):
+        if tensor.dim() == 5:
+            tensor.data = tensor.data.to(memory_format=memory_format(target))
+    return network
 
 
 @contextmanager

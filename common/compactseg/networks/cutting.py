@@ -4,42 +4,33 @@ from __future__ import annotations
 
 import copy
 import itertools
-from collections.abc import Iterator, Sequence
+import math
+import weakref
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from monai.networks.nets import DynUNet
+from monai.networks.nets import DynUNet, MedNeXt, SegResNetDS
 from torch import Tensor, nn
 
-from compactseg.encoding.codebooks import OneHotCodebook
 from compactseg.encoding.decoders import ArgmaxDecoder
 from compactseg.encoding.heads import Head
 from compactseg.errors import InputError
 from compactseg.kernels.devices import autocast
+from compactseg.networks.last_layers import (
+    BATCH_NORMS,
+    CONVOLUTIONS,
+    ConvolutionHead,
+    ScoresHead,
+    is_2d,
+    is_pointwise,
+    neighbourhoods,
+)
 from compactseg.networks.segmenter import Segmenter
 
-
-class ConvolutionHead(Head):
-    """A network's own last 1x1x1 convolution as a one-hot head. A batch norm after it uses its running statistics."""
-
-    def __init__(self, convolution: nn.Conv3d, norm: nn.BatchNorm3d | None = None) -> None:
-        super().__init__(convolution.in_channels, convolution.in_channels, OneHotCodebook(convolution.out_channels))
-        self.convolution = convolution
-        self.norm: Any = norm
-
-    def forward(self, features: Tensor) -> Tensor:
-        return features
-
-    def class_scorer(self) -> tuple[Tensor, Tensor]:
-        weight = self.convolution.weight.flatten(1)
-        bias = self.convolution.bias
-        norm = self.norm
-        bias = weight.new_zeros(len(weight)) if bias is None else bias
-        if norm is None:
-            return weight, bias
-        scale = (norm.running_var + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
-        return weight * scale[:, None], (bias - norm.running_mean) * scale + (norm.bias if norm.affine else 0)
+# These give their coarser outputs only while they train.
+_DEEP_IN_TRAINING = (MedNeXt, SegResNetDS)
 
 
 class Trunk(nn.Module):
@@ -61,16 +52,16 @@ def _outputs(network: Any, image: Tensor) -> list[Tensor]:
 
 
 class _Call(NamedTuple):
+    """Of a layer that could be the last. Its tensors aren't kept."""
+
     layer: nn.Module
-    input: Tensor
-    output: Tensor
+    shape: torch.Size
+    output: weakref.ref[Tensor]
+    follows: _Call | None  # the call whose output it read
 
 
-def _is_last_layer(layer: nn.Module) -> bool:
-    if not isinstance(layer, nn.Conv3d):
-        return False
-    unpadded = layer.padding in ((0, 0, 0), "same", "valid")
-    return layer.kernel_size == layer.stride == (1, 1, 1) and layer.groups == 1 and unpadded
+def _could_be_last(layer: nn.Module) -> bool:
+    return isinstance(layer, CONVOLUTIONS) and layer.groups == 1
 
 
 @contextmanager
@@ -79,6 +70,7 @@ def _testing(network: nn.Module, device: torch.device) -> Iterator[None]:
     try:
         with torch.no_grad(), autocast(device, False):
             network.eval()
+            network.training = modes[network] and isinstance(network, _DEEP_IN_TRAINING)
             yield
     finally:
         for layer, mode in modes.items():
@@ -87,24 +79,32 @@ def _testing(network: nn.Module, device: torch.device) -> Iterator[None]:
 
 def _examples(network: Any, like: Tensor) -> Iterator[Tensor]:
     """Inputs that the network may take, the smallest first."""
-    widths = [layer.in_channels for layer in network.modules() if isinstance(layer, nn.Conv3d)]
-    sizes = [(size,) * 3 for size in (16, 32, 64, 96, 128)]
+    widths = [layer.in_channels for layer in network.modules() if isinstance(layer, CONVOLUTIONS)]
+    sizes = [(size,) * (2 if is_2d(network) else 3) for size in (16, 32, 64, 96, 128)]
     if hasattr(network, "feat_size") and hasattr(network, "patch_size"):  # a transformer with one size, as UNETR
         sizes.insert(0, tuple(count * size for count, size in zip(network.feat_size, network.patch_size, strict=True)))
     for size, width in itertools.product(sizes, dict.fromkeys([*widths[:1], min(widths)])):
-        yield torch.randn(1, width, *size, generator=torch.Generator().manual_seed(0), device="cpu").to(like)
+        yield noise(width, size).to(like)
 
 
-def _traced(network: nn.Module, examples: Iterator[Tensor]) -> tuple[Tensor, list[Any], list[_Call]]:
+def noise(channels: int, size: Sequence[int]) -> Tensor:
+    """A test input, which leaves the caller's random state alone."""
+    return torch.randn(1, channels, *size, generator=torch.Generator().manual_seed(0), device="cpu")
+
+
+def _traced(network: nn.Module, examples: Iterable[Tensor]) -> tuple[Tensor, list[Any], list[_Call]]:
     """The first example that it takes, its outputs, and the calls of the layers that could be its last."""
     calls: list[_Call] = []
     failure = None
+
+    def note(layer: nn.Module, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        follows = calls[-1] if calls and calls[-1].output() is inputs[0] else None
+        calls.append(_Call(layer, output.shape, weakref.ref(output), follows))
+
     with ExitStack() as hooks:
         for layer in network.modules():
-            if _is_last_layer(layer) or isinstance(layer, nn.BatchNorm3d):
-                hooks.enter_context(
-                    layer.register_forward_hook(lambda *call: calls.append(_Call(call[0], call[1][0], call[2])))
-                )
+            if _could_be_last(layer) or isinstance(layer, BATCH_NORMS):
+                hooks.enter_context(layer.register_forward_hook(note))
         for example in examples:
             calls.clear()
             try:
@@ -114,27 +114,36 @@ def _traced(network: nn.Module, examples: Iterator[Tensor]) -> tuple[Tensor, lis
     raise InputError(f"it doesn't run on a test input ({failure}); pass one that it takes as `example`")
 
 
-def _head_of(output: Any, calls: list[_Call]) -> ConvolutionHead:
-    if not isinstance(output, Tensor) or output.dim() != 5:
-        raise InputError("its output is not a tensor of (batch, classes, x, y, z), or a list of them")
-    fitting = [call for call in calls if isinstance(call.layer, nn.Conv3d) and call.output.shape == output.shape]
-    if not fitting:
-        raise InputError("its output doesn't come from a 1x1x1 convolution")
-    last = next((call for call in fitting if call.output is output), fitting[-1])
-    norm: Any = next((c.layer for c in calls if isinstance(c.layer, nn.BatchNorm3d) and c.input is last.output), None)
-    if norm is not None and norm.running_var is None:
-        raise InputError("the batch norm after its last convolution keeps no running statistics")
-    if output.shape[1] < 2:
+def _require_scores(output: Any, example: Tensor, regions: bool) -> None:
+    if not isinstance(output, Tensor) or output.dim() != example.dim():
+        raise InputError("its output is not a tensor of (batch, classes, *space), or a list of them")
+    if output.shape[1] < 2 and not regions:
         raise InputError("it has one output channel, and so no classes to choose between")
-    assert isinstance(last.layer, nn.Conv3d)
-    return ConvolutionHead(last.layer, norm)
+
+
+class Uncuttable(InputError):
+    """A network's output doesn't come straight from a convolution."""
+
+
+def _head_of(output: Tensor, calls: list[_Call], regions: bool) -> ConvolutionHead:
+    fitting = [call for call in calls if _could_be_last(call.layer) and call.shape == output.shape]
+    if not fitting:
+        raise Uncuttable("its output doesn't come from a convolution")
+    last = next((call for call in fitting if call.output() is output), fitting[-1])
+    norm: Any = next((c.layer for c in calls if isinstance(c.layer, BATCH_NORMS) and c.follows is last), None)
+    if norm is not None and norm.running_var is None:
+        raise Uncuttable("the batch norm after its last convolution keeps no running statistics")
+    return ConvolutionHead(last.layer, norm, regions=regions)
 
 
 def _copy_without(network: nn.Module, heads: Sequence[ConvolutionHead]) -> nn.Module:
     """New layers around the same tensors. To `deepcopy`, each object in its memo has been copied already."""
     kept = [*network.parameters(), *network.buffers(), *(network.heads if isinstance(network, DynUNet) else ())]
     memo: dict[int, Any] = {id(tensor): tensor for tensor in kept}
-    memo |= {id(layer): nn.Identity() for head in heads for layer in (head.convolution, head.norm) if layer}
+    for head in heads:
+        memo[id(head.convolution)] = neighbourhoods(head.convolution)
+        if head.norm is not None:
+            memo[id(head.norm)] = nn.Identity()
     twin: Any = copy.deepcopy(network, memo)
     if isinstance(twin, DynUNet):
         twin.deep_supervision = False
@@ -144,45 +153,87 @@ def _copy_without(network: nn.Module, heads: Sequence[ConvolutionHead]) -> nn.Mo
 def _prove(trunk: Trunk, heads: Sequence[ConvolutionHead], example: Tensor, outputs: Sequence[Tensor]) -> None:
     try:
         for head, features, output in zip(heads, trunk(example), outputs, strict=True):
-            weight, bias = head.class_scorer()
-            scores = (features.movedim(1, 4) @ weight.T + bias).movedim(4, 1)
+            weight, bias = head.layer()
+            scores = (features.movedim(1, -1) @ weight.T + bias).movedim(-1, 1)
             if not (scores - output).abs().max() <= max(1e-3, 8 * torch.finfo(output.dtype).eps) * output.abs().max():
                 raise ValueError
     except (RuntimeError, ValueError):
-        raise InputError(
-            "something other than a batch norm follows its last 1x1x1 convolution, such as a softmax, an activation "
+        raise Uncuttable(
+            "something other than a batch norm follows its last convolution, such as a softmax, an activation "
             "or a sum, so the cut network would give other scores"
         ) from None
 
 
-def streamed(network: nn.Module, *, example: Tensor | None = None, label_ids: Sequence[int] | None = None) -> Segmenter:
-    """A `Segmenter` that shares a 3D network's weights, and never stores its scores. The network isn't changed.
+def _segmenter(network: nn.Module, trunk: Trunk, heads: Sequence[Head], label_ids: Sequence[int] | None) -> Segmenter:
+    segmenter = Segmenter(trunk, heads[0], ArgmaxDecoder(heads[0]), label_ids=label_ids)
+    segmenter.coarse_heads.extend(heads[1:])
+    segmenter.label_ids = segmenter.label_ids.to(next(network.parameters()).device)
+    trunk.train(network.training)
+    segmenter.training = network.training
+    return segmenter
 
-    The cut before the last 1x1x1 convolution is proved on a test input, and refused with the reason where it fails.
-    The further outputs of deep supervision become the `coarse_heads`.
+
+def cut(
+    network: nn.Module, examples: Iterable[Tensor], *, regions: bool = False, label_ids: Sequence[int] | None = None
+) -> Segmenter:
+    """`streamed`, proved on the first of these inputs that the network takes. For `regions`, see `LastLayerHead`."""
+    like = next(network.parameters())
+    with _testing(network, like.device):
+        example, outputs, calls = _traced(network, examples)
+        for output in outputs:
+            _require_scores(output, example, regions)
+        found = [_head_of(output, calls, regions) for output in outputs]
+        _prove(Trunk(_copy_without(network, found)), found, example, outputs)
+    heads = [
+        head
+        if is_pointwise(head.convolution) or head.in_channels < output.shape[1]
+        else ScoresHead(output.shape[1], like, regions=regions)
+        for head, output in zip(found, outputs, strict=True)
+    ]
+    trunk = Trunk(_copy_without(network, [head for head in heads if isinstance(head, ConvolutionHead)]))
+    return _segmenter(network, trunk, heads, label_ids)
+
+
+def uncut(network: nn.Module, examples: Iterable[Tensor], *, regions: bool = False) -> Segmenter:
+    """A `Segmenter` whose output is the network's own scores, and so grows with the class count."""
+    like = next(network.parameters())
+    with _testing(network, like.device):
+        example, (scores, *_), _ = _traced(network, examples)
+    _require_scores(scores, example, regions)
+    return _segmenter(network, Trunk(network), [ScoresHead(scores.shape[1], like, regions=regions)], None)
+
+
+def memory_of_scores(network: Segmenter, window: Sequence[int]) -> str:
+    """What the inferer's buffer takes for an `uncut` network."""
+    width = network.head.out_channels
+    depth = window[0] if len(window) == 3 else 1
+    mib = math.ceil(4 * width * depth * 256**2 / 2**20)
+    return (
+        f"its {width} scores are blended in a buffer that is one window deep. That takes {4 * width:,} bytes a voxel, "
+        f"or {mib:,} MiB for a slab of {depth} x 256 x 256"
+    )
+
+
+def streamed(network: nn.Module, *, example: Tensor | None = None, label_ids: Sequence[int] | None = None) -> Segmenter:
+    """A `Segmenter` that shares a 2D or 3D network's weights, and whose output doesn't grow with the class count.
+
+    The network isn't changed. The cut before its last convolution is proved on a test input, and refused with the
+    reason where it fails. The further outputs of deep supervision become the `coarse_heads`.
+
+    A last kernel of k voxels reads k times as many features. If the scores are fewer than those, they are the output.
 
     Args:
-        network: gives class scores, (batch, classes, x, y, z), or a list of them that starts with the finest.
+        network: gives class scores, (batch, classes, *space), or a list of them that starts with the finest.
         example: an input that the network takes. The default is the smallest cube of noise that it does.
         label_ids: the id of each class. The default is the class's index.
     """
     try:
         if isinstance(network, torch.jit.ScriptModule):
-            raise InputError("it is TorchScript, whose layers can't be taken apart")
-        if not any(map(_is_last_layer, network.modules())):
-            raise InputError("it has no 1x1x1 convolution in 3D")
-        like = next(network.parameters())
-        with _testing(network, like.device):
-            example, outputs, calls = _traced(network, _examples(network, like) if example is None else iter([example]))
-            heads = [_head_of(output, calls) for output in outputs]
-            del calls
-            trunk = Trunk(_copy_without(network, heads))
-            _prove(trunk, heads, example, outputs)
+            raise Uncuttable("it is TorchScript, whose layers can't be taken apart")
+        if not any(map(_could_be_last, network.modules())):
+            raise Uncuttable("it has no convolution in 2D or 3D")
+        examples = _examples(network, next(network.parameters())) if example is None else [example]
+        return cut(network, examples, label_ids=label_ids)
     except InputError as error:
-        raise InputError(f"{type(network).__name__} can't be streamed: {error}") from None
-    segmenter = Segmenter(trunk, heads[0], ArgmaxDecoder(heads[0]), label_ids=label_ids)
-    segmenter.coarse_heads.extend(heads[1:])
-    segmenter.label_ids = segmenter.label_ids.to(like.device)
-    trunk.train(network.training)
-    segmenter.training = network.training
-    return segmenter
+        way_out = ". `StreamedInferer` takes it as it is" if isinstance(error, Uncuttable) else ""
+        raise InputError(f"{type(network).__name__} can't be streamed: {error}{way_out}") from None

@@ -68,6 +68,8 @@ def _fast_twin(layer: nn.Module) -> nn.Module | None:
         return LeakyInstanceNorm(layer.num_features, slope=1.0) if usual else None
     if type(layer) is not nn.Conv3d and type(layer) is not nn.ConvTranspose3d:
         return None
+    if not isinstance(layer.weight, nn.Parameter):
+        return None
     if layer.groups > 1 or max(layer.dilation) > 1 or layer.padding_mode != "zeros" or isinstance(layer.padding, str):
         return None
     shape: list[Any] = [layer.in_channels, layer.out_channels, layer.kernel_size, layer.stride, layer.padding]

@@ -27,6 +27,7 @@ class ModelOptions(DeviceOptions):
     overlap: float | None = option(fraction, "how far neighbouring windows overlap, from 0 to below 1")
     mirror_average: bool | None = option(switch, "average with the mirrored scan")
     remove_islands: bool | None = option(switch, "give stray parts of a structure the label around them")
+    checkpoint: str | None = option(text, "for an nnU-Net model: final, best or latest")
     overrides: Mapping[str, Any] = field(default_factory=dict)  # other entries of the bundle's config
 
     @classmethod

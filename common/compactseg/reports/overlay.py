@@ -19,12 +19,8 @@ from compactseg.imaging.labels import Colour, LabelTable
 from compactseg.imaging.padding import box_of
 from compactseg.reports.views import VIEWS, around_labels
 
-_PLACES = (
-    0.25,
-    0.42,
-    0.58,
-    0.75,
-)  # of the slices, across the labelled part. They avoid the midline, which shows little
+# Of the slices, across the labelled part. They avoid the midline, which shows little.
+_PLACES = (0.25, 0.42, 0.58, 0.75)
 _WIDTH = 1200
 _HIGHEST_ROW = 340
 _MARGIN = 0.16

@@ -22,6 +22,7 @@ from compactseg.datasets.survey import Survey, case_bytes
 from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.files import atomic, crc32
 from compactseg.imaging.geometry import memory_order
+from compactseg.imaging.runs import runs_of, voxels_at
 from compactseg.progress_bars import progress_bar
 from compactseg.workers import parallel_map
 
@@ -61,24 +62,17 @@ def _drawn_voxels(stored: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some voxels of each foreground class, and some of any. They are drawn from the runs of equal classes."""
     flat = stored.ravel()
     rng = np.random.default_rng(0)
-    starts = np.append(0, np.flatnonzero(flat[1:] != flat[:-1]) + 1)
-    lengths = np.diff(starts, append=len(flat))
+    starts, lengths = runs_of(flat)
     order = np.argsort(flat[starts], kind="stable")
     starts = starts[order]
     lengths = lengths[order]
     owners = flat[starts]
-    ends = np.cumsum(lengths)
     counts = np.bincount(owners, lengths).astype(int)
     before = np.cumsum(counts) - counts
     present = np.flatnonzero(counts[2:]) + 2
     of_classes = rng.integers(counts[present, None], size=(len(present), _CENTRES // max(len(present), 64)))
     of_any = rng.integers(counts[0], len(flat), 2**14) if counts[0] < len(flat) else np.zeros(0, int)
-
-    def voxels(ranks: np.ndarray) -> np.ndarray:
-        run = np.searchsorted(ends, ranks, "right")
-        return starts[run] + lengths[run] - (ends[run] - ranks)
-
-    return voxels(before[present, None] + of_classes), voxels(of_any)
+    return voxels_at(before[present, None] + of_classes, starts, lengths), voxels_at(of_any, starts, lengths)
 
 
 def _in_one_piece(array: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The shape of the network and of its patch, and the memory that they take."""
+"""The shape of the network and of its patch."""
 
 from __future__ import annotations
 

@@ -8,13 +8,17 @@ import inspect
 import json
 import os
 import shlex
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
 from compactseg.errors import InputError
-from compactseg.foreign.nnunet import is_nnunet, nnunet_pipeline
+from compactseg.foreign.nnunet import nnunet_pipeline
+from compactseg.foreign.nnunet_folder import is_nnunet
+from compactseg.foreign.totalsegmentator import totalsegmentator_pipeline
+from compactseg.foreign.totalsegmentator_tasks import PREFIX
 from compactseg.foreign.zoo import inference_config, zoo_pipeline
 from compactseg.formats.text import read_structured
 from compactseg.inference.ensembles import ensemble, require_alike
@@ -69,10 +73,18 @@ def _is_ours(folder: Path) -> bool:
     return metadata.is_file() and "compactseg" in read_structured(metadata)
 
 
+def _require_options_of(pipeline: Callable[..., Pipeline], options: Mapping[str, Any], source: object) -> None:
+    if unknown := options.keys() - inspect.signature(pipeline).parameters.keys():
+        raise InputError(f"{source}: --{min(unknown)} is no option of this kind of model")
+
+
 def open_model(source: Source, given: ModelOptions) -> Pipeline:
-    """One of our bundles or several, an nnU-Net results folder, or a Model Zoo bundle."""
-    folders = _folders(source)
+    """One of our bundles or several, an nnU-Net results folder, a task of TotalSegmentator, or a Model Zoo bundle."""
     options = given.for_model()
+    if isinstance(source, str) and source.lower().startswith(PREFIX):
+        _require_options_of(totalsegmentator_pipeline, options, source)
+        return totalsegmentator_pipeline(source[len(PREFIX) :], **options)
+    folders = _folders(source)
     if len(folders) > 1:
         if foreign := [folder for folder in folders if not _is_ours(folder)]:
             raise InputError(f"{foreign[0]}: only compactseg's own bundles can be averaged")
@@ -80,8 +92,7 @@ def open_model(source: Source, given: ModelOptions) -> Pipeline:
         return ensemble([load_pipeline(folder, **options) for folder in folders])
     (folder,) = folders
     if is_nnunet(folder):
-        if unknown := options.keys() - inspect.signature(nnunet_pipeline).parameters.keys():
-            raise InputError(f"{folder}: --{min(unknown)} is no option of an nnU-Net model")
+        _require_options_of(nnunet_pipeline, options, folder)
         return nnunet_pipeline(folder, **options)
     if _is_ours(folder):
         return load_pipeline(folder, **options)

@@ -71,12 +71,7 @@ def _has_layered_twin(path: Path) -> bool:
     return twin != path and is_result(twin) and twin.is_file()
 
 
-def score_folder(
-    predictions: Path,
-    references: Path,
-    output: Path,
-    options: LabelMapScoreOptions,
-) -> None:
+def score_folder(predictions: Path, references: Path, output: Path, options: LabelMapScoreOptions) -> None:
     """Score each reference's prediction. All that can be scored is written, and then the faults are raised."""
     files = {predictions: name_of(predictions)} if predictions.is_file() else volumes_below(predictions)
     files = {path: name for path, name in files.items() if not _has_layered_twin(path)}

@@ -8,44 +8,55 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from nnunetv2.configuration import default_num_processes
 from nnunetv2.evaluation.evaluate_predictions import compute_metrics_on_folder
 from nnunetv2.training.loss.deep_supervision import DeepSupervisionWrapper
 from nnunetv2.training.nnUNetTrainer.nnUNetTrainer import nnUNetTrainer
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from compactseg import processes
 from compactseg.encoding.decoders import ArgmaxDecoder
+from compactseg.encoding.losses import TwoStepLoss
+from compactseg.encoding.regions import RegionLoss
 from compactseg.encoding.softmax_losses import StreamedDiceCELoss
 from compactseg.errors import InputError
-from compactseg.foreign.nnunet import NnunetInferer, averaged, require_covered, uncropped, with_way_back
-from compactseg.networks.cutting import ConvolutionHead
+from compactseg.foreign.nnunet_networks import averaged
+from compactseg.foreign.nnunet_steps import NnunetInferer, uncropped, with_way_back
+from compactseg.networks.last_layers import ConvolutionHead, is_pointwise
 from compactseg.networks.lean.layers import UNetLayers, Unusual, nnunet_layers
 from compactseg.networks.lean.passes import unet_features
 from compactseg.networks.lean.stepping import sample_by_sample
 from compactseg.networks.segmenter import Segmenter
 
 
-class _LastLayer(nn.Conv3d):
+class _LastLayer(nn.Module):
     """A last layer with its place in the checkpoint. While `deferred`, it leaves its work to the loss."""
 
-    def __init__(self, stock: nn.Conv3d) -> None:
-        super().__init__(stock.in_channels, stock.out_channels, 1, device="meta")
+    transposed = False
+
+    def __init__(self, stock: Any) -> None:
+        super().__init__()
+        if not isinstance(stock, nn.Conv2d | nn.Conv3d) or not is_pointwise(stock):
+            raise InputError("this network's last layers are no convolutions of size 1, so they can't be streamed")
         self.weight = stock.weight
         self.bias = stock.bias
         self.deferred = True
 
     def forward(self, input: Tensor) -> Tensor:
-        return input if self.deferred else super().forward(input)
+        if self.deferred:
+            return input
+        return (F.conv2d if input.dim() == 4 else F.conv3d)(input, self.weight, self.bias)
 
 
 class _LevelLoss(nn.Module):
-    """nnU-Net's `DC_and_CE_loss`, whose Dice term is 1 less than ours, on the features of any one level."""
+    """nnU-Net's loss, whose Dice term is 1 less than ours, on the features of any one level."""
 
-    def __init__(self, layers: list[nn.Conv3d], **options: Any) -> None:
+    def __init__(self, losses: list[TwoStepLoss]) -> None:
         super().__init__()
-        self.losses = [StreamedDiceCELoss(ConvolutionHead(layer), **options) for layer in layers]
+        self.losses = losses
 
     def forward(self, level: tuple[int, Tensor] | Tensor, target: Tensor) -> Tensor:
         number, features = (0, level) if isinstance(level, Tensor) else level
@@ -67,7 +78,8 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
     """Its checkpoints hold the weights of nnU-Net's stock network."""
 
     def _unwrapped(self) -> Any:
-        return getattr(self.network, "module", self.network)
+        network = getattr(self.network, "module", self.network)
+        return getattr(network, "_orig_mod", network)
 
     def _last_layers(self) -> list[Any]:
         """Finest first."""
@@ -77,14 +89,21 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         for layer in self._last_layers():
             layer.deferred = deferred
 
+    def _head(self, layer: _LastLayer) -> ConvolutionHead:
+        return ConvolutionHead(layer, regions=self.label_manager.has_regions)
+
+    def _level_loss(self, layer: _LastLayer) -> Any:
+        ignore = self.label_manager.ignore_label
+        batch = self.configuration_manager.batch_dice
+        if self.label_manager.has_regions:
+            return RegionLoss(self._head(layer), batch=batch, has_ignore_mask=ignore is not None)
+        return StreamedDiceCELoss(self._head(layer), batch=batch, ignore_index=-1 if ignore is None else ignore)
+
     def _build_loss(self) -> nn.Module:
-        require_covered(self.configuration_name, self.configuration_manager, self.label_manager)
         layers = self._unwrapped().decoder.seg_layers
         for level, stock_layer in enumerate(layers):
             layers[level] = _LastLayer(stock_layer)
-        ignore = self.label_manager.ignore_label
-        options = {"batch": self.configuration_manager.batch_dice, "ignore_index": -1 if ignore is None else ignore}
-        loss = _LevelLoss(self._last_layers(), **options)
+        loss = _LevelLoss([self._level_loss(layer) for layer in self._last_layers()])
         stock = super()._build_loss()
         if not self.enable_deep_supervision:
             return loss
@@ -93,23 +112,27 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         return _AllLevels(DeepSupervisionWrapper(loss, weights))
 
     def _segmenter(self) -> Segmenter:
-        head = ConvolutionHead(self._last_layers()[0])
+        head = self._head(self._last_layers()[0])
         return Segmenter(self._unwrapped(), head, ArgmaxDecoder(head)).to(self.device)
+
+    def _counts(self, features: Tensor, target: Tensor) -> Sequence[Tensor]:
+        """The voxels of each structure or region in both, in the prediction and in the target."""
+        if self.label_manager.has_regions:
+            return self._level_loss(self._last_layers()[0]).sums(features, target, hard=True).sum(0)[:3].unbind()
+        count = self.label_manager.num_segmentation_heads
+        known = target < count  # the ignore label follows the classes
+        true = target[known].long()
+        predicted = self._segmenter().decode(features)[known]
+        return [torch.bincount(each, minlength=count)[1:] for each in (true[true == predicted], predicted, true)]
 
     def validation_step(self, batch: dict[str, Any]) -> dict[str, Any]:
         deep = self.enable_deep_supervision
-        count = self.label_manager.num_segmentation_heads
         targets = [each.to(self.device, non_blocking=True) for each in (batch["target"] if deep else [batch["target"]])]
         with torch.autocast(self.device.type, enabled=self.device.type == "cuda"):
             outputs = self.network(batch["data"].to(self.device, non_blocking=True))
             loss = self.loss(outputs, targets if deep else targets[0])
-        known = targets[0] < count  # the ignore label follows the classes
-        true = targets[0][known].long()
-        predicted = self._segmenter().decode(outputs[0] if deep else outputs)[known]
-        hits, in_true, in_predicted = (
-            torch.bincount(each, minlength=count)[1:].float().cpu().numpy()
-            for each in (true[true == predicted], true, predicted)
-        )
+        counts = self._counts(outputs[0] if deep else outputs, targets[0])
+        hits, in_predicted, in_true = (each.detach().float().cpu().numpy() for each in counts)
         return {
             "loss": loss.detach().cpu().numpy(),
             "tp_hard": hits,
@@ -137,13 +160,20 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
         writer = plans.image_reader_writer_class()
         os.makedirs(folder, exist_ok=True)
         self.set_deep_supervision_enabled(False)
-        network = averaged([self._segmenter()], self.inference_allowed_mirroring_axes)
+        network = averaged(
+            [self._segmenter()], self.inference_allowed_mirroring_axes, configuration, self.label_manager
+        )
         inferer = NnunetInferer(configuration.patch_size, amp=self.device.type == "cuda")
-        cases = self.dataset_class(self.preprocessed_dataset_folder, processes.share(self.do_split()[1]))
+        cases = self.dataset_class(
+            self.preprocessed_dataset_folder,
+            processes.share(self.do_split()[1]),
+            folder_with_segs_from_previous_stage=self.folder_with_segs_from_previous_stage,
+        )
         for name in cases.identifiers:
             self.print_to_log_file(f"predicting {name}")
-            data, _, _, properties = cases.load_case(name)
-            labels = inferer(with_way_back(data[:], properties, plans, configuration)[None], network)[0]
+            data, _, earlier, properties = cases.load_case(name)
+            data = np.concatenate([data[:], earlier[:][None]], dtype=np.float32) if self.is_cascaded else data[:]
+            labels = inferer(with_way_back(data, properties, plans, configuration)[None], network)[0, 0].numpy()
             writer.write_seg(uncropped(labels, properties, plans), os.path.join(folder, name + ending), properties)
         self.set_deep_supervision_enabled(True)
         processes.gather([])  # waits for the other ranks
@@ -161,7 +191,7 @@ class nnUNetTrainerStreamed(nnUNetTrainer):
             summary,
             writer,
             ending,
-            labels.foreground_labels,
+            labels.foreground_regions if labels.has_regions else labels.foreground_labels,
             labels.ignore_label,
             default_num_processes,
         )

@@ -22,6 +22,7 @@ _COMPONENTS = {"P": "phase", "PHASE": "phase", "R": "real", "REAL": "real", "I":
 _GE_COMPONENT = (0x0043, 0x102F)
 _GE_COMPONENTS = {1: "phase", 2: "real", 3: "imaginary"}
 _LOCALISER = re.compile(r"locali[sz]er|scout", re.IGNORECASE)
+_MOSAIC = "it is a Siemens mosaic, with many slices in one picture; convert it with dcm2niix"
 _MOST_PIXELS = 2**26  # in one frame
 _BEST_COMPRESSION = 2**14  # an empty slice in JPEG 2000 comes to about a third of this
 
@@ -101,9 +102,7 @@ def _header(source: Source, dataset: Any) -> Header:
         concatenation=str(dataset.get("ConcatenationUID") or ""),
         is_segmentation=is_segmentation,
         segments=_segments(dataset) if is_segmentation else (),
-        fault="it is a Siemens mosaic, with many slices in one picture; convert it with dcm2niix"
-        if is_mosaic
-        else None,
+        fault=_MOSAIC if is_mosaic else None,
     )
 
 

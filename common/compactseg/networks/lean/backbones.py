@@ -43,7 +43,8 @@ def unet_layers(backbone: nn.Module) -> UNetLayers | None:
         if type(backbone) is FeatureUNet:
             return backbone.layers()
         if type(backbone) is Trunk:
-            return nnunet_layers(backbone.network)
+            layers = nnunet_layers(backbone.network)
+            return layers if all(type(each) is nn.Identity for each in backbone.network.decoder.seg_layers) else None
     return None
 
 

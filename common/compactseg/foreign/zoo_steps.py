@@ -1,0 +1,175 @@
+"""A Model Zoo bundle's own transforms, between our readers and our results."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import nibabel as nib
+import numpy as np
+import torch
+from monai import transforms
+from monai.data import MetaTensor
+from torch import Tensor
+
+from compactseg.datasets.reading import read_scan
+from compactseg.encoding.losses import plain_tensor
+from compactseg.errors import InputError
+from compactseg.foreign.zoo_modules import OwnModules
+from compactseg.foreign.zoo_postprocessing import Postprocessing, flattened
+from compactseg.imaging.grids import onto_grid, same_place
+from compactseg.imaging.labels import LabelTable, distinct_ids, id_list
+from compactseg.inference.fingerprints import fingerprint
+from compactseg.inference.pipeline import Item
+from compactseg.inference.probabilities import MAPS, ProbabilityMaps
+from compactseg.inference.transforms import open_item
+
+_LABEL_KEY = re.compile("label|seg|mask")
+
+
+class _OneWay:
+    """A step that `Invertd` must not undo. In MONAI 1.6.2 it would undo a normalisation, on the labels."""
+
+    def __init__(self, step: transforms.MapTransform) -> None:
+        self.step = step
+
+    def __call__(self, item: Item) -> Item:
+        done = {key: len(each.applied_operations) for key, each in item.items() if isinstance(each, MetaTensor)}
+        item = self.step(item)
+        for key, count in done.items():
+            del item[key].applied_operations[count:]
+        return item
+
+
+def keep_labels_whole(steps: Any) -> None:
+    if isinstance(steps, transforms.Compose):
+        steps.transforms = tuple(
+            _OneWay(s) if isinstance(s, transforms.NormalizeIntensityd) else s for s in steps.transforms
+        )
+        for step in steps.transforms:
+            keep_labels_whole(step)
+
+
+def loaded_keys(before: Any) -> tuple[list[str], list[str]]:
+    """The keys of the images that the preprocessing loads, and those of the labels."""
+    keys = [str(key) for step in flattened(before) if isinstance(step, transforms.LoadImaged) for key in step.keys]
+    images = [key for key in keys if not _LABEL_KEY.search(key)]
+    return images or ["image"], [key for key in keys if key not in images]
+
+
+class BundleSteps:
+    """Its own loader gets NIfTI files, and so reads every format that ours do.
+
+    Args:
+        before: its preprocessing.
+        after: its post-processing. With steps on the scores or a threshold, `after` takes the scores of the whole scan.
+        channels: of a scan.
+        table: has the ids that may come out.
+        modules: its own.
+        settings: its config, which decides what all these do.
+    """
+
+    def __init__(
+        self,
+        before: Any,
+        after: Postprocessing,
+        channels: int,
+        table: LabelTable,
+        modules: OwnModules,
+        settings: object,
+    ) -> None:
+        self._before = before
+        self._after = after
+        self._modules = modules
+        self.channels = channels
+        self.table = table
+        self.settings = fingerprint(settings)
+
+    def _files(self, image: np.ndarray, affine: np.ndarray, folder: Path) -> dict[str, Any]:
+        def saved(name: object, array: np.ndarray) -> str:
+            nib.save(nib.Nifti1Image(array, affine), folder / f"{name}.nii")
+            return str(folder / f"{name}.nii")
+
+        keys, label_keys = loaded_keys(self._before)
+        blank = {key: saved("blank", np.zeros(image.shape[1:], np.uint8)) for key in label_keys}
+        moves_channels = any(isinstance(step, transforms.EnsureChannelFirstd) for step in flattened(self._before))
+        if len(keys) == 1 < len(image) and moves_channels:
+            return blank | {keys[0]: saved("scan", np.moveaxis(image, 0, 3))}
+        files = [saved(number, channel) for number, channel in enumerate(image)]
+        return blank | (dict(zip(keys, files, strict=True)) if len(keys) == len(files) else {keys[0]: files})
+
+    def before(self, item: Item) -> Item:
+        scan = open_item(item["image"], self.channels)
+        with tempfile.TemporaryDirectory() as scratch, self._modules.in_reach():
+            prepared = self._before(self._files(read_scan(scan), scan[0].world, Path(scratch)))
+        prepared["image"] = _with_metadata(prepared.get("image", prepared[loaded_keys(self._before)[0][0]]))
+        prepared["image"].meta["filename_or_obj"] = str(scan[0].path)
+        return item | prepared | {"grid": scan[0]}
+
+    def _discrete(self, item: Item, maps: ProbabilityMaps | None) -> Item:
+        """From the scores of the whole scan."""
+        for step in self._after.on_scores:
+            item = step(item)
+        if self._after.threshold is not None:
+            return self._after.threshold(item)
+        scores = item["pred"]
+        if maps:
+            is_softmax = any(any(getattr(step, "softmax", ())) for step in self._after.on_scores)
+            values = plain_tensor(scores).cpu()
+            maps.take(values.clamp_min(1e-30).log() if is_softmax else values)
+        return item | {"pred": MetaTensor(plain_tensor(scores).argmax(0, keepdim=True)).copy_meta_from(scores)}
+
+    def after(self, item: Item) -> Item:
+        grid = item.pop("grid")
+        maps = item.pop(MAPS)
+        if maps and (self._after.threshold is not None or self.table.ids != list(range(len(self.table)))):
+            raise InputError(
+                f"{grid.path}: this bundle's labels are no argmax of its scores, so they have no probabilities"
+            )
+        with self._modules.in_reach():
+            if item["pred"].is_floating_point():
+                item = self._discrete(item, maps)
+            for step in self._after.on_labels:
+                item = _applied(step, item, maps)
+        affine = _with_metadata(item["pred"]).affine.numpy()
+
+        def on_grid(values: np.ndarray) -> np.ndarray:
+            is_there = values.shape == grid.shape and same_place(affine, grid.world, grid.shape)
+            return values if is_there else onto_grid(values, affine, grid.shape, grid.world)
+
+        ids = on_grid(_whole_numbers(item["pred"]))
+        if unknown := self.table.unknown(distinct_ids(ids)):
+            raise InputError(
+                f"{grid.path}: the bundle gives it the ids {id_list(unknown)}, which no channel stands for"
+            )
+        if maps:
+            maps.move(on_grid)
+        return item | {"pred": torch.from_numpy(ids)[None], MAPS: maps}
+
+
+def _with_metadata(values: Any) -> MetaTensor:
+    return values if isinstance(values, MetaTensor) else MetaTensor(values)
+
+
+def _whole_numbers(labels: Tensor) -> np.ndarray:
+    ids = plain_tensor(torch.as_tensor(labels)).cpu().numpy().reshape(labels.shape[-3:])
+    ids = ids.round() if ids.dtype.kind == "f" else ids
+    return ids.astype(np.uint8 if ids.max() < 2**8 else np.int32)
+
+
+def _applied(step: Any, item: Item, maps: ProbabilityMaps | None) -> Item:
+    """A step on the labels. The maps move with them, and lose their confidence where it changes them."""
+    labels = item["pred"]
+    if maps and isinstance(step, transforms.Invertd):
+        maps.move(
+            lambda values: _whole_numbers(
+                step(item | {"pred": MetaTensor(values[None]).copy_meta_from(labels)})["pred"]
+            )
+        )
+    earlier = _whole_numbers(labels) if maps else None
+    item = step(item)
+    if maps and not isinstance(step, transforms.Invertd):
+        maps.doubt(_whole_numbers(item["pred"]) != earlier)
+    return item
