@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.against_nnunet import against_nnunet
 from benchmarks.brain_checks import calibration, contrasts, quality
 from benchmarks.files import tiled
 from benchmarks.forward import forward
@@ -22,8 +23,9 @@ from benchmarks.partial_labels import partial_labels
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.tables import against_peers, agree, show
-from benchmarks.trainings import extras, fast_step, head_time, one_brain, preparation, timed, versions
+from benchmarks.trainings import extras, fast_step, head_time, help_time, one_brain, preparation, timed, versions
 from benchmarks.tree_blending import tree_blending
+from benchmarks.whole_body import totalsegmentator
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.formats.itk import reading
 from compactseg.kernels.native_library import libraries
@@ -34,11 +36,12 @@ SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
     **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
-    **{name: [DATA] for name in "partial_labels memory_estimates calibration quality".split()},
+    **{name: [DATA] for name in "partial_labels memory_estimates calibration quality against_nnunet".split()},
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
     "extras": [HEAD],
+    "totalsegmentator": [SHARED / "volumes" / "totalsegmentator"],
     "contrasts": [SHARED / "contrasts"],
     "head_sizes": [SHARED / "raw_heads", SHARED / "head_labels"],
 }
@@ -247,6 +250,9 @@ if __name__ == "__main__":
             quality,
             contrasts,
             head_sizes,
+            help_time,
+            totalsegmentator,
+            against_nnunet,
         )
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -254,6 +260,7 @@ if __name__ == "__main__":
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
     parser.add_argument("--tree", help="the binary_tree that `compare` trained on the brains, for `tree_blending`")
+    parser.add_argument("--runs", help="a folder that keeps the trainings of `against_nnunet`")
     parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
     parser.add_argument("--against", metavar="COMMIT", help="also measure this commit, where a benchmark can")
     arguments = parser.parse_args()

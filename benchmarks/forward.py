@@ -1,12 +1,13 @@
-"""One window's forward pass against ONNX Runtime and OpenVINO, in fp32 and with the same threads."""
+"""One window's forward pass against ONNX Runtime and OpenVINO, in fp32, with the same threads and a warm allocator."""
 
 import numpy as np
 import torch
 
 import compactseg as cs
-from benchmarks.meter import fresh, measure
+from benchmarks.meter import WARM, fresh, measure
 from benchmarks.tables import against_peers, agree, show
 from compactseg.kernels.devices import place
+from compactseg.kernels.pages import reused_memory
 
 NETWORKS = {"the brain model's": [16, 32, 64, 96, 128], "nnU-Net's": [32, 64, 128, 256, 320]}
 
@@ -47,7 +48,8 @@ def _runner(side, network, path):
 def side(name, engine, path):
     network, image = _network(name)
     run = _runner(engine, network, path)
-    return measure(lambda: np.abs(run(image.numpy())[..., ::9, ::9, ::9]).mean().item(), 6)
+    with reused_memory():  # as in the inferer. The other two keep their buffers too
+        return measure(lambda: np.abs(run(image.numpy())[..., ::9, ::9, ::9]).mean().item(), 8)
 
 
 def forward(args):
@@ -55,7 +57,9 @@ def forward(args):
     for name in NETWORKS:
         fresh("forward.export", name, path)
         engines = ("compactseg", "ONNX Runtime", "OpenVINO")
-        results = {engine: fresh("forward.side", name, engine, path, python=args.peer_python) for engine in engines}
+        results = {
+            engine: fresh("forward.side", name, engine, path, python=args.peer_python, env=WARM) for engine in engines
+        }
         for result in results.values():
             agree(result, results["compactseg"])
         show(f"One window of 96^3 through {name} network", results, against_peers(results))

@@ -1,10 +1,12 @@
 """Time and memory of one piece of work, in a fresh process. Memory on a CPU is read from Linux's /proc."""
 
+import contextlib
 import json
 import os
 import re
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -51,3 +53,35 @@ def fresh(side, *arguments, python=sys.executable, code=None, env=None):
     if done.returncode:
         raise SystemExit(f"{side}{arguments} failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def _resident_in_session(session):
+    """The bytes of all its processes, with each shared page counted once."""
+    total = 0
+    for folder in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError, IndexError):
+            if os.getsid(int(folder.name)) == session:
+                total += 1024 * int(re.findall(r"Pss:\s*(\d+)", (folder / "smaps_rollup").read_text())[0])
+    return total
+
+
+def with_workers(words, env):
+    """The seconds, the CPU seconds and the peak GiB of a command and its workers. The memory is sampled."""
+    start = time.perf_counter()
+    used_before = sum(os.times()[2:4])
+    peak = 0
+    with tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(
+            list(map(str, words)), env=os.environ | env, stdout=log, stderr=log, start_new_session=True
+        )
+        while process.poll() is None:
+            peak = max(peak, _resident_in_session(process.pid))
+            time.sleep(0.5)
+        log.seek(0)
+        if process.returncode:
+            raise SystemExit(f"{words} failed:\n{log.read().decode()[-3000:]}")
+    return {
+        "seconds": time.perf_counter() - start,
+        "cpu_seconds": sum(os.times()[2:4]) - used_before,
+        "gib": peak / 2**30,
+    }

@@ -125,7 +125,7 @@ def _best_of_three(title, commands):
         for number, (name, (words, code)) in enumerate(commands.items()):
             runs[name].append(whole_command(list(map(str, words(f"{repeat}_{number}"))), code))
     for name, each in runs.items():
-        print(f"| {name} | {np.min(each, 0)[0]:.1f} | {np.max(each, 0)[1]:.2f} |", flush=True)
+        print(f"| {name} | {np.min(each, 0)[0]:.2f} | {np.max(each, 0)[1]:.2f} |", flush=True)
 
 
 def _segmenting(args, scans, *more):
@@ -152,3 +152,11 @@ def extras(args):
     _best_of_three(
         "What is written for a head", {name: (_segmenting(args, folder, *more), ROOT) for name, more in options.items()}
     )
+
+
+def help_time(args):
+    commands = {
+        "`compactseg --help`": (lambda _: [sys.executable, "-m", "compactseg", "--help"], ROOT),
+        "`import torch`": (lambda _: [sys.executable, "-c", "import torch"], ROOT),
+    }
+    _best_of_three("The time to an answer", commands)

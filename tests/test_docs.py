@@ -30,6 +30,7 @@ SHORTENED = {
     r"--finetune_from": BRIEF,
     r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
     r"compactseg crossvalidate": BRIEF + " --filters 4,4,4 --val_fraction 0.5",
+    r"nnUNetv2_preprocess": " -np 1",
     r"nnUNetv2_train": " -tr BriefStreamed -device cpu",
     r"^make ": " --dry-run --directory " + str(ROOT),  # this test is `make test`, and test_install.py runs the demo
     r"^pip install": " --no-deps --no-build-isolation --target installed",
@@ -49,7 +50,7 @@ def script(code):
     if "nnUNetv2_train" in code:  # the brief trainer is ours, with fewer steps
         lines.insert(-1, f"nnUNet_extTrainer+=:{ROOT / 'tests' / 'foreign' / 'brief'}")
     if "plan_nnunet" in code:  # nnU-Net's planner takes this for its number of threads
-        lines.insert(0, "export nnUNet_n_proc_DA=1")
+        lines[0] = f"nnUNet_n_proc_DA=1 {lines[0]}"
     return PRELUDE + "\n".join(lines)
 
 

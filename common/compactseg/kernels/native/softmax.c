@@ -259,31 +259,9 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
             }
             AT(space.sums + present[i] * row + width) += sum;
         }
-        if (present[size - 1] - present[0] == size - 1) { /* no class was skipped, so nothing needs gathering */
-            const float *weights = layer->weight + present[0] * width;
-            product((Product){.a = grad,
-                              .a_row = 1,
-                              .a_step = TILE,
-                              .b = weights,
-                              .b_row = width,
-                              .c = space.grad_rows,
-                              .c_row = width,
-                              .depth = size,
-                              .add = 1},
-                    TILE, width);
-            product((Product){.a = grad,
-                              .a_row = TILE,
-                              .a_step = 1,
-                              .b = space.rows,
-                              .b_row = width,
-                              .c = space.sums + present[0] * row,
-                              .c_row = row,
-                              .depth = count,
-                              .add = 1},
-                    size, width);
-            continue;
-        }
-        for (int64_t i = 0; i < size; i++) {
+        /* If no class was skipped, the weights and their sums are used where they lie. */
+        const int gathers = present[size - 1] - present[0] != size - 1;
+        for (int64_t i = 0; gathers && i < size; i++) {
             for (int64_t k = 0; k < width; k += LANES) {
                 AT(space.weights + i * width + k) = AT(layer->weight + present[i] * width + k);
             }
@@ -291,7 +269,7 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
         product((Product){.a = grad,
                           .a_row = 1,
                           .a_step = TILE,
-                          .b = space.weights,
+                          .b = gathers ? space.weights : layer->weight + present[0] * width,
                           .b_row = width,
                           .c = space.grad_rows,
                           .c_row = width,
@@ -303,11 +281,12 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
                           .a_step = 1,
                           .b = space.rows,
                           .b_row = width,
-                          .c = space.grad_weights,
-                          .c_row = width,
-                          .depth = count},
+                          .c = gathers ? space.grad_weights : space.sums + present[0] * row,
+                          .c_row = gathers ? width : row,
+                          .depth = count,
+                          .add = !gathers},
                 size, width);
-        for (int64_t i = 0; i < size; i++) {
+        for (int64_t i = 0; gathers && i < size; i++) {
             for (int64_t k = 0; k < width; k += LANES) {
                 AT(space.sums + present[i] * row + k) += AT(space.grad_weights + i * width + k);
             }
