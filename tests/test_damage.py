@@ -28,6 +28,8 @@ from tests.formats.test_headers import nrrd
 from tests.helpers import CT_AFFINE, TINY, ct_phantom, make_dataset, run, save, settings_with, voxels
 from tests.training.test_patches import patches
 
+pytestmark = pytest.mark.slow
+
 IMAGE = ct_phantom(9)[0][4:12, 4:12, 4:12]
 
 

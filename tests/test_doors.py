@@ -49,6 +49,7 @@ CHANGES = {
 
 
 @pytest.mark.parametrize("name", ENCODINGS)
+@pytest.mark.slow
 def test_every_door_trains_identical_weights_from_one_seed(name, dataset, tmp_path):
     options = TINY | {"seed": 3} | CHANGES.get(name, {})
     by_config = run(name, "train", dataset, tmp_path / "config", **options)

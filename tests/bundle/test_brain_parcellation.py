@@ -9,10 +9,12 @@ import torch
 from monai.data import MetaTensor
 
 import compactseg as cs
+from compactseg.bundle.loading import load_stage
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
+from compactseg.formats.volumes import open_volume
 from compactseg.imaging.sides import mirrored_classes
 from compactseg.inference.transforms import PrepareScand
 from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
@@ -64,6 +66,18 @@ def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order
     assert np.array_equal(np.asarray(back.dataobj)[tuple(map(slice, scan.shape))], plain)
     scored = read_label_table(data / "scored_labels.csv").ids
     assert score_case("", voxels(data / "labelsTr" / "oasis1000.nii.gz"), plain, scan.affine, only=scored).dice > 0.75
+
+
+@pytest.mark.slow
+@needs_shared
+@pytest.mark.parametrize("person", ["ms01", "ms12"])
+def test_a_real_head_has_nearly_the_same_intracranial_volume_in_three_contrasts(person):
+    plan = read_plan(BRAIN)
+    stage = load_stage(plan, BRAIN / "first_stage", "cpu", amp=False)
+    scans = map(open_volume, (SHARED / "raw_heads" / "images").glob(f"{person}_*"))
+    sizes = [stage.apply(scan.read_image(), scan.world, plan, scan.path)[1].ml for scan in scans]
+    assert len(sizes) == 3
+    assert max(sizes) < 1.05 * min(sizes)
 
 
 def test_its_labels_pair_up_for_mirroring():

@@ -25,6 +25,7 @@ def test_the_committed_bundle_is_what_the_table_writes(name, once):
     assert contents(written / name) == contents(BUNDLES / name)
 
 
+@pytest.mark.slow
 def test_it_learns_moves_and_segments(name, trained, dataset, tmp_path, monkeypatch):
     moved = shutil.copytree(trained(name), tmp_path / "some where", ignore=shutil.ignore_patterns("training"))
     monkeypatch.chdir(moved)

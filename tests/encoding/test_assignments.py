@@ -42,6 +42,7 @@ def test_pygmtools_is_refused_where_its_matrix_would_not_fit():
 
 
 @needs_shared
+@pytest.mark.slow
 def test_matching_on_real_brains_reaches_2_8_bits():
     data = SHARED / "miccai2012"
     table = read_label_table(data / "dataset.json")

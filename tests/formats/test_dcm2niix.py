@@ -22,6 +22,8 @@ from compactseg.imaging.grids import onto_grid
 from tests.dicom_files import STEP, save_slice
 from tests.helpers import SHARED, needs_shared
 
+pytestmark = pytest.mark.slow
+
 PYDICOM = Path(pydicom.__file__).parent / "data" / "test_files"
 NIBABEL = Path(nib.__file__).parent / "nicom" / "tests" / "data"
 

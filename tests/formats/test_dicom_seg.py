@@ -15,7 +15,7 @@ from compactseg.formats.tables import read_label_table
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.grids import onto_grid
 from tests.dicom_files import STEP, save_multi_frame, save_series, save_slice
-from tests.helpers import CT_AFFINE, SHARED, ct_phantom, needs_shared, refusal, run, save, shell
+from tests.helpers import CT_AFFINE, SHARED, ct_phantom, needs_shared, refusal, run, save, shell, voxels
 
 TO_RAS = np.diag([-1, -1, 1, 1])
 
@@ -73,6 +73,17 @@ def test_highdicom_and_dcmqi_read_the_seg_of_a_real_ct(ct_model, tmp_path):
     assert_same_voxels(np.asanyarray(converted.dataobj), converted.affine, result)
     segments = json.loads((tmp_path / "meta.json").read_text())["segmentAttributes"][0]
     assert "body" in [each["SegmentLabel"] for each in segments]
+
+
+@pytest.mark.slow
+@needs_shared
+def test_the_seg_of_a_brain_in_145_structures_is_small(tmp_path):
+    ids = voxels(SHARED / "miccai2012" / "labelsTr" / "oasis1000.nii.gz").astype(np.uint8)
+    ids = np.pad(ids, [(0, 256 - size) for size in ids.shape])
+    scan = open_volume(save_series(tmp_path / "brain", ids.astype(np.int16)))
+    size = len(dicom_seg_bytes(ids, scan, read_label_table(SHARED / "miccai2012" / "dataset.json")))
+    print(f"{size / 1e6:.1f} MB")
+    assert size < 20e6
 
 
 def test_a_segment_has_the_tables_name_colour_and_codes(tmp_path):

@@ -41,6 +41,7 @@ def test_only_scans_without_a_current_result_are_segmented(kind, segmented, tmp_
     assert (segmented(format=kind), segmented(format=kind, overwrite=True)) == ("b", "ab")
 
 
+@pytest.mark.slow
 def test_another_model_or_option_makes_a_result_stale_and_the_same_model_elsewhere_does_not(
     segmented, ct_model, trained, tmp_path
 ):

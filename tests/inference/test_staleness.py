@@ -59,6 +59,7 @@ class Killed(BaseException):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_no_order_of_runs_kills_edits_and_models_leaves_a_mixed_or_stale_result(seed, models, tmp_path, monkeypatch):
     chance = random.Random(seed)
     formats = ["nifti", "masks", "seg.nrrd"]

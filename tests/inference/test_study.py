@@ -44,6 +44,7 @@ def table_in(folder):
     return list(csv.DictReader((folder / "volumes.csv").read_text().splitlines()))
 
 
+@pytest.mark.slow
 def test_the_table_has_groups_asymmetries_and_participants_and_no_label_that_was_never_learned(tmp_path):
     rows = [
         "id,name,groups",
@@ -121,6 +122,15 @@ def test_the_intracranial_volume_is_given_only_for_a_whole_head_with_its_skull()
     assert sizes[0].ml == pytest.approx(4 / 3 * np.pi * 7**3, rel=0.02)
     assert [each.reason for each in sizes] == ["", "the scan is skull-stripped", "the field of view cuts the head"]
     assert np.isnan([each.ml for each in sizes[1:]]).all()
+
+
+@pytest.mark.parametrize("cut", [1, 3, 5, 8])
+def test_a_head_has_an_intracranial_volume_unless_over_about_2_percent_of_it_is_cut_off(cut):
+    table = LabelTable(LabelTable.unnamed([1], "").labels, regions=(Region("intracranial volume", (1,)),))
+    ball = np.linalg.norm(np.indices((50, 50, 50)) - 24.5, axis=0) < 25
+    kept = ball[..., :-cut]
+    size = head_size(kept.astype(int), table, np.ones_like(kept), np.full(3, 3.0))
+    assert np.isnan(size.ml) == (kept.sum() < 0.98 * ball.sum())
 
 
 def test_a_result_says_what_it_was_made_from_and_names_no_patient(ct_model, tmp_path):

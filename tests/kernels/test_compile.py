@@ -6,6 +6,8 @@ import torch
 import compactseg as cs
 from tests.encoding.parts import LOSSES
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def _no_earlier_graphs():

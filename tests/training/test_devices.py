@@ -14,6 +14,8 @@ from compactseg.kernels import devices
 from compactseg.training import trainer
 from tests.helpers import BUNDLES, TINY, refusal, run, settings_with
 
+pytestmark = pytest.mark.slow
+
 ATEN = torch.ops.aten
 
 

@@ -21,6 +21,8 @@ from compactseg.training.objective import LOSSES
 from compactseg.workflows.planning import check
 from tests.helpers import LEARNS, TINY, blocks, dice, run, save, voxels
 
+pytestmark = pytest.mark.slow
+
 NAMES = {"background": 0, "liver": 1, "spleen": 2, "heart": 3}
 
 
@@ -54,7 +56,6 @@ def test_cases_that_each_annotate_one_organ_teach_all_three(tmp_path):
     assert "image4: 2" in check(data, TrainingOptions.of(**TINY))
 
 
-@pytest.mark.slow
 def test_a_coarse_label_is_trained_as_its_classes_and_scored_as_their_union(tmp_path):
     def half_coarse(number, true):
         return (np.where(np.isin(true, [1, 2]), 9, true) if number % 2 else true), {}
@@ -70,7 +71,6 @@ def test_a_coarse_label_is_trained_as_its_classes_and_scored_as_their_union(tmp_
     assert scores["mean_dice"] > 0.9
 
 
-@pytest.mark.slow
 def test_joined_data_sets_share_classes_by_name_and_annotate_only_their_own(tmp_path):
     write_cases(tmp_path / "a", lambda _, true: (true * (true < 3), {}), 3, labels={"Liver": 1, "spleen": 2})
     other = {"heart": 1, "liver": 7}

@@ -26,6 +26,8 @@ from tests.helpers import TINY, settings_with
 from tests.networks.properties import draw_unet
 from tests.tensor_memory import TensorMemory
 
+pytestmark = pytest.mark.slow
+
 OTHER_LOSSES = {
     "sets": lambda width: cs.StreamedDiceCELoss(cs.OneHotHead(width, cs.OneHotCodebook(4)), label_sets=[[0, 2]]),
     "bit Dice": lambda width: cs.BinaryDiceCELoss(cs.CodeHead(width, cs.HammingCodebook(5)), batch=True),

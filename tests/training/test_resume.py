@@ -14,6 +14,8 @@ from compactseg.training.folder import RunFolder
 from compactseg.training.patches import PatchDataset
 from tests.helpers import BUNDLES, TINY, blocks, command, contents, make_dataset, refusal, run, save, shell
 
+pytestmark = pytest.mark.slow
+
 LONG = TINY | {"epochs": 3, "iterations_per_epoch": 4}
 
 
@@ -41,7 +43,6 @@ def stopped(dataset, tmp_path, monkeypatch):
     return tmp_path / "out"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["brain", "nnunet"])
 def test_a_killed_run_ends_with_the_weights_of_one_that_never_stopped(dataset, tmp_path, preset):
     options = TINY | {"preset": preset, "epochs": 3, "iterations_per_epoch": 25}

@@ -14,7 +14,7 @@ from compactseg.imaging.padding import box_of
 HEAD_SIZE = "head_size"  # its key in an item
 
 _LEAST_AROUND = 0.35  # scalp and skull fill at least this share of the intracranial volume. A loose mask has far less
-_MOST_CUT = 0.15  # in the terms of `cut_faces`. The brain stem leaves every scan, with about a fifth of that
+_MOST_LOST = 0.02  # the share of the volume that may lie outside the field of view
 
 
 class HeadSize(NamedTuple):
@@ -33,6 +33,12 @@ def head_size(ids: np.ndarray, table: LabelTable, filled: np.ndarray, spacing: n
         return HeadSize(math.nan, "no brain was found")
     if np.count_nonzero(filled & ~inside) < _LEAST_AROUND * voxels:
         return HeadSize(math.nan, "the scan is skull-stripped")
-    if cut_faces(inside[box_of(filled)], spacing).max() > _MOST_CUT:
+    if _lost_share(inside[box_of(filled)], spacing) > _MOST_LOST:
         return HeadSize(math.nan, "the field of view cuts the head")
     return HeadSize(float(f"{voxels * spacing.prod() / 1000:.7g}"))
+
+
+def _lost_share(inside: np.ndarray, spacing: np.ndarray) -> float:
+    """As for a ball. From one of radius r, a cut of area a takes a cap of about a^2 / (4 pi r)."""
+    radius = (3 / (4 * math.pi)) ** (1 / 3)  # for a volume of 1, to which `cut_faces` scales the areas
+    return float((cut_faces(inside, spacing) ** 2).sum() / (4 * math.pi * radius))
