@@ -17,6 +17,7 @@ from benchmarks.forward import forward
 from benchmarks.head_sizes import head_sizes
 from benchmarks.memory_estimates import memory_estimates
 from benchmarks.meter import WARM, fresh
+from benchmarks.one_atlas import one_atlas
 from benchmarks.other_losses import other_losses
 from benchmarks.paper_step import paper_step
 from benchmarks.partial_labels import partial_labels
@@ -41,6 +42,7 @@ NEEDS = {
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
     "extras": [HEAD],
+    "one_atlas": [HEAD],
     "totalsegmentator": [SHARED / "volumes" / "totalsegmentator"],
     "contrasts": [SHARED / "contrasts"],
     "head_sizes": [SHARED / "raw_heads", SHARED / "head_labels"],
@@ -250,6 +252,7 @@ if __name__ == "__main__":
             quality,
             contrasts,
             head_sizes,
+            one_atlas,
             help_time,
             totalsegmentator,
             against_nnunet,

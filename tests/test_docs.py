@@ -94,9 +94,9 @@ def test_the_examples_run(page, desk, request):
         (desk / "CT.nii.gz").symlink_to(desk / "SCANS" / "new_0000.nii.gz")
     for table in re.findall(r"```csv\n(.*?)```", text, re.DOTALL):
         (desk / ("merged.csv" if table.startswith("from,") else "tissues.csv")).write_text(table)
+    if ("segment BIDS" in text or "mricron/templates" in text) and not HEAD.exists():
+        pytest.skip("Debian's package mricron-data has the head and the atlas")
     if "segment BIDS" in text:
-        if not HEAD.exists():
-            pytest.skip("Debian's package mricron-data has the head")
         (desk / "BIDS" / "sub-01" / "anat").mkdir(parents=True)
         (desk / "BIDS" / "dataset_description.json").write_text('{"Name": "one head", "BIDSVersion": "1.10.0"}')
         shutil.copy(HEAD, desk / "BIDS" / "sub-01" / "anat" / "sub-01_T1w.nii.gz")
