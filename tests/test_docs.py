@@ -23,11 +23,13 @@ from tests.model_hub import model_hub
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
+BRIEF_TRAINERS = ROOT / "tests" / "foreign" / "brief"
 BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
 # A line runs as it is written, in bash. These only shorten it, as the last word on a repeated option counts.
 SHORTENED = {
     r"(configs/train\.json|compactseg train )(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
     r"--finetune_from": BRIEF,
+    r"--finetune_from bundles/brain": " --patch_size 32 --spacing 3",  # the least for its five levels
     r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
     r"compactseg crossvalidate": BRIEF + " --filters 4,4,4 --val_fraction 0.5",
     r"nnUNetv2_preprocess": " -np 1",
@@ -48,7 +50,7 @@ def script(code):
     lines = [line.split("  # ")[0] for line in code.replace("\\\n", " ").splitlines()]
     lines = [line + "".join(more for pattern, more in SHORTENED.items() if re.search(pattern, line)) for line in lines]
     if "nnUNetv2_train" in code:  # the brief trainer is ours, with fewer steps
-        lines.insert(-1, f"nnUNet_extTrainer+=:{ROOT / 'tests' / 'foreign' / 'brief'}")
+        lines.insert(-1, f"nnUNet_extTrainer+=:{BRIEF_TRAINERS}")
     if "plan_nnunet" in code:  # nnU-Net's planner takes this for its number of threads
         lines[0] = f"nnUNet_n_proc_DA=1 {lines[0]}"
     return PRELUDE + "\n".join(lines)
@@ -86,6 +88,7 @@ def test_the_examples_run(page, desk, request):
         folder = shutil.copytree(request.getfixturevalue("stock_model"), desk / "nnunet")
         (desk / "NNUNET_RESULTS").symlink_to(folder / STOCK)
         env |= variables(folder) | {"PATH": f"{tool('nnunet').parent}:{env['PATH']}"}
+        env["nnUNet_extTrainer"] = str(BRIEF_TRAINERS)
         env["BASH_FUNC_compactseg%%"] = f'() {{ {tool("nnunet")} -m compactseg "$@"; }}'
     if "totalsegmentator:" in text:
         env |= make_home(desk / "home")

@@ -187,6 +187,7 @@ def cleaning_and_refusals(folder, scan):
 
     (folder / "postprocessing.pkl").write_bytes(pickle.dumps(trap))
     refused("postprocessing.pkl: it is not loaded")
+    (folder / "postprocessing.pkl").unlink()
     changed("plans.json", lambda own: own["architecture"].update(network_class_name="os.mkdir"))
     refused("would run os.mkdir")
     torch.save({"logging": trap}, folder / "fold_0" / "checkpoint_final.pth")

@@ -44,7 +44,8 @@ def unet_layers(backbone: nn.Module) -> UNetLayers | None:
             return backbone.layers()
         if type(backbone) is Trunk:
             layers = nnunet_layers(backbone.network)
-            return layers if all(type(each) is nn.Identity for each in backbone.network.decoder.seg_layers) else None
+            is_cut = layers is not None and type(backbone.network.decoder.seg_layers[-1]) is nn.Identity
+            return layers if is_cut else None
     return None
 
 
