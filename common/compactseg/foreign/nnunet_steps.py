@@ -16,7 +16,7 @@ from compactseg.datasets.reading import read_scan
 from compactseg.errors import InputError, warn
 from compactseg.foreign.running import ForeignInferer
 from compactseg.formats.volume import Volume
-from compactseg.inference.inferer import OUTPUT_SHAPE
+from compactseg.inference.inferer import OUTPUT_SHAPE, StreamedInferer
 from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.probabilities import MAPS
 from compactseg.inference.transforms import open_item
@@ -26,7 +26,7 @@ _NEAREST = "nearest_axes"
 _LINEAR = ("resample_data_or_seg_to_shape", "resample_torch_fornnunet")
 
 
-class NnunetInferer(ForeignInferer):
+class NnunetInferer(ForeignInferer, StreamedInferer):
     """With nnU-Net's weights and padding, and its nearest neighbours across thick slices."""
 
     padding = 0.0
@@ -124,15 +124,13 @@ class NnunetSteps:
         turn, spacing = as_read(scan[0], self.plans.get("image_reader_writer", ""))
         earlier = None
         if self.previous:
-            earlier = (
-                apply_orientation(self.previous({"image": scan})["pred"].numpy()[0], turn).T[None].astype(np.int16)
-            )
+            labels = self.previous({"image": scan})["pred"].numpy()[0]
+            earlier = apply_orientation(labels, turn).T[None].astype(np.int16)
         image = np.stack([apply_orientation(channel, turn).T for channel in read_scan(scan)])
         properties = {"spacing": spacing}
         preprocessor = configuration.preprocessor_class(verbose=False)
-        data, earlier = preprocessor.run_case_npy(image, earlier, properties, plans, configuration, self.description)[
-            :2
-        ]
+        prepared = preprocessor.run_case_npy(image, earlier, properties, plans, configuration, self.description)
+        data, earlier = prepared[:2]
         data = np.concatenate([data, earlier], dtype=np.float32) if self.previous else data
         return item | {"image": with_way_back(data, properties, plans, configuration), "way_back": (properties, turn)}
 

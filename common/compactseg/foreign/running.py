@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from compactseg.errors import InputError, warn
-from compactseg.inference.inferer import StreamedInferer
+from compactseg.inference.inferer import MapInferer
 from compactseg.kernels.devices import place, precision
 from compactseg.networks.cutting import Uncuttable, cut, memory_of_scores, noise, uncut
 from compactseg.networks.layers import use_fast_layers
@@ -24,7 +24,9 @@ def foreign_precision(device: torch.device, amp: bool) -> torch.dtype:
     return torch.float16 if amp and device.type == "cuda" else precision(device, amp)
 
 
-class ForeignInferer(StreamedInferer):
+class ForeignInferer(MapInferer):
+    """Base of the inferers that run other tools' models."""
+
     def precision(self, device: torch.device) -> torch.dtype:
         return foreign_precision(device, self.amp)
 

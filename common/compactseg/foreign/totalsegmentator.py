@@ -18,12 +18,11 @@ from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import sha256
 from compactseg.foreign.nnunet import Running, load_folds, require_nnunet
 from compactseg.foreign.nnunet_folder import checkpoints_of
-from compactseg.foreign.running import foreign_precision
+from compactseg.foreign.running import ForeignInferer
 from compactseg.foreign.totalsegmentator_tasks import PREFIX, CropRule, Part, Task, find_task
 from compactseg.formats.nifti import volume_in_memory
 from compactseg.imaging.labels import Label, LabelTable, renumbered
 from compactseg.imaging.padding import box_of
-from compactseg.inference.inferer import MapInferer
 from compactseg.inference.pipeline import Pipeline
 from compactseg.inference.probabilities import CERTAIN, CONFIDENCE_MAP, MAPS, MapRequest, ProbabilityMaps
 from compactseg.inference.provenance import Origin, note_origin
@@ -68,7 +67,7 @@ class _Weights(nn.Module):
             self.add_module(str(len(self.checksums)), stand_in)
 
 
-class TaskInferer(MapInferer):
+class TaskInferer(ForeignInferer):
     """From a scan as it was read to its labels, on the same grid."""
 
     def __init__(self, task: Task, device: torch.device, amp: bool, overlap: float | None) -> None:
@@ -77,9 +76,6 @@ class TaskInferer(MapInferer):
         self.device = device
         self.amp = amp
         self.overlap = task.overlap if overlap is None else overlap
-
-    def precision(self, device: torch.device) -> torch.dtype:
-        return foreign_precision(device, self.amp)
 
     def __call__(self, inputs: Tensor, network: Any, *, maps: ProbabilityMaps | None = None) -> Tensor:
         assert isinstance(inputs, MetaTensor)

@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from compactseg.encoding.losses import plain_tensor
-from compactseg.foreign.running import ForeignInferer, foreign_precision
+from compactseg.foreign.running import ForeignInferer
 from compactseg.foreign.zoo_modules import OwnModules
-from compactseg.inference.inferer import MapInferer
+from compactseg.inference.inferer import StreamedInferer
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import Windows
 from compactseg.kernels.devices import autocast_to
@@ -31,7 +31,7 @@ def window_of(own: Any) -> tuple[int, ...] | None:
     return ensure_tuple_rep(own.roi_size, 3) if is_fixed else None
 
 
-class ZooInferer(ForeignInferer):
+class ZooInferer(ForeignInferer, StreamedInferer):
     """With the windows of MONAI's `SlidingWindowInferer`: a fixed stride, and its weights and padding."""
 
     def __init__(self, own: Any, amp: bool, modules: OwnModules) -> None:
@@ -64,7 +64,7 @@ class ZooInferer(ForeignInferer):
         return whole, inner
 
 
-class OwnInferer(MapInferer):
+class OwnInferer(ForeignInferer):
     """The bundle's own inferer, which gives the scores of the whole scan. The steps after it fill in the maps."""
 
     def __init__(self, own: Inferer, amp: bool, modules: OwnModules) -> None:
@@ -74,9 +74,6 @@ class OwnInferer(MapInferer):
         self.roi_size = window_of(own) or ()
         self.overlap = min(ensure_tuple(own.overlap)) if self.roi_size else None  # type: ignore[attr-defined]
         self._modules = modules
-
-    def precision(self, device: torch.device) -> torch.dtype:
-        return foreign_precision(device, self.amp)
 
     @torch.no_grad()
     def __call__(self, inputs: Tensor, network: Any, *, maps: ProbabilityMaps | None = None) -> Tensor:
