@@ -16,7 +16,15 @@ from compactseg.training.folder import RunFolder
 _BRAIN_OF_FORMAT_2 = replace(
     PRESETS["brain"],
     augmentation=replace(
-        PRESETS["brain"].augmentation, pitch=0, coil_bias=0, atrophy=0, lesions=0, fluid=0, ventricle_growth=7.0
+        PRESETS["brain"].augmentation,
+        pitch=0,
+        other_shape=0,
+        coil_bias=0,
+        atrophy=0,
+        lesions=0,
+        fluid=0,
+        untouched=0,
+        ventricle_growth=7.0,
     ),
 )
 _PRESETS_OF_FORMAT_1 = {

@@ -95,14 +95,19 @@ class PatchDataset(Dataset):
         case, annotation = self._draw_case(rng)
         size = self.fine * self.plan.patch_size
         start = _draw_start(case, size, rng, on_class=self._is_on_class(index), annotated=self.sparse)
-        image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
+        chances = self.settings.recipe.augmentation
+        untouched = chances.untouched > 0 and not len(case.palette) and rng.random() < chances.untouched
+        if untouched:
+            image, classes = cut_patch(case, start, size)
+        else:
+            image, classes = (self._painted if len(case.palette) else self._cut)(case, start, size, rng)
         mirrored = self.mirrors and rng.random() < 0.5
         if mirrored:
             image = image.flip(1)
             classes = classes.flip(1)
         if mirrored or annotation.as_item():
             classes = torch.from_numpy(self.targets.lookup(annotation, mirrored=mirrored))[classes]
-        return {"image": change_intensity(image, self.settings.recipe.augmentation, rng), "label": classes}
+        return {"image": image if untouched else change_intensity(image, chances, rng), "label": classes}
 
     def _cut(
         self, case: CachedCase, start: np.ndarray, size: np.ndarray, rng: np.random.Generator

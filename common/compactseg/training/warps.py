@@ -14,9 +14,11 @@ from torch.nn import functional as F
 
 from compactseg.presets import Augmentation
 from compactseg.training.cache import CachedCase
-from compactseg.training.fields import smooth_noise
+from compactseg.training.fields import gaussian_field, smooth_noise
 
 _PITCH = 40.0  # the furthest that a head nods, in degrees
+_STRETCH = 0.05  # the deviation of another person's proportions along each axis
+_SHAPES = ((14.0, 3.5), (5.0, 1.2))  # in mm, the scale of a lobe and of a gyrus, and how far their borders move
 _KNOTS = 17  # a warp is known at so many points along each axis of the patch, and is linear between them
 
 
@@ -37,13 +39,16 @@ def draw_warp(
     drawn = rng.random(4) < (chances.rotation, chances.scale, chances.elastic, chances.large_ventricles)
     rotate, scale, bend, swell = drawn
     nod = chances.pitch > 0 and rng.random() < chances.pitch
-    if not drawn.any() and not nod:
+    reshape = chances.other_shape > 0 and rng.random() < chances.other_shape
+    if not (drawn.any() or nod or reshape):
         return None
     step = np.array(spacing)
     angles = rng.uniform(-1, 1, 3) * chances.degrees * rotate
     zoom = np.full(3, rng.uniform(*chances.zoom) ** scale)
     if nod:
         angles[0] = rng.uniform(-_PITCH, _PITCH)
+    if reshape:
+        zoom = zoom * np.exp(rng.normal(0, _STRETCH, 3))
     if step.max() > 3 * step.min():  # thick slices change only within their plane
         wider = chances.degrees_in_plane / chances.degrees if chances.degrees else 0
         angles = angles * wider * (np.arange(3) == step.argmax())
@@ -53,9 +58,21 @@ def draw_warp(
     knots = np.tensordot(matrix, offsets, 1) + (start + (size - 1) / 2)[:, None, None, None]
     if bend:
         knots += smooth_noise([_KNOTS] * 3, 5, rng, 3).numpy() * (rng.uniform(0, 0.025) * size)[:, None, None, None]
+    if reshape:
+        knots += _other_shape(size * step, rng) / step[:, None, None, None]
     if swell and ventricles:
         knots = _swell(knots, case.classes, ventricles, step, rng.uniform(0, chances.ventricle_growth))
     return knots
+
+
+def _other_shape(extent: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Each knot's displacement in mm, for a patch of that extent. It is smooth enough to hardly ever fold."""
+    between_knots = (extent / (_KNOTS - 1)).tolist()
+    displacement = np.zeros((3, _KNOTS, _KNOTS, _KNOTS))
+    for scale, deviation in _SHAPES:
+        fields = [gaussian_field([_KNOTS] * 3, scale, between_knots, rng) for _ in range(3)]
+        displacement += rng.uniform(0.3, 1) * deviation * torch.cat(fields).numpy()
+    return displacement
 
 
 def _swell(knots: np.ndarray, classes: np.ndarray, grown: Sequence[int], step: np.ndarray, mm: float) -> np.ndarray:
