@@ -1,5 +1,7 @@
 """One window's forward pass against ONNX Runtime and OpenVINO, in fp32, with the same threads and a warm allocator."""
 
+from operator import itemgetter
+
 import numpy as np
 import torch
 
@@ -10,6 +12,8 @@ from compactseg.kernels.devices import place
 from compactseg.kernels.pages import reused_memory
 
 NETWORKS = {"the brain model's": [16, 32, 64, 96, 128], "nnU-Net's": [32, 64, 128, 256, 320]}
+ENGINES = ("compactseg", "ONNX Runtime", "OpenVINO")
+ROUNDS = 3  # the sides take turns, as a shared machine is slower for seconds at a time
 
 
 def _network(name):
@@ -52,14 +56,18 @@ def side(name, engine, path):
         return measure(lambda: np.abs(run(image.numpy())[..., ::9, ::9, ::9]).mean().item(), 8)
 
 
+def _round(name, path, python):
+    results = {engine: fresh("forward.side", name, engine, path, python=python, env=WARM) for engine in ENGINES}
+    for result in results.values():
+        agree(result, results["compactseg"])
+    return results
+
+
 def forward(args):
     path = str(args.scratch / "model.onnx")
     for name in NETWORKS:
         fresh("forward.export", name, path)
-        engines = ("compactseg", "ONNX Runtime", "OpenVINO")
-        results = {
-            engine: fresh("forward.side", name, engine, path, python=args.peer_python, env=WARM) for engine in engines
-        }
-        for result in results.values():
-            agree(result, results["compactseg"])
-        show(f"One window of 96^3 through {name} network", results, against_peers(results))
+        rounds = [_round(name, path, args.peer_python) for _ in range(ROUNDS)]
+        best = {engine: min((each[engine] for each in rounds), key=itemgetter("seconds")) for engine in ENGINES}
+        notes = [f"- Round {number}: {against_peers(each)}" for number, each in enumerate(rounds, 1)]
+        show(f"One window of 96^3 through {name} network", best, against_peers(best), *notes)

@@ -7,6 +7,7 @@ import torch
 from torch.nn import functional as F
 
 from compactseg.kernels import slabs
+from compactseg.kernels.back_end import Activated
 from compactseg.kernels.bits import bit_sums, descend, path_logits
 from compactseg.kernels.choice import back_end_for
 from compactseg.kernels.softmax import best_row, dense_softmax, streamed_softmax
@@ -158,6 +159,23 @@ def convolution(seed):
         torch.testing.assert_close(layer(x), with_gradients)
 
 
+def wide_slab(seed):
+    """With so many channels, a kernel is applied in panels or pieces, and long rows are cut into several blocks."""
+    rng = seeded(seed)
+    channels = int(rng.choice([16, 144]))
+    width = int(rng.choice([16, 80]))
+    stride = [1 + seed % 2] * 3
+    sizes = [int(rng.integers(3, 6)), int(rng.integers(5, 8)), int(rng.integers(103, 120))]
+    x = torch.randn(1, channels, *sizes).contiguous(memory_format=torch.channels_last_3d)
+    weight = torch.randn(width, channels, 3, 3, 3)
+    expected = F.conv3d(x, weight, None, stride, 1)
+    found, (mean, variance) = slabs.convolve(back_end_for(x), [slabs.Source(Activated(x))], weight, stride)
+    spread = expected.std().item()
+    torch.testing.assert_close(found, expected, atol=2e-4 * spread, rtol=0)
+    torch.testing.assert_close(mean, expected.mean((0, 2, 3, 4)), atol=1e-4 * spread, rtol=0)
+    torch.testing.assert_close(variance, expected.var((0, 2, 3, 4), correction=0), atol=0, rtol=1e-4)
+
+
 def norm(seed):
     rng = seeded(seed)
     channels = int(rng.choice([3, 8, 16, 48]))
@@ -213,4 +231,4 @@ def slab_layers(seed):
         assert (found - expected).norm() <= 2e-4 * expected.norm() + 2e-2 * (expected.dim() == 1)
 
 
-PROPERTIES = [softmax, argmax, bits, paths, descent, convolution, norm, slab_layers]
+PROPERTIES = [softmax, argmax, bits, paths, descent, convolution, wide_slab, norm, slab_layers]

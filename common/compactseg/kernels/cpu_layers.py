@@ -12,14 +12,23 @@ from compactseg.kernels.native_library import Field, Library
 from compactseg.kernels.pages import channels_last, empty_channels_last, on_huge_pages
 from compactseg.kernels.reference_layers import ReferenceLayers
 
-_MOST_FOR_WINOGRAD = 128 * 256  # pairs of channels. With more, the kernel's 216 points leave the cache
-_MOST_FOR_DIRECT = 2**17  # weights, for the same reason
+_PANEL_PAIRS = 128 * 64  # a wider kernel's 216 points would leave the cache, so it is applied a panel at a time
+_MOST_FOR_GRADIENT = 128 * 256  # pairs of channels. Winograd's gradient of a kernel has no panels
+_MOST_FOR_DIRECT_GRADIENT = 2**17  # weights, for the same reason
 _LEAST_FOR_WINOGRAD = 24 * 4**3  # voxels. Fewer aren't worth transforming the kernel
 
 
 def _fields(input: Activated) -> list[Field]:
     """Those of `Input` in native/activation.h."""
     return [channels_last(input.values), input.values.shape[1], input.terms]
+
+
+def _voxels(sample: Tensor) -> int:
+    return sample.shape[2:].numel()
+
+
+def _pairs(weight: Tensor) -> int:
+    return weight.shape[:2].numel()
 
 
 class CpuLayers(ReferenceLayers):
@@ -30,10 +39,7 @@ class CpuLayers(ReferenceLayers):
         usual = weight.shape[1:] == (input.shape[1], 3, 3, 3) and [*stride, *padding] == [1] * 6
         in_fp32 = input.dtype == weight.dtype == torch.float32 and weight.is_cpu
         whole_vectors = all(channels % self.library.lanes == 0 for channels in weight.shape[:2])
-        pays_off = (
-            input[:, 0].numel() >= _LEAST_FOR_WINOGRAD and weight.shape[0] * weight.shape[1] <= _MOST_FOR_WINOGRAD
-        )
-        return usual and in_fp32 and whole_vectors and pays_off
+        return usual and in_fp32 and whole_vectors and input[:, 0].numel() >= _LEAST_FOR_WINOGRAD
 
     def _winograd(
         self,
@@ -45,10 +51,12 @@ class CpuLayers(ReferenceLayers):
         moments: Tensor | None = None,
     ) -> None:
         """`kernel` is (3, 3, 3, in, out)."""
-        points = kernel.new_empty(6**3, kernel[0, 0, 0].numel() + 32) if name == "convolution" else None
-        sizes = [len(output), inputs[0].values.shape[2], front, *output.shape[2:], *kernel.shape[3:]]
+        channels, width = kernel.shape[3:]
+        panel = min(width, max(_PANEL_PAIRS // channels // 32, 1) * 32)
+        points = kernel.new_empty(6**3, channels * panel + 32) if name == "convolution" else None
+        sizes = [len(output), inputs[0].values.shape[2], front, *output.shape[2:], channels, width]
         both = [*(field for each in inputs for field in _fields(each)), None, 0, None][:6]
-        self.library.call(name, [*sizes, *both, kernel, output, points, moments])
+        self.library.call(name, [*sizes, *both, kernel, output, panel, points, moments])
 
     def _convolve(self, input: Tensor, weight: Tensor) -> Tensor:
         output = on_huge_pages(empty_channels_last(input, len(input), len(weight), *input.shape[2:]))
@@ -70,7 +78,7 @@ class CpuLayers(ReferenceLayers):
     def convolution_weight_gradient(
         self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
     ) -> Tensor:
-        if not self._is_for_winograd(input, weight, stride, padding):
+        if not self._is_for_winograd(input, weight, stride, padding) or _pairs(weight) > _MOST_FOR_GRADIENT:
             return super().convolution_weight_gradient(input, weight, stride, padding, grad)
         kernel = weight.new_zeros(3, 3, 3, weight.shape[1], len(weight))
         self._winograd("kernel_gradient", [Activated(input)], 1, kernel, channels_last(grad))
@@ -81,14 +89,14 @@ class CpuLayers(ReferenceLayers):
         return sample.dtype == torch.float32 and channels == len(weight) and channels % self.library.lanes == 0
 
     def _norm_means(self, sample: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
-        voxels = sample[0, 0].numel()
+        voxels = _voxels(sample)
         sums = sample.new_zeros(2, sample.shape[1], dtype=torch.float64)
         self.library.call("normalise", [voxels, sample.shape[1], sample, grad, terms, None, sums])
         return sums / voxels
 
     def _norm_output(self, sample: Tensor, grad: Tensor | None, terms: Tensor) -> Tensor:
         output = on_huge_pages(empty_channels_last(sample, *sample.shape))
-        self.library.call("normalise", [sample[0, 0].numel(), sample.shape[1], sample, grad, terms, output, None])
+        self.library.call("normalise", [_voxels(sample), sample.shape[1], sample, grad, terms, output, None])
         return output
 
     def leaky_norm(self, sample: Tensor, weight: Tensor, bias: Tensor, slope: float) -> tuple[Tensor, Tensor]:
@@ -113,7 +121,7 @@ class CpuLayers(ReferenceLayers):
         mean_grad, mean_product = self._norm_means(sample, grad, terms)
         terms[4] = -scale * inverse**2 * mean_product
         terms[5] = -scale * mean_grad
-        voxels = sample[0, 0].numel()
+        voxels = _voxels(sample)
         grad_weight = (voxels * mean_product * inverse).float()
         return self._norm_output(sample, grad, terms), grad_weight, (voxels * mean_grad).float()
 
@@ -134,9 +142,7 @@ class CpuLayers(ReferenceLayers):
         assert input.terms is not None
         terms = torch.cat([input.terms, torch.zeros_like(input.terms[:2]) if more is None else more])
         sums = terms.new_zeros(2, terms.shape[1], dtype=torch.float64)
-        self.library.call(
-            "normalise", [input.values[0, 0].numel(), terms.shape[1], input.values, grad, terms, out, sums]
-        )
+        self.library.call("normalise", [_voxels(input.values), terms.shape[1], input.values, grad, terms, out, sums])
         return sums
 
     def activate(self, input: Activated, out: Tensor) -> None:
@@ -167,12 +173,11 @@ class CpuLayers(ReferenceLayers):
         self, inputs: Sequence[Activated], weight: Tensor, stride: Sequence[int], out: Tensor
     ) -> bool:
         usual = weight.shape[2:] == (3, 3, 3) and list(stride) == [1] * 3 and len(inputs) <= 2
-        pays_off = out[0, 0].numel() >= _LEAST_FOR_WINOGRAD and weight[:, :, 0, 0, 0].numel() <= _MOST_FOR_WINOGRAD
+        pays_off = _voxels(out) >= _LEAST_FOR_WINOGRAD
         return usual and pays_off and self._fills_vectors(out, *(each.values for each in inputs))
 
-    def _is_for_direct(self, inputs: Sequence[Activated], weight: Tensor, out: Tensor) -> bool:
-        fits = len(inputs) == 1 and weight.numel() <= _MOST_FOR_DIRECT
-        return fits and self._can_read(inputs[0]) and self._fills_vectors(out)
+    def _is_for_direct(self, inputs: Sequence[Activated], out: Tensor) -> bool:
+        return len(inputs) == 1 and self._can_read(inputs[0]) and self._fills_vectors(out)
 
     def _direct(
         self,
@@ -205,25 +210,25 @@ class CpuLayers(ReferenceLayers):
         sums = out.new_zeros(2, len(weight), dtype=torch.float64) if moments else None
         if self._is_slab_for_winograd(inputs, weight, stride, out):
             self._winograd("convolution", inputs, front, weight.permute(2, 3, 4, 1, 0).contiguous(), out, sums)
-        elif self._is_for_direct(inputs, weight, out):
+        elif self._is_for_direct(inputs, out):
             kernel = weight.permute(4, 2, 3, 1, 0).contiguous()
             self._direct("direct_convolution", inputs[0], kernel, stride, front, out, sums)
         else:
             return super().slab_convolution(inputs, weight, stride, front, out, moments=moments)
         if sums is None:
             return None
-        mean, square = sums / out[0, 0].numel()
+        mean, square = sums / _voxels(out)
         return torch.stack([mean, (square - mean**2).clamp_min(0)]).float()
 
     def slab_weight_gradient(
         self, input: Activated, weight: Tensor, stride: Sequence[int], front: int, grad: Tensor
     ) -> Tensor:
         _require_fit([input], weight, stride, grad)
-        if self._is_slab_for_winograd([input], weight, stride, grad):
+        if self._is_slab_for_winograd([input], weight, stride, grad) and _pairs(weight) <= _MOST_FOR_GRADIENT:
             kernel = weight.new_zeros(3, 3, 3, weight.shape[1], len(weight))
             self._winograd("kernel_gradient", [input], front, kernel, grad)
             return kernel.permute(4, 3, 0, 1, 2)
-        if self._is_for_direct([input], weight, grad):
+        if self._is_for_direct([input], grad) and weight.numel() <= _MOST_FOR_DIRECT_GRADIENT:
             kernel = weight.new_zeros(weight.permute(4, 2, 3, 1, 0).shape)
             self._direct("direct_kernel_gradient", input, kernel, stride, front, grad, None)
             return kernel.permute(4, 3, 1, 2, 0)

@@ -87,9 +87,16 @@ def convolve(
         moments.append(back_end.slab_convolution(inputs, weight, stride, front, out[:, :, start:stop], moments=True))
         shares.append((stop - start) / out.shape[2])
         del inputs
+    return out, _pooled(moments, shares)
+
+
+def _pooled(moments: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
+    """The mean and the variance of the whole, from those of its slabs."""
+    if len(moments) == 1:
+        return moments[0]
     mean: Any = sum(share * own[0] for share, own in zip(shares, moments, strict=True))
     variance: Any = sum(share * (own[1] + (own[0] - mean) ** 2) for share, own in zip(shares, moments, strict=True))
-    return out, torch.stack([mean, variance])
+    return torch.stack([mean, variance])
 
 
 def weight_gradient(back_end: BackEnd, source: Source, weight: Tensor, stride: Sequence[int], grad: Tensor) -> Tensor:

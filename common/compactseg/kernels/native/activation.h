@@ -66,11 +66,14 @@ INLINE void add_moments(float *sums, int64_t channels, int64_t k, Moments moment
     *(Wide *)(sums + 2 * (channels + k)) += __builtin_convertvector(moments.squares, Wide) + centre * (sum + total);
 }
 
-INLINE void drain_moments(double *totals, float *sums, int64_t channels) {
-    for (int64_t i = 0; i < 2 * channels; i++) {
+/* Add a part's sums to the totals of y and of y^2, and clear them. */
+INLINE void drain_moments(double *of_values, double *of_squares, float *sums, int64_t channels) {
+    for (int64_t i = 0; i < channels; i++) {
         double value;
         memcpy(&value, sums + 2 * i, sizeof value);
-        totals[i] += value;
+        of_values[i] += value;
+        memcpy(&value, sums + 2 * (channels + i), sizeof value);
+        of_squares[i] += value;
     }
     memset(sums, 0, 2 * channels * sizeof(double));
 }

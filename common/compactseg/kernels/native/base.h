@@ -124,6 +124,15 @@ INLINE float sum_lanes(Vec x) {
 }
 #endif
 
+/* Write past the caches, which saves reading the old line. The vector must be a whole cache line, and so aligned. */
+#if defined(__AVX512F__) && LANES == 16
+#define WRITE_THROUGH(pointer, vector) _mm512_stream_ps(pointer, vector)
+#define FINISH_WRITES() _mm_sfence()
+#else
+#define WRITE_THROUGH(pointer, vector) (AT(pointer) = (vector))
+#define FINISH_WRITES() (void)0
+#endif
+
 /* Pins the order of a loop's steps. With only 16 registers, a compiler's own order spills sums to memory. */
 #if defined(__AVX2__) && LANES == 8
 #define IN_REGISTER(vector) __asm__ volatile("" : "+x"(vector) : : "memory")
@@ -191,7 +200,7 @@ typedef struct {
 } Product;
 
 INLINE void product_block(Product p, int64_t row, int64_t column, const int rows, const int vectors) {
-    Vec sums[12][2];
+    Vec sums[12][4];
     const float *a = p.a + row * p.a_row;
     const float *b = p.b + column;
     float *c = p.c + row * p.c_row + column;
@@ -204,7 +213,7 @@ INLINE void product_block(Product p, int64_t row, int64_t column, const int rows
     }
     UNROLL_BY_4
     for (int64_t k = p.depth; k > 0; k--) {
-        Vec right[2];
+        Vec right[4];
         UNROLL
         for (int64_t j = 0; j < vectors; j++) {
             right[j] = AT(b + j * LANES);
@@ -235,6 +244,9 @@ INLINE void product_block(Product p, int64_t row, int64_t column, const int rows
 
 INLINE void product_rows(Product p, int64_t row, const int rows, int64_t columns) {
     int64_t column = 0;
+    for (; LANES == 16 && column + 4 * LANES <= columns; column += 4 * LANES) { /* there are 32 registers */
+        product_block(p, row, column, rows, 4);
+    }
     for (; column + 2 * LANES <= columns; column += 2 * LANES) {
         product_block(p, row, column, rows, 2);
     }

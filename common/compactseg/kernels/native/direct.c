@@ -52,18 +52,23 @@ static void direct_part(const void *argument, int64_t first, int64_t stop, float
     const Direct *job = argument;
     int64_t width = job->out_size[2];
     int64_t out = job->out;
+    int64_t depth = job->extent[2] * column_size(job);
+    int64_t piece = most(48, 4608 / out); /* so many of the kernel's rows stay in the nearest cache */
     for (int64_t row = first; row < stop; row++) {
         float *result = job->output + row * width * out;
         gather_columns(job, row, columns);
-        product((Product){.a = columns,
-                          .a_row = job->stride[2] * column_size(job),
-                          .a_step = 1,
-                          .b = job->kernel,
-                          .b_row = out,
-                          .c = result,
-                          .c_row = out,
-                          .depth = job->extent[2] * column_size(job)},
-                width, out);
+        for (int64_t done = 0; done < depth; done += piece) {
+            product((Product){.a = columns + done,
+                              .a_row = job->stride[2] * column_size(job),
+                              .a_step = 1,
+                              .b = job->kernel + done * out,
+                              .b_row = out,
+                              .c = result,
+                              .c_row = out,
+                              .depth = least(piece, depth - done),
+                              .add = done > 0},
+                    width, out);
+        }
         for (int64_t k = 0; job->moments && k < out; k += LANES) {
             Moments moments = {AT(result + k), {0}, {0}};
             for (int64_t x = 0; x < width; x++) {
@@ -76,12 +81,17 @@ static void direct_part(const void *argument, int64_t first, int64_t stop, float
 
 static void direct_merge(const void *argument, float *sums) {
     const Direct *job = argument;
-    drain_moments(job->moments, sums, job->out);
+    drain_moments(job->moments, job->moments + job->out, sums, job->out);
 }
 
 int direct_convolution(const Direct *job) {
     int64_t rows = job->out_size[0] * job->out_size[1];
-    Parts parts = {rows, 16, columns_space(job), 4 * job->out, direct_part, job->moments ? direct_merge : NULL};
+    Parts parts = {rows,
+                   least(16, ceil_div(rows, 4 * job->threads.count)),
+                   columns_space(job),
+                   4 * job->out,
+                   direct_part,
+                   job->moments ? direct_merge : NULL};
     return run_parts(job->threads, job, parts);
 }
 

@@ -197,8 +197,6 @@ def apply_unit(
             [mean, unit.norm.weight * inverse, precise(unit.norm.bias), torch.full_like(mean, unit.slope)]
         )
     stored = Stored(output, (lambda: work.run()[0]) if torch.is_grad_enabled() else None)
-    parameters = [unit.convolution.bias, unit.convolution.weight, *(work.upsampling or [None, None])]
-    link = _Convolution.apply(work, output, *parameters, *(each.link for each in inputs))
 
     def make() -> Tensor:
         if not whole:
@@ -207,7 +205,13 @@ def apply_unit(
         with autocast(output.device, False):
             return slabs.activate(back_end, Activated(output, terms), out).detach()
 
-    result = _Norm.apply(_Normalising(back_end, stored, terms, inverse), make, link, unit.norm.weight, unit.norm.bias)
+    if torch.is_grad_enabled():
+        parameters = [unit.convolution.bias, unit.convolution.weight, *(work.upsampling or [None, None])]
+        link = _Convolution.apply(work, output, *parameters, *(each.link for each in inputs))
+        normalising = _Normalising(back_end, stored, terms, inverse)
+        result = _Norm.apply(normalising, make, link, unit.norm.weight, unit.norm.bias)
+    else:
+        result = make()
     return Features.of(result) if whole else Features(result, stored, terms)
 
 
