@@ -89,6 +89,25 @@ def test_warps_move_image_and_classes_together_and_ventricles_grow():
     assert np.mean(volumes) > 1.5 * (case.classes > 1).sum()
 
 
+def test_another_shape_moves_the_anatomy_by_millimetres_and_doesnt_fold_it():
+    rng = np.random.default_rng(0)
+    size = np.array([96, 96, 96])
+    straight = draw_warp(ball(4), size * 0, size, [1, 1, 1], [], Augmentation(rotation=1, degrees=0), rng)
+    for _ in range(8):
+        knots = draw_warp(ball(4), size * 0, size, [1, 1, 1], [], Augmentation(other_shape=1), rng)
+        jacobians = np.stack(np.gradient(knots, axis=(1, 2, 3))).transpose(2, 3, 4, 0, 1)
+        assert 1 < np.linalg.norm(knots - straight, axis=0).mean() < 10
+        assert np.linalg.det(jacobians).min() > 0
+
+
+def test_an_untouched_patch_has_only_the_scans_own_values(dataset, tmp_path):
+    stream = patches(dataset, tmp_path, Augmentation(noise=1, rotation=1, untouched=0.5), patch_size=8)
+    cases = [stream.stored.load(number) for number in range(len(list((dataset / "labelsTr").iterdir())))]
+    values = np.concatenate([np.append(case.image, case.darkest) for case in cases])
+    untouched = [np.isin(stream[index]["image"].numpy(), values).all() for index in range(40)]
+    assert 10 < sum(untouched) < 30
+
+
 def test_a_grown_mask_changes_only_the_background_near_the_tissue():
     case = ball(5)
     image, classes = cut_patch(case, SIZE * 0, SIZE)
