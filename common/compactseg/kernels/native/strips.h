@@ -84,8 +84,9 @@ typedef struct {
     unsigned rows;
 } Reach;
 
+/* A bit for each of `count` places from `start` on that lies between 0 and `size`. */
 INLINE unsigned inside(int64_t start, int64_t count, int64_t size) {
-    return (1u << least(count, size - start)) - (1u << most(0, -start));
+    return (1u << least(count, most(0, size - start))) - (1u << most(0, -start));
 }
 
 INLINE Reach reach_of(Grid grid, Strip strip, const int halo) {
@@ -241,7 +242,7 @@ INLINE void collect_column(const float *from, int64_t step, Column column, const
     }
 }
 
-/* From the lines to some of the output's `channels`. `sums` are as in `add_moments`, for the lines' channels. */
+/* From the lines to some of the output's `channels`. Any `sums` are as in `add_moments`. */
 static void collect_outputs(Grid grid, Lines lines, const Block *block, float *output, int64_t channels, float *sums) {
     for (int64_t s = 0; s < block->count; s++) {
         Reach reach = reach_of(grid, block->strips[s], 0);
@@ -260,7 +261,9 @@ static void collect_outputs(Grid grid, Lines lines, const Block *block, float *o
                         collect_column(from, lines.step, column, 0, &moments, x == start);
                     }
                 }
-                add_moments(sums, lines.channels, k, moments, (stop - start) * column_voxels);
+                if (sums) {
+                    add_moments(sums, lines.channels, k, moments, (stop - start) * column_voxels);
+                }
             }
         }
         lines.at += reach.columns * lines.channels;
@@ -274,8 +277,7 @@ INLINE void prefetch(Grid grid, Input input, const int halo, const Block *block,
     const int turns = POINTS / (size * size);
     int64_t row = point / turns;
     int64_t bytes = input.channels * sizeof(float);
-    int is_narrow =
-        input.channels > 0 && input.channels <= 32; /* a wider block would push the lines out of the cache */
+    int is_narrow = input.channels > 0 && input.channels <= 32; /* more would push the lines out of the cache */
     for (int64_t s = 0; is_narrow && row < size * size && s < block->count; s++) {
         Reach reach = reach_of(grid, block->strips[s], halo);
         int64_t voxel = reach.voxel + (row / size * grid.height + row % size) * grid.width;

@@ -80,7 +80,7 @@ INLINE void forward_blocks(const Panel *panel, const int64_t in, const int64_t o
             }
             collect_line(block.tiles, points, step, outputs.at + line * outputs.step, out);
         }
-        collect_outputs(job->grid, outputs, &block, job->output + panel->first, job->out, sums);
+        collect_outputs(job->grid, outputs, &block, job->output + panel->first, job->out, job->moments ? sums : NULL);
     }
 }
 
@@ -101,9 +101,7 @@ static void forward_part(const void *argument, int64_t first, int64_t stop, floa
 static void forward_merge(const void *argument, float *sums) {
     const Panel *panel = argument;
     double *moments = panel->job.moments;
-    if (moments) {
-        drain_moments(moments + panel->first, moments + panel->job.out + panel->first, sums, panel->out);
-    }
+    drain_moments(moments + panel->first, moments + panel->job.out + panel->first, sums, panel->out);
 }
 
 int convolution(const Convolution *job) {
