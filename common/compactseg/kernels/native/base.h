@@ -197,6 +197,7 @@ typedef struct {
     int64_t depth;
     const float *bias; /* if given, row i starts from bias[i] */
     int add;           /* if set, it starts from what c holds */
+    int narrow;        /* if set, a block has at most two vectors, which is faster for few rows of b */
 } Product;
 
 INLINE void product_block(Product p, int64_t row, int64_t column, const int rows, const int vectors) {
@@ -244,7 +245,8 @@ INLINE void product_block(Product p, int64_t row, int64_t column, const int rows
 
 INLINE void product_rows(Product p, int64_t row, const int rows, int64_t columns) {
     int64_t column = 0;
-    for (; LANES == 16 && column + 4 * LANES <= columns; column += 4 * LANES) { /* there are 32 registers */
+    const int wide = LANES == 16 && !p.narrow; /* four vectors need 32 registers */
+    for (; wide && column + 4 * LANES <= columns; column += 4 * LANES) {
         product_block(p, row, column, rows, 4);
     }
     for (; column + 2 * LANES <= columns; column += 2 * LANES) {

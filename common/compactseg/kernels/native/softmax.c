@@ -63,6 +63,18 @@ static void read_columns(const Layer *layer, int64_t first, int64_t count, float
     }
 }
 
+/* Ask for a row before it is read. A tile takes so long that the CPU stops fetching ahead by itself. */
+INLINE void prefetch_row(Rows rows, int64_t row) {
+    if (rows.stride != 1 || row >= rows.count) {
+        return;
+    }
+    int64_t size = rows.is_bfloat16 ? 2 : 4;
+    const char *start = (const char *)rows.data + row * rows.row_stride * size;
+    for (int64_t at = 0; at < rows.width * size; at += 64) {
+        __builtin_prefetch(start + at, 0, 2);
+    }
+}
+
 static void score(const Layer *layer, const float *columns, int64_t first_class, int64_t count, float *scores) {
     int64_t width = layer->rows.width;
     product((Product){.a = layer->weight + first_class * padded(width),
@@ -73,7 +85,8 @@ static void score(const Layer *layer, const float *columns, int64_t first_class,
                       .c = scores,
                       .c_row = TILE,
                       .depth = width,
-                      .bias = layer->bias + first_class},
+                      .bias = layer->bias + first_class,
+                      .narrow = 1},
             count, TILE);
 }
 
@@ -113,6 +126,9 @@ static Tile exponentiate(const Layer *layer, Space space, const int64_t *own, in
     for (int64_t c = 0; c < layer->classes; c++) {
         Vec p[VECTORS];
         Vec highest = splat(-INFINITY);
+        if (c < TILE) {
+            prefetch_row(layer->rows, first + TILE + c);
+        }
         UNROLL
         for (int64_t v = 0; v < VECTORS; v++) {
             p[v] = AT(space.scores + c * TILE + v * LANES) - AT(tops + v * LANES);
@@ -203,6 +219,35 @@ INLINE int64_t sums_row(const Layer *layer) {
     return padded(layer->rows.width) + LANES;
 }
 
+/* The gradient of a tile's rows from that of the scores of `size` classes, which have these weights. */
+static void add_to_rows(Space space, const float *grad, const float *weights, int64_t size, int64_t width) {
+    product((Product){.a = grad,
+                      .a_row = 1,
+                      .a_step = TILE,
+                      .b = weights,
+                      .b_row = width,
+                      .c = space.grad_rows,
+                      .c_row = width,
+                      .depth = size,
+                      .add = 1},
+            TILE, width);
+}
+
+/* The gradient of those weights, from the tile's `count` rows. */
+static void add_to_weights(Space space, const float *grad, float *sums, int64_t row, int64_t size, int64_t count,
+                           int64_t width) {
+    product((Product){.a = grad,
+                      .a_row = TILE,
+                      .a_step = 1,
+                      .b = space.rows,
+                      .b_row = width,
+                      .c = sums,
+                      .c_row = row,
+                      .depth = count,
+                      .add = 1},
+            size, width);
+}
+
 /* With u = mask * dL/dvolume and g = dL/dlog p, dL/dscore = p (u - p.u - g), plus g at the voxel's own class. */
 static void backward_tile(const Backward *job, Space space, int64_t first, int64_t count) {
     const Layer *layer = &job->layer;
@@ -260,33 +305,20 @@ static void backward_tile(const Backward *job, Space space, int64_t first, int64
             AT(space.sums + present[i] * row + width) += sum;
         }
         /* If no class was skipped, the weights and their sums are used where they lie. */
-        const int gathers = present[size - 1] - present[0] != size - 1;
-        for (int64_t i = 0; gathers && i < size; i++) {
+        if (present[size - 1] - present[0] == size - 1) {
+            add_to_rows(space, grad, layer->weight + present[0] * width, size, width);
+            add_to_weights(space, grad, space.sums + present[0] * row, row, size, count, width);
+            continue;
+        }
+        for (int64_t i = 0; i < size; i++) {
             for (int64_t k = 0; k < width; k += LANES) {
                 AT(space.weights + i * width + k) = AT(layer->weight + present[i] * width + k);
+                AT(space.grad_weights + i * width + k) = splat(0);
             }
         }
-        product((Product){.a = grad,
-                          .a_row = 1,
-                          .a_step = TILE,
-                          .b = gathers ? space.weights : layer->weight + present[0] * width,
-                          .b_row = width,
-                          .c = space.grad_rows,
-                          .c_row = width,
-                          .depth = size,
-                          .add = 1},
-                TILE, width);
-        product((Product){.a = grad,
-                          .a_row = TILE,
-                          .a_step = 1,
-                          .b = space.rows,
-                          .b_row = width,
-                          .c = gathers ? space.grad_weights : space.sums + present[0] * row,
-                          .c_row = gathers ? width : row,
-                          .depth = count,
-                          .add = !gathers},
-                size, width);
-        for (int64_t i = 0; gathers && i < size; i++) {
+        add_to_rows(space, grad, space.weights, size, width);
+        add_to_weights(space, grad, space.grad_weights, width, size, count, width);
+        for (int64_t i = 0; i < size; i++) {
             for (int64_t k = 0; k < width; k += LANES) {
                 AT(space.sums + present[i] * row + k) += AT(space.grad_weights + i * width + k);
             }
