@@ -57,6 +57,7 @@ class Running(NamedTuple):
     overlap: float
     mirror_average: bool
     trainers: Mapping[str, Any] = {}  # by name: those that nnU-Net's own search wouldn't find
+    notes_origin: bool = True  # which reads each checkpoint once more, for its checksum
 
 
 class _Fold(NamedTuple):
@@ -81,7 +82,8 @@ def _load_fold(path: Path, stored: dict[str, Any], description: dict[str, Any], 
     segmenter = as_segmenter(
         network, channels[0], configuration.patch_size, path, running.device, regions=labels.has_regions
     )
-    note_origin(segmenter, Origin("/".join(path.absolute().parts[-4:]), sha256(path)))
+    if running.notes_origin:
+        note_origin(segmenter, Origin("/".join(path.absolute().parts[-4:]), sha256(path)))
     return _Fold(segmenter, name, axes)
 
 

@@ -125,7 +125,9 @@ class TaskInferer(ForeignInferer):
 
     def _of_parts(self, task: Task, image: Any, maps: ProbabilityMaps | None) -> np.ndarray:
         overlap = self.overlap if task is self.task else task.overlap
-        running = Running(self.device, self.amp, overlap, mirror_average=False, trainers=_own_trainers())
+        running = Running(
+            self.device, self.amp, overlap, mirror_average=False, trainers=_own_trainers(), notes_origin=False
+        )
         labels = np.zeros(image.shape, np.uint8)
         _start(maps, image.shape)
         for part in task.parts:
