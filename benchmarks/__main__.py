@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 import tempfile
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -49,15 +50,21 @@ NEEDS = {
 }
 
 
+def _loss_of_each_version(args, classes, size):
+    """The best of three rounds. The versions take turns, as the machine's speed drifts."""
+    runs = {name: [] for name in versions(args)}
+    for _ in range(3):
+        for name, code in versions(args).items():
+            runs[name].append(fresh("losses.loss", "compactseg", classes, size, True, 6, code=code))
+    return {name: min(each, key=itemgetter("seconds")) for name, each in runs.items()}
+
+
 def loss(args):
     rate = fresh("losses.matmul_rate")
     for classes, size in ((108, 96), (1000, 64)):
-        results = {"compactseg": fresh("losses.loss", "compactseg", classes, size, True, 6)}
-        ours = results["compactseg"]
-        others = {}
-        for name, code in versions(args).items():
-            if name != "compactseg":
-                others[name] = fresh("losses.loss", "compactseg", classes, size, True, 6, code=code)
+        others = _loss_of_each_version(args, classes, size)
+        ours = others.pop("compactseg")
+        results = {"compactseg": ours}
         for kernels in sorted({"reference", *{"avx2"} & set(libraries())} - {ours["kernels"]}):
             others[f"compactseg, {kernels}"] = fresh("losses.loss", "compactseg", classes, size, True, 3, kernels)
         for peer in PEERS:
