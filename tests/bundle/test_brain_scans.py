@@ -1,5 +1,6 @@
 """The brain model on real scans: with a skull, in other intensity conventions, and where they don't fit it."""
 
+import csv
 import warnings
 
 import nibabel as nib
@@ -12,7 +13,7 @@ from compactseg.bundle.metadata import read_plan
 from compactseg.evaluation.metrics import score_case
 from compactseg.formats.tables import read_label_table
 from compactseg.workflows.demo import template
-from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, voxels
+from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, save, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"
 pytestmark = pytest.mark.slow
@@ -86,6 +87,40 @@ def one_hemisphere(image):
 def test_a_scan_that_does_not_fit_gets_a_warning(change):
     image, affine = oasis1003()
     assert "check its orientation" in segmented(change(image), affine)[1]
+
+
+@needs_shared
+def test_a_brain_whose_top_is_outside_the_field_of_view_gets_a_warning():
+    image, affine = oasis1003()
+    top = np.flatnonzero(image.any((0, 1)))[-1]
+    assert "field of view" in segmented(image[..., : top - 25], affine)[1]
+
+
+@needs_shared
+def test_slices_of_5_mm_get_a_warning():
+    image, affine = oasis1003()
+    slices = ndimage.uniform_filter1d(image, 5, axis=2)[..., ::5]
+    assert "slices are 5 mm thick" in segmented(slices, affine @ np.diag([1, 1, 5, 1]))[1]
+
+
+def with_motion(image):
+    """The head has jumped by up to 8 voxels in half of the outer lines of k-space."""
+    rng = np.random.default_rng(0)
+    spectrum = np.fft.fft(image, axis=0)
+    outer = np.abs(np.fft.fftfreq(len(image))) > 0.03
+    for line in np.flatnonzero(outer & (rng.random(len(image)) < 0.5)):
+        spectrum[line] = np.roll(spectrum[line], rng.integers(-8, 9, 2), (0, 1))
+    return (np.abs(np.fft.ifft(spectrum, axis=0)) * (image > 0)).astype(np.float32)
+
+
+@needs_shared
+def test_motion_lowers_the_quality_figure(tmp_path):
+    image, affine = oasis1003()
+    save(tmp_path / "scans" / "still.nii", image, affine)
+    save(tmp_path / "scans" / "moved.nii", with_motion(image), affine)
+    out = run(BRAIN, "inference", tmp_path / "scans", tmp_path / "out", volumes=True)
+    moved, still = csv.DictReader((out / "volumes.csv").read_text().splitlines())
+    assert float(moved["quality"]) < float(still["quality"])
 
 
 @needs_shared
