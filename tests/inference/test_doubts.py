@@ -1,4 +1,4 @@
-"""The warnings of a cut field of view, of thick slices and of an unstable result, and the figures behind them."""
+"""The warnings of a cut field of view, thick slices, another modality and an unstable result, and their figures."""
 
 from dataclasses import replace
 
@@ -11,7 +11,7 @@ from compactseg.bundle.metadata import read_plan
 from compactseg.imaging.geometry import Crop
 from compactseg.imaging.sides import mirror_partners
 from compactseg.inference.certainty import Certainty, certainty
-from compactseg.inference.checks import certainty_doubts, edge_doubts, scan_doubts
+from compactseg.inference.checks import certainty_doubts, edge_doubts, result_doubts, scan_doubts
 from compactseg.inference.joined import mirrored
 from tests.encoding.dense import scores_of
 from tests.helpers import BUNDLES, dice
@@ -31,6 +31,17 @@ def test_thick_slices_get_a_warning(thickness, count):
     filled = np.ones((150, 150, int(150 / thickness)), bool)
     doubts = scan_doubts(filled[None], Crop.around(filled, np.diag([1, 1, thickness, 1])), BRAIN)
     assert [f"slices are {thickness} mm thick" in each for each in doubts] == [True] * count
+
+
+@pytest.mark.parametrize(("order", "has_one_contrast", "count"), [(1, True, 0), (-1, True, 1), (-1, False, 0)])
+def test_an_inverted_contrast_gets_a_warning_unless_the_training_had_new_contrasts(order, has_one_contrast, count):
+    brightness = np.linspace(0, 1, len(BRAIN.table))
+    contrast = [[each] if has_one_contrast else None for each in brightness]
+    plan = replace(BRAIN, expected=BRAIN.expected._replace(contrast=contrast))
+    classes = np.repeat(np.arange(1, len(BRAIN.table)), 10)
+    volumes = np.mean(BRAIN.expected.volumes, 1)
+    doubts = result_doubts(volumes, order * brightness[classes][None], classes, plan)
+    assert ["another modality" in each for each in doubts] == [True] * count
 
 
 @pytest.mark.parametrize(("agreement", "count"), [(0.8, 0), (0.7, 1), (None, 0)])
