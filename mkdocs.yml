@@ -32,7 +32,6 @@ nav:
   - docs/results.md
   - Model cards:
       - bundles/brain_parcellation/docs/README.md
-      - bundles/brain_any_contrast/docs/README.md
       - bundles/brain_extraction/docs/README.md
   - docs/architecture.md
   - CONTRIBUTING.md

@@ -1,6 +1,7 @@
 """The brain model beyond its Dice: its calibration, its quality figure, and other contrasts."""
 
 import warnings
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -16,6 +17,7 @@ from tests.helpers import SHARED, save, voxels
 
 VALIDATION = "oasis1002"  # the scan that the brain model's training holds out
 TEMPERATURES = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
+LEVELS = {"T2": (200, 100, 70), "FLAIR": (20, 100, 80)}  # of fluid, cortex and white matter
 
 
 def _dice(reference, ids):
@@ -77,11 +79,25 @@ def with_coil_bias(image, strength, rng):
     return image * np.exp(strength * sum(axis**2 for axis in axes))
 
 
-SPOILS = {with_motion: (1, 3, 6), in_thick_slices: (3, 5, 9), with_noise: (0.1, 0.25, 0.5), with_coil_bias: (0, 1, 2)}
+def in_contrast(image, name, rng):
+    """Fluid, cortex and white matter get that contrast's levels, with a clinical scan's blur and noise."""
+    ids = voxels(DATA / "labelsTr" / f"{VALIDATION}.nii.gz")
+    own = [np.median(image[tissue]) for tissue in (np.isin(ids, (51, 52)), ids >= 100, np.isin(ids, (44, 45)))]
+    repainted = np.interp(image, own, LEVELS[name]) * (image > 0)
+    return with_noise(ndimage.gaussian_filter(repainted, 0.7), 0.05, rng)
+
+
+SPOILS = {
+    with_motion: (1, 3, 6),
+    in_thick_slices: (3, 5, 9),
+    with_noise: (0.1, 0.25, 0.5),
+    with_coil_bias: (0, 1, 2),
+    in_contrast: tuple(LEVELS),
+}
 
 
 def quality(args):
-    pipeline = load_pipeline(args.bundle)
+    pipeline = load_pipeline(Path(args.bundle))
     scan = nib.load(DATA / "imagesTr" / f"{VALIDATION}_0000.nii.gz")
     image = scan.get_fdata()
     rows = []

@@ -22,12 +22,11 @@ from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
 BRAIN = BUNDLES / "brain_parcellation"
 
 
-@pytest.mark.parametrize("bundle", [BRAIN, BUNDLES / "brain_any_contrast"], ids=lambda bundle: bundle.name)
-def test_it_can_be_shared_and_carries_its_terms(bundle):
-    check_bundle(bundle)
-    assert (bundle / "models" / "model.pt").stat().st_size <= 15e6
+def test_it_can_be_shared_and_carries_its_terms():
+    check_bundle(BRAIN)
+    assert (BRAIN / "models" / "model.pt").stat().st_size <= 15e6
     assert all(
-        word in (bundle / "docs" / "data_license.txt").read_text()
+        word in (BRAIN / "docs" / "data_license.txt").read_text()
         for word in ("CC BY-NC", "OASIS", "Neuromorphometrics")
     )
 

@@ -1,4 +1,4 @@
-"""The brain model on real scans: with a skull, in other intensity conventions, and where they don't fit it."""
+"""The brain model on real scans: with a skull, in other contrasts, spoiled, and where they don't fit it."""
 
 import csv
 import warnings
@@ -55,19 +55,48 @@ def with_bright_voxels(image):
     return image
 
 
-@needs_shared
-def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands():
-    image, affine = oasis1003()
-    reference = voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
+def scored_dice(reference, ids):
     scored = read_label_table(DATA / "scored_labels.csv").ids
-    scores = {}
-    for change in (np.copy, z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
+    return score_case("", reference, ids, np.eye(4), only=scored, errors=False).dice
+
+
+def reference_of_oasis1003():
+    return voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
+
+
+@pytest.fixture(scope="module")
+def plain_dice():
+    return scored_dice(reference_of_oasis1003(), segmented(*oasis1003())[0])
+
+
+@needs_shared
+def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands(plain_dice):
+    image, affine = oasis1003()
+    assert plain_dice > 0.78
+    for change in (z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
         ids, doubts = segmented(change(image), affine)
         assert doubts == "", change
         assert islands(ids) <= 19, change
-        scores[change.__name__] = score_case("", reference, ids, affine, only=scored).dice
-    assert scores["copy"] > 0.78
-    assert scores == pytest.approx(dict.fromkeys(scores, scores["copy"]), abs=0.01)
+        assert scored_dice(reference_of_oasis1003(), ids) == pytest.approx(plain_dice, abs=0.01), change
+
+
+@needs_shared
+def test_the_bright_rim_of_a_head_coil_costs_little(plain_dice):
+    image, affine = oasis1003()
+    offsets = np.moveaxis(np.indices(image.shape), 0, -1) - ndimage.center_of_mass(image > 0)
+    millimetres = offsets @ affine[:3, :3].T
+    rim = np.square(millimetres / 70).sum(-1)
+    slope = millimetres @ [0, -1 / 190, 1 / 100]
+    ids, _ = segmented(image * np.exp(rim + slope), affine)
+    assert scored_dice(reference_of_oasis1003(), ids) >= plain_dice - 0.015
+
+
+@needs_shared
+def test_a_head_that_nods_by_35_degrees_costs_little(plain_dice):
+    image, affine = oasis1003()
+    ids, _ = segmented(ndimage.rotate(image, 35, (1, 2), order=1), affine)
+    reference = ndimage.rotate(reference_of_oasis1003(), 35, (1, 2), order=0)
+    assert scored_dice(reference, ids) >= plain_dice - 0.05
 
 
 def with_swapped_axes(image):
@@ -124,9 +153,13 @@ def test_motion_lowers_the_quality_figure(tmp_path):
 
 
 @needs_shared
-def test_a_t2_gets_a_warning_by_its_name():
-    doubts = segmented(SHARED / "raw_heads" / "images" / "ms01_T2.nii.gz")[1]
-    assert "ms01_T2.nii.gz: " in doubts and "modality" in doubts
+def test_other_contrasts_agree_with_the_t1_without_a_warning():
+    plain, doubts = segmented(SHARED / "contrasts" / "ms07_T1.nii.gz")
+    assert doubts == ""
+    for contrast in ("T2", "FLAIR", "T1Gd"):
+        ids, doubts = segmented(SHARED / "contrasts" / f"ms07_{contrast}.nii.gz")
+        assert doubts == "", contrast
+        assert scored_dice(plain, ids) >= 0.8, contrast
 
 
 def assert_every_structure_lies_on_its_side(ids, affine):
