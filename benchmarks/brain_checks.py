@@ -10,19 +10,13 @@ from scipy import ndimage, stats
 import compactseg as cs
 from benchmarks.robustness import DATA
 from compactseg.bundle.loading import load_pipeline
-from compactseg.evaluation.metrics import score_case
-from compactseg.formats.tables import read_label_table
 from compactseg.inference.inferer import CERTAINTY
 from tests.helpers import SHARED, save, voxels
+from tests.scored_dice import scored_dice
 
 VALIDATION = "oasis1002"  # the scan that the brain model's training holds out
 TEMPERATURES = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
 LEVELS = {"T2": (200, 100, 70), "FLAIR": (20, 100, 80)}  # of fluid, cortex and white matter
-
-
-def _dice(reference, ids):
-    scored = read_label_table(DATA / "scored_labels.csv").ids
-    return 100 * score_case("", reference, ids, np.eye(4), only=scored, errors=False).dice
 
 
 def _calibration(model, part, name, temperature):
@@ -100,6 +94,7 @@ def quality(args):
     pipeline = load_pipeline(Path(args.bundle))
     scan = nib.load(DATA / "imagesTr" / f"{VALIDATION}_0000.nii.gz")
     image = scan.get_fdata()
+    reference = voxels(DATA / "labelsTr" / f"{VALIDATION}.nii.gz")
     rows = []
     print(
         "\n### The quality figure on the spoiled validation scan\n\n| change | Dice | quality | agreement | warnings |"
@@ -112,7 +107,7 @@ def quality(args):
             warnings.simplefilter("always", cs.InputWarning)
             output = pipeline({"image": str(path)})
         sure = output[CERTAINTY]
-        rows.append((_dice(voxels(DATA / "labelsTr" / f"{VALIDATION}.nii.gz"), output["pred"].numpy()[0]), *sure[1:]))
+        rows.append((100 * scored_dice(reference, output["pred"].numpy()[0]), *sure[1:]))
         said = sum(each.category is cs.InputWarning for each in caught)
         print(
             f"| {spoil.__name__} {strength} | {rows[-1][0]:.1f} | {sure.quality:.3f} | {sure.agreement:.3f} | {said} |",
@@ -132,6 +127,6 @@ def contrasts(args):
     plain = results.pop("ms07_T1")
     print(
         "\n### Agreement with the T1's result\n",
-        *(f"- {name}: {_dice(plain, ids):.1f}" for name, ids in results.items()),
+        *(f"- {name}: {100 * scored_dice(plain, ids):.1f}" for name, ids in results.items()),
         sep="\n",
     )

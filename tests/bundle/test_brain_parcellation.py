@@ -12,12 +12,11 @@ import compactseg as cs
 from compactseg.bundle.loading import load_stage
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
-from compactseg.evaluation.metrics import score_case
-from compactseg.formats.tables import read_label_table
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.sides import mirrored_classes
 from compactseg.inference.transforms import PrepareScand
 from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
+from tests.scored_dice import scored_dice
 
 BRAIN = BUNDLES / "brain_parcellation"
 
@@ -63,8 +62,7 @@ def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order
     back = nib.load(out / "conformed_seg.nii.gz").as_reoriented([[0, 1], [2, -1], [1, 1]])
     assert back.affine == pytest.approx(scan.affine)
     assert np.array_equal(np.asarray(back.dataobj)[tuple(map(slice, scan.shape))], plain)
-    scored = read_label_table(data / "scored_labels.csv").ids
-    assert score_case("", voxels(data / "labelsTr" / "oasis1000.nii.gz"), plain, scan.affine, only=scored).dice > 0.75
+    assert scored_dice(voxels(data / "labelsTr" / "oasis1000.nii.gz"), plain) > 0.75
 
 
 @pytest.mark.slow

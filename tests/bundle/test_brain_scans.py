@@ -10,10 +10,9 @@ from scipy import ndimage
 
 import compactseg as cs
 from compactseg.bundle.metadata import read_plan
-from compactseg.evaluation.metrics import score_case
-from compactseg.formats.tables import read_label_table
 from compactseg.workflows.demo import template
 from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, save, voxels
+from tests.scored_dice import scored_dice
 
 BRAIN = BUNDLES / "brain_parcellation"
 pytestmark = pytest.mark.slow
@@ -55,24 +54,31 @@ def with_bright_voxels(image):
     return image
 
 
-def scored_dice(reference, ids):
-    scored = read_label_table(DATA / "scored_labels.csv").ids
-    return score_case("", reference, ids, np.eye(4), only=scored, errors=False).dice
-
-
 def reference_of_oasis1003():
     return voxels(DATA / "labelsTs" / "oasis1003.nii.gz")
 
 
 @pytest.fixture(scope="module")
-def plain_dice():
-    return scored_dice(reference_of_oasis1003(), segmented(*oasis1003())[0])
+def plain_result():
+    return segmented(*oasis1003())
+
+
+@pytest.fixture(scope="module")
+def plain_dice(plain_result):
+    return scored_dice(reference_of_oasis1003(), plain_result[0])
+
+
+@needs_shared
+def test_a_test_scan_scores_well_without_a_warning_and_with_few_islands(plain_result, plain_dice):
+    ids, doubts = plain_result
+    assert doubts == ""
+    assert islands(ids) <= 19
+    assert plain_dice > 0.78
 
 
 @needs_shared
 def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands(plain_dice):
     image, affine = oasis1003()
-    assert plain_dice > 0.78
     for change in (z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
         ids, doubts = segmented(change(image), affine)
         assert doubts == "", change
@@ -127,10 +133,11 @@ def test_a_brain_whose_top_is_outside_the_field_of_view_gets_a_warning():
 
 
 @needs_shared
-def test_slices_of_5_mm_get_a_warning():
+def test_slices_of_5_mm_get_a_warning_by_the_scans_name(tmp_path):
     image, affine = oasis1003()
     slices = ndimage.uniform_filter1d(image, 5, axis=2)[..., ::5]
-    assert "slices are 5 mm thick" in segmented(slices, affine @ np.diag([1, 1, 5, 1]))[1]
+    path = save(tmp_path / "thick.nii", slices, affine @ np.diag([1, 1, 5, 1]))
+    assert "thick.nii: its slices are 5 mm thick" in segmented(path)[1]
 
 
 def with_motion(image):
