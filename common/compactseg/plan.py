@@ -65,6 +65,7 @@ class Plan:
     batch_size: int = 1  # in each process of the training
     masked_ml: float | None = None  # if the training scans were masked to their labels: the most that one filled
     any_padding: bool = False  # padding of any constant value is cut away, and not only zeros
+    correct_bias: bool = False  # a strong coil bias is divided out of the modalities without a unit
     resampled: list[bool] = field(default_factory=list)  # which modalities came on grids of their own
     batch_dice: bool = False
     overlap: float = 0.5

@@ -58,6 +58,7 @@ class Preset:
     augmentation: Augmentation
     like_nnunet: bool = False  # plan by its memory budget, and centre its share of each batch on a class
     averaging: int = 0  # about so many last steps' weights are averaged
+    correct_bias: bool = False  # if the scans are masked, as only then is all of their content tissue
     # What the trained bundle does unless it is told otherwise.
     overlap: float = 0.5
     mirror_average: bool = False
@@ -145,6 +146,7 @@ PRESETS = {
             ventricle_growth=12.0,
         ),
         averaging=500,
+        correct_bias=True,
         overlap=0.25,
         mirror_average=True,
         remove_islands=True,

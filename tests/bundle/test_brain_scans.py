@@ -87,7 +87,6 @@ def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warnin
 
 
 @needs_shared
-@pytest.mark.xfail(raises=AssertionError, reason="it costs 1.6 points, and nothing corrects the bias yet")
 def test_the_bright_rim_of_a_head_coil_costs_little(plain_dice):
     image, affine = oasis1003()
     offsets = np.moveaxis(np.indices(image.shape), 0, -1) - ndimage.center_of_mass(image > 0)

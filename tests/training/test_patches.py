@@ -36,6 +36,23 @@ def ball(radius):
     return CachedCase(3 * classes[None].astype(np.float32) - 3, classes + 1, np.float32([-3]), None)
 
 
+@pytest.mark.parametrize(
+    ("preset", "masked", "corrected"), [("brain", True, True), ("brain", False, False), ("fast", True, False)]
+)
+def test_the_brain_preset_corrects_the_coil_bias_of_masked_scans(preset, masked, corrected, tmp_path):
+    radius = np.linalg.norm(np.indices((24, 24, 24)) - 11.5, axis=0) / 12
+    inside = radius < 1
+    noise = np.random.default_rng(0).normal(1, 0.05, inside.shape)
+    data = make_dataset(tmp_path / "data", 1, ids=[0, 2])
+    affine = np.diag([4.0, 4, 4, 1])
+    save(data / "labelsTr" / "case0.nii.gz", 2 * inside.astype(np.uint8), affine)
+    save(data / "imagesTr" / "case0_0000.nii.gz", noise * np.exp(radius**2) * (inside | (not masked)), affine)
+    stream = patches(data, tmp_path, preset=preset, spacing=4, patch_size=16)
+    image = stream.stored.load(0).image[0]
+    explained = np.corrcoef(image[inside], radius[inside] ** 2)[0, 1] ** 2
+    assert (explained < 0.8) == corrected  # uncorrected, the gain has 27 times the noise's variance
+
+
 def test_a_mirrored_patch_has_left_and_right_swapped(dataset, tmp_path):
     stream = patches(dataset, tmp_path, Augmentation(), patch_size=16)
     sides = set()

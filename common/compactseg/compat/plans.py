@@ -19,7 +19,13 @@ _NOT_PLANNED_BY_FORMAT_1: dict[str, Any] = {
     "first_stage": None,
     "expected": None,
 }
-_NEW_IN_FORMAT_3: dict[str, Any] = {"batch_size": 1, "combinations": "[]", "terminology": "[]", "temperature": 1.0}
+_NEW_IN_FORMAT_3: dict[str, Any] = {
+    "batch_size": 1,
+    "correct_bias": False,
+    "combinations": "[]",
+    "terminology": "[]",
+    "temperature": 1.0,
+}
 
 
 def _schemes_of_format_1(windows: Sequence[object]) -> list[str]:

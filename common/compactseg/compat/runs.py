@@ -26,6 +26,7 @@ _BRAIN_OF_FORMAT_2 = replace(
         untouched=0,
         ventricle_growth=7.0,
     ),
+    correct_bias=False,
 )
 _PRESETS_OF_FORMAT_1 = {
     "nnunet": replace(

@@ -18,7 +18,7 @@ _SHARED = {
     "number of modalities": lambda plan: plan.in_channels,
     "spacing": lambda plan: plan.spacing,
     "patch size": lambda plan: plan.patch_size,
-    "normalisation": lambda plan: (plan.schemes, plan.windows, plan.any_padding),
+    "normalisation": lambda plan: (plan.schemes, plan.windows, plan.any_padding, plan.correct_bias),
     "first stage": lambda plan: plan.first_stage,
 }
 

@@ -17,6 +17,7 @@ from nibabel.affines import voxel_sizes
 from compactseg.datasets.reading import checked_scan, open_scan, read_scan
 from compactseg.errors import InputError, warn
 from compactseg.formats.volume import Volume, finite
+from compactseg.imaging.bias import without_strong_bias
 from compactseg.imaging.geometry import Crop, resample_image
 from compactseg.imaging.intensity import normalise
 from compactseg.imaging.islands import remove_islands
@@ -41,6 +42,11 @@ def prepare_image(image: np.ndarray, crop: Crop, plan: Plan, source: object) -> 
     channels = [crop.cut(channel) for channel in image]
     if plan.any_padding:  # a tight crop may no longer show which value is the padding
         channels = [_zero_padded(*each) for each in zip(channels, image, plan.schemes, strict=True)]
+    if plan.correct_bias:
+        channels = [
+            without_strong_bias(channel, crop.spacing) if scheme == "robust" else channel
+            for channel, scheme in zip(channels, plan.schemes, strict=True)
+        ]
     return resample_image(normalise(channels, plan.schemes, plan.windows), shape)
 
 

@@ -64,7 +64,8 @@ class PatchDataset(Dataset):
         prepare = functools.partial(preprocess, plan=plan, stage=self.stage, exact=exact)
         if survey.painted:
             prepare = functools.partial(painting.prepare_map, survey=survey, plan=plan)
-        recipe = [plan.table, plan.spacing, plan.schemes, plan.windows, plan.any_padding, exact, survey.tissues]
+        normalisation = [plan.schemes, plan.windows, plan.any_padding, plan.correct_bias]
+        recipe = [plan.table, plan.spacing, *normalisation, exact, survey.tissues]
         self.stored = Cache(
             self.cache, survey, prepare, [*recipe, self.fine.tolist(), self.stage and self.stage.fingerprint()]
         )

@@ -106,6 +106,7 @@ def _planned(survey: Survey, settings: Settings) -> Plan:
         deep_supervision=recipe.deep_supervision,
         masked_ml=survey.masked_ml,
         any_padding=survey.any_padding,
+        correct_bias=recipe.correct_bias and survey.masked_ml is not None,
         resampled=survey.resampled,
         batch_dice=_pools_dice(survey, settings, spacing, network),
         overlap=recipe.overlap,
