@@ -21,7 +21,7 @@ from tests.helpers import save, settings_with, voxels
 
 NAME = "Dataset001_Brains"
 PATCH = 48
-EPOCHS = 16
+EPOCHS = 12
 STEPS_AN_EPOCH = 50
 FAST_EPOCHS = 200  # of 100 steps, which take about as long as nnU-Net's training
 TRAINERS = {"nnU-Net": "ShortStock", "nnUNetTrainerStreamed": "ShortStreamed"}

@@ -15,6 +15,7 @@ class ShortStock(nnUNetTrainerNoMirroring):
         self.num_val_iterations_per_epoch = 1
         np.random.seed(0)  # nnU-Net seeds nothing itself
         torch.manual_seed(0)
+        torch.set_num_threads(1)  # its command takes every core
         super().on_train_start()
 
     def perform_actual_validation(self, save_probabilities=False):
