@@ -20,10 +20,10 @@ from tests.foreign.nnunet_folders import plans_for
 from tests.helpers import save, settings_with, voxels
 
 NAME = "Dataset001_Brains"
-PATCH = 48
-EPOCHS = 12
-STEPS_AN_EPOCH = 50
-FAST_EPOCHS = 200  # of 100 steps, which take about as long as nnU-Net's training
+PATCH = 24  # with larger patches, an hour has too few steps to learn more than the largest structures
+EPOCHS = 16
+STEPS_AN_EPOCH = 250
+FAST_EPOCHS = 120  # of 100 steps, which take about as long as nnU-Net's training
 TRAINERS = {"nnU-Net": "ShortStock", "nnUNetTrainerStreamed": "ShortStreamed"}
 PRESETS = {
     "the preset nnunet": f"--patch_size {PATCH} --epochs {EPOCHS} --val_interval {EPOCHS} "
@@ -52,7 +52,7 @@ def _prepare(folder, python):
     with_workers([Path(python).with_name("nnUNetv2_plan_and_preprocess"), *options], _variables(folder))
     plans = json.loads((path := folder / "preprocessed" / NAME / "plans.json").read_text())
     own = plans["configurations"]["3d_fullres"]
-    shared = plans_for(len(table), PATCH, widths=[32, 64, 128, 256])[0]["configurations"]["3d_fullres"]
+    shared = plans_for(len(table), PATCH, widths=[32, 64, 128])[0]["configurations"]["3d_fullres"]
     own |= {key: shared[key] for key in ("patch_size", "batch_size", "architecture")}
     path.write_text(json.dumps(plans))
     training, validation = split_cases(read_layout(DATA), settings_with())
