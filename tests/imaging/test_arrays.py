@@ -9,6 +9,7 @@ from compactseg.imaging.intensity import Window, normalise
 from compactseg.imaging.islands import remove_islands
 from compactseg.imaging.masks import closed, grown
 from compactseg.imaging.padding import content
+from compactseg.imaging.runs import counts_of
 
 
 @pytest.mark.parametrize("shape", [(4, 5, 3), (13, 7, 20)])
@@ -95,3 +96,9 @@ def test_an_image_on_another_grid_is_interpolated_in_the_world():
 def test_resampling_gives_the_same_bits_in_any_memory_order():
     image = np.random.default_rng(0).normal(size=(1, 11, 13, 9)).astype(np.float32)
     assert np.array_equal(resample_image(np.asfortranarray(image), (7, 8, 12)), resample_image(image, (7, 8, 12)))
+
+
+@pytest.mark.parametrize("run", [1, 1000])
+def test_values_are_counted_across_the_parts_of_a_large_map(run):
+    flat = np.random.default_rng(0).choice(np.int32([0, 7, 70_000]), 2_500_000 // run).repeat(run)
+    assert counts_of(flat) == {value: np.count_nonzero(flat == value) for value in (0, 7, 70_000)}

@@ -132,6 +132,7 @@ class TaskInferer(ForeignInferer):
         _start(maps, image.shape)
         for part in task.parts:
             pipeline = load_folds(part.folder, part.folds, "final", running, [])
+            return_freed_memory()
             request = _request_for(maps.request, task, part, pipeline.table) if maps else None
             with held_warnings():  # they would be about the resampled image
                 output = pipeline({"image": [volume_in_memory(image, "the resampled scan")]}, request)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from compactseg.imaging.labels import MAX_ID, Combination, Label, LabelTable, distinct_ids, renumbered
-from compactseg.imaging.runs import runs_of
+from compactseg.imaging.runs import counts_of
 
 
 @dataclass(frozen=True)
@@ -35,13 +35,10 @@ class LabelMap:
 
     def voxel_counts(self, table: LabelTable) -> tuple[list[int], list[int]]:
         """The voxels of each of a table's structures, and of each of its regions."""
-        flat = self.ids.ravel("K")
-        starts, lengths = runs_of(flat)
-        present, which = np.unique(flat[starts], return_inverse=True)
-        counts = dict(zip(present.tolist(), np.bincount(which, lengths), strict=True))
+        counts = counts_of(self.ids.ravel("K"))
 
         def voxels(structures: Collection[int]) -> int:
-            return int(sum(counts.get(each, 0) for each in self.holders(structures)))
+            return sum(counts[each] for each in self.holders(structures))
 
         return [voxels([each]) for each in table.ids[1:]], [voxels(region.ids) for region in table.regions]
 
