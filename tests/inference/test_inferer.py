@@ -6,26 +6,26 @@ import torch
 from torch.nn import functional as F
 
 import compactseg as cs
-from compactseg.inference import inferer
+from compactseg.inference import blocks, inferer
 from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
-from compactseg.inference.windows import blended_planes, window_starts
+from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, window_starts
 
 
 def dense_inference(image, predict, roi, overlap, shape):
     """Blend and resample whole tensors, straight from the definition."""
     missing = [max(r - n, 0) for r, n in zip(roi, image.shape[1:], strict=True)]
     pads = [(m // 2, m - m // 2) for m in missing]
-    padded = torch.stack([torch.from_numpy(np.pad(c, pads, constant_values=c.min().item())) for c in image])
+    whole = torch.stack([torch.from_numpy(np.pad(c, pads, constant_values=c.min().item())) for c in image])
     offsets = torch.meshgrid(*[(torch.arange(r) - (r - 1) / 2) / (r / 8) for r in roi], indexing="ij")
-    gaussian = torch.exp(-0.5 * sum(offset**2 for offset in offsets))
+    bell = torch.exp(-0.5 * sum(offset**2 for offset in offsets))
     total = None
-    weight = torch.zeros(padded.shape[1:])
+    weight = torch.zeros(whole.shape[1:])
     for corner in itertools.product(*(window_starts(n, r, overlap) for n, r in zip(weight.shape, roi, strict=True))):
         box = tuple(slice(c, c + r) for c, r in zip(corner, roi, strict=True))
-        output = predict(padded[None, :, *box])[0]
+        output = predict(whole[None, :, *box])[0]
         total = torch.zeros(len(output), *weight.shape) if total is None else total
-        total[:, *box] += output * gaussian
-        weight[box] += gaussian
+        total[:, *box] += output * bell
+        weight[box] += bell
     inner = [slice(before, before + n) for (before, _), n in zip(pads, image.shape[1:], strict=True)]
     return F.interpolate((total / weight)[None, :, *inner], shape, mode="trilinear")
 
@@ -53,6 +53,22 @@ def test_streamed_inference_equals_dense_blending_resampling_and_argmax(seed):
 
     scores = torch.cat([dense_inference(image, all_scores, roi, overlap, shape) for image in images])
     assert (scores.amax(1, keepdim=True) - scores.gather(1, labels.long())).max() < 1e-4
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("seed", range(12))
+def test_blocks_cover_the_image_once_with_the_values_of_the_planes(seed, monkeypatch):
+    monkeypatch.setattr(blocks, "_BLOCK_VOXELS", 40)
+    images, backbone, roi, overlap, _ = random_task(seed)
+    whole, inner = padded(images[0], roi, None)
+    starts = [window_starts(side, size, overlap) for side, size in zip(whole.shape[1:], roi, strict=True)]
+    blending = (whole, backbone, Windows(starts, gaussian(roi)), seed % 3, inner, whole.device)
+    expected = torch.stack(list(blended_planes(*blending)))
+    covered = torch.zeros(expected.shape[:3])
+    for box, block in blocks.blended_blocks(*blending):
+        torch.testing.assert_close(block, expected[box])
+        covered[box] += 1
+    assert (covered == 1).all()
 
 
 @torch.no_grad()
@@ -123,8 +139,8 @@ def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch,
         calls.append(arguments)
         if len(calls) == 1:
             raise torch.OutOfMemoryError
-        return blended_planes(*arguments)
+        return blocks.blended_blocks(*arguments)
 
-    monkeypatch.setattr(inferer, "blended_planes", full_at_first)
+    monkeypatch.setattr(inferer, "blended_blocks", full_at_first)
     assert torch.equal(cs.StreamedInferer(6)(image, network), expected)
     assert "the host holds its buffer" in terminal.readouterr().err

@@ -158,7 +158,8 @@ def _resampled(image: Any, spacing: Sequence[float] | None) -> Any:
         return image
     zoom = own / spacing
     values = ndimage.zoom(np.asarray(image.dataobj), zoom, np.float64, order=1, mode="nearest")
-    return nib.Nifti1Image(values.astype(np.int32), image.affine / np.append(zoom, 1))
+    fits = np.iinfo(np.int16).min <= values.min() and values.max() <= np.iinfo(np.int16).max
+    return nib.Nifti1Image(values.astype(np.int16 if fits else np.int32), image.affine / np.append(zoom, 1))
 
 
 def _nearest(labels: np.ndarray, shape: Sequence[int]) -> np.ndarray:

@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from compactseg.encoding.losses import plain_tensor
 from compactseg.errors import InputError, warn
 from compactseg.imaging.geometry import resampling_affine
+from compactseg.inference.blocks import Box, as_blocks, blended_blocks
 from compactseg.inference.certainty import certainty
 from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import ProbabilityMaps
@@ -48,8 +49,9 @@ class StreamedInferer(MapInferer):
         scores = gaussian_sliding_window(image, network_with_dense_scores)
         interpolate(scores, output_shape, mode="trilinear").argmax(1, keepdim=True)
 
-    The buffer is one window deep along the image's longest axis, and moves to the host if the device has no room for
-    it. An image smaller than a window is padded on both sides with its darkest value.
+    The buffer is one window deep along the image's longest axis. If nothing is resampled, it holds only the windows'
+    overlaps. It moves to the host if the device has no room for it. An image smaller than a window is padded on both
+    sides with its darkest value.
 
     A 2D network takes 2D images, or the slices along a volume's first axis.
 
@@ -195,27 +197,35 @@ class StreamedInferer(MapInferer):
                     return model(window[:, :, 0])[:, :, None]
                 return model(window.contiguous(memory_format=memory_format(device)))
 
-        whole, inner = self.pad(image.to(home), size)
-        planes = blended_planes(whole, predict, self.windows(whole.shape[1:], size), axis, inner, home)
         target = labels.movedim(axis, 0)
-        nearest = list(self.nearest_axes(meta))
         decoded = target if target.device == home else torch.empty_like(target, device=home)
-        steps = [side // _SAMPLED + 1 for side in target.shape]
-        for index, plane in enumerate(
-            resampled_planes(planes, image.shape[1 + axis], target.shape, [nearest.pop(axis), *nearest])
-        ):
-            plane = plane.to(device)
+        whole, inner = self.pad(image.to(home), size)
+        blending = (whole, predict, self.windows(whole.shape[1:], size), axis, inner, home)
+        if labels.shape == image.shape[1:]:
+            blocks = blended_blocks(*blending)
+        else:
+            nearest = list(self.nearest_axes(meta))
+            nearest.insert(0, nearest.pop(axis))
+            planes = resampled_planes(blended_planes(*blending), image.shape[1 + axis], target.shape, nearest)
+            blocks = as_blocks(planes)
+        for box, block in blocks:
+            block = block.to(device)
             if maps:
-                rows = plane.flatten(0, 1)
+                rows = block.flatten(0, 2)
                 classes = model.decoder(rows)
-                decoded[index] = model.label_ids[classes].view(plane.shape[:2])
-                maps.fill(model, rows, classes, axis, index)
+                decoded[box] = model.label_ids[classes].view(block.shape[:3])
+                maps.fill(model, rows, classes, axis, box)
             else:
-                decoded[index] = model.decode(plane[None].movedim(3, 1))[0, 0]
-            if index % steps[0] == steps[0] // 2:
-                samples.append(plane[steps[1] // 2 :: steps[1], steps[2] // 2 :: steps[2]].clone().flatten(0, 1))
+                decoded[box] = model.decode(block[None].movedim(4, 1))[0, 0]
+            samples.append(block[_sampled(box, target.shape)].clone().flatten(0, 2))
         target.copy_(decoded)
         return torch.cat(samples)
+
+
+def _sampled(box: Box, shape: Sequence[int]) -> Box:
+    """Where a regular grid over a whole image falls in one box of it."""
+    steps = [side // _SAMPLED + 1 for side in shape]
+    return tuple(slice((step // 2 - side.start) % step, None, step) for side, step in zip(box, steps, strict=True))
 
 
 def _is_segmenter(network: object) -> bool:

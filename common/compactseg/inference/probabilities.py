@@ -80,8 +80,8 @@ class ProbabilityMaps:
             raise InputError("this model's head has no probabilities, so --confidence and --probabilities can't be met")
         self.arrays = {name: np.empty(shape, np.uint8) for name in self.request.names}
 
-    def fill(self, network: Any, rows: Tensor, classes: Tensor, axis: int, index: int) -> None:
-        """One plane, from its rows of the network's output and their decoded classes."""
+    def fill(self, network: Any, rows: Tensor, classes: Tensor, axis: int, index: int | tuple[slice, ...]) -> None:
+        """One plane or block along an axis, from its rows of the network's output and their decoded classes."""
         request = self.request
         plane = _Plane(network, rows, classes, request.temperature)
         for name, array in self.arrays.items():
