@@ -13,7 +13,7 @@ _ROUNDS = 15
 _OUTLIER = 0.5  # a difference counts little beyond this share of the median one
 _NO_SIGNAL = 0.05  # with a greater share of negative voxels, a scan's values are no magnitudes
 # Deviations of the logarithm of the gain. Anatomy alone can pass for a gain of up to the first. From the second on,
-# all of a gain is removed.
+# all of the fitted gain is removed.
 _ORDINARY = 0.12
 _STRONG = 0.2
 
