@@ -8,7 +8,8 @@ from torch.nn import functional as F
 import compactseg as cs
 from compactseg.inference import blocks, inferer
 from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
-from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, window_starts
+from compactseg.inference.windows import Walk, Windows, blended_planes, gaussian, padded, window_starts
+from compactseg.kernels import pages
 
 
 def dense_inference(image, predict, roi, overlap, shape):
@@ -59,13 +60,14 @@ def test_streamed_inference_equals_dense_blending_resampling_and_argmax(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_blocks_cover_the_image_once_with_the_values_of_the_planes(seed, monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_VOXELS", 40)
+    monkeypatch.setattr(pages, "_HUGE_PAGE", 256)
     images, backbone, roi, overlap, _ = random_task(seed)
     whole, inner = padded(images[0], roi, None)
     starts = [window_starts(side, size, overlap) for side, size in zip(whole.shape[1:], roi, strict=True)]
-    blending = (whole, backbone, Windows(starts, gaussian(roi)), seed % 3, inner, whole.device)
-    expected = torch.stack(list(blended_planes(*blending)))
+    walk = Walk(whole, inner, Windows(starts, gaussian(roi)), seed % 3, backbone)
+    expected = torch.stack(list(blended_planes(walk)))
     covered = torch.zeros(expected.shape[:3])
-    for box, block in blocks.blended_blocks(*blending):
+    for box, block in blocks.blended_blocks(walk):
         torch.testing.assert_close(block, expected[box])
         covered[box] += 1
     assert (covered == 1).all()

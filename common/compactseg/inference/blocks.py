@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 
-import torch
 from torch import Tensor
 
-from compactseg.inference.windows import Windows
+from compactseg.inference.windows import Walk
+from compactseg.kernels.pages import lasting_zeros
 
 Box = tuple[slice, ...]
 _Span = tuple[int, int]  # a start and a stop along one axis
@@ -35,35 +35,24 @@ def _box(block: Sequence[_Span], origin: Sequence[int]) -> Box:
     return tuple(slice(low - start, high - start) for (low, high), start in zip(block, origin, strict=True))
 
 
-def blended_blocks(
-    image: Tensor,
-    predict: Callable[[Tensor], Tensor],
-    windows: Windows,
-    axis: int,
-    inner: list[slice],
-    home: torch.device,
-) -> Iterator[tuple[Box, Tensor]]:
+def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
     """The values of `blended_planes` in blocks, each as soon as no further window touches it.
 
-    A block is (depth, height, width, channels) with `axis` first, and comes with its box in the `inner` part.
+    A block is (depth, height, width, channels), and comes with its box in the image's inner part.
     """
-    order = [axis, *(other for other in range(3) if other != axis)]
-    walked = image.movedim(1 + axis, 1)
-    weight = windows.weight.permute(order)[..., None].contiguous().to(home)
-    size = weight.shape[:3]
-    spans = [_spans(windows.starts[each], side, inner[each]) for each, side in zip(order, size, strict=True)]
+    weight = walk.weight
+    spans = list(map(_spans, walk.starts, weight.shape[:3], walk.inner))
     next_starts = [dict(itertools.pairwise([*each, math.inf])) for each in spans]
-    origin = [inner[each].start for each in order]
+    origin = [side.start for side in walk.inner]
     unfinished: dict[tuple[_Span, ...], tuple[Tensor, Tensor]] = {}
     for corner in itertools.product(*spans):
-        window = [slice(start, start + side) for start, side in zip(corner, size, strict=True)]
-        output = predict(walked[:, *window].movedim(1, 1 + axis)[None])
-        output = output[0].movedim(1 + axis, 1).movedim(0, 3).to(home)
+        output = walk.output(corner)
         following = [each[start] for each, start in zip(next_starts, corner, strict=True)]
         for block in _blocks([each[start] for each, start in zip(spans, corner, strict=True)]):
             here = _box(block, corner)
             if block not in unfinished:
-                unfinished[block] = (weight.new_zeros(output[here].shape), torch.zeros_like(weight[here]))
+                shape = output[here].shape
+                unfinished[block] = (lasting_zeros(weight, *shape), lasting_zeros(weight, *shape[:3], 1))
             sums, totals = unfinished[block]
             sums.addcmul_(output[here], weight[here])
             totals.add_(weight[here])

@@ -20,7 +20,15 @@ from compactseg.inference.blocks import Box, as_blocks, blended_blocks
 from compactseg.inference.certainty import certainty
 from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import ProbabilityMaps
-from compactseg.inference.windows import Windows, blended_planes, gaussian, padded, resampled_planes, window_starts
+from compactseg.inference.windows import (
+    Walk,
+    Windows,
+    blended_planes,
+    gaussian,
+    padded,
+    resampled_planes,
+    window_starts,
+)
 from compactseg.kernels.devices import autocast_to, memory_format, precision, tuned
 from compactseg.kernels.pages import reused_memory
 from compactseg.networks.cutting import memory_of_scores, noise, uncut
@@ -200,13 +208,13 @@ class StreamedInferer(MapInferer):
         target = labels.movedim(axis, 0)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         whole, inner = self.pad(image.to(home), size)
-        blending = (whole, predict, self.windows(whole.shape[1:], size), axis, inner, home)
+        walk = Walk(whole, inner, self.windows(whole.shape[1:], size), axis, predict)
         if labels.shape == image.shape[1:]:
-            blocks = blended_blocks(*blending)
+            blocks = blended_blocks(walk)
         else:
             nearest = list(self.nearest_axes(meta))
             nearest.insert(0, nearest.pop(axis))
-            planes = resampled_planes(blended_planes(*blending), image.shape[1 + axis], target.shape, nearest)
+            planes = resampled_planes(blended_planes(walk), image.shape[1 + axis], target.shape, nearest)
             blocks = as_blocks(planes)
         for box, block in blocks:
             block = block.to(device)

@@ -17,6 +17,7 @@ from compactseg.imaging.relabelling import Relabelling
 from compactseg.inference.certainty import Certainty
 from compactseg.inference.inferer import CERTAINTY, MapInferer
 from compactseg.inference.probabilities import MAPS, MapRequest, ProbabilityMaps
+from compactseg.kernels.devices import return_freed_memory
 from compactseg.plan import Plan
 
 Item = dict[str, Any]
@@ -36,7 +37,9 @@ class Pipeline:
 
     def __call__(self, item: Item, request: MapRequest | None = None) -> Item:
         """The item with "pred": label ids, (1, *shape), on the grid of the scan, and with the maps that are wanted."""
-        return infer(self.preprocessing(item), self.inferer, self.network, self.postprocessing, request)
+        prepared = self.preprocessing(item)
+        return_freed_memory()
+        return infer(prepared, self.inferer, self.network, self.postprocessing, request)
 
 
 def infer(

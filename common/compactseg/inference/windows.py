@@ -50,32 +50,41 @@ def padded(image: Tensor, roi: Sequence[int], value: float | None) -> tuple[Tens
     return whole, inner
 
 
-def blended_planes(
-    image: Tensor,
-    predict: Callable[[Tensor], Tensor],
-    windows: Windows,
-    axis: int,
-    inner: list[slice],
-    home: torch.device,
-) -> Iterator[Tensor]:
-    """The `inner` planes along `axis`, (height, width, channels), each as soon as no further window touches it.
+class Walk:
+    """A padded image's windows, seen with `axis` first and the channels last. The blending is on the image's device."""
 
-    The buffer lies on the device `home`.
-    """
-    order = [axis, *(other for other in range(3) if other != axis)]
-    walked = image.movedim(1 + axis, 1)
-    weight = windows.weight.permute(order)[..., None].contiguous().to(home)
-    slabs, *across = (windows.starts[each] for each in order)
+    def __init__(
+        self, image: Tensor, inner: Sequence[slice], windows: Windows, axis: int, predict: Callable[[Tensor], Tensor]
+    ) -> None:
+        order = [axis, *(other for other in range(3) if other != axis)]
+        self.shape = [image.shape[1 + each] for each in order]
+        self.inner = [inner[each] for each in order]
+        self.starts = [windows.starts[each] for each in order]
+        self.weight = windows.weight.permute(order)[..., None].contiguous().to(image.device)
+        self._image = image.movedim(1 + axis, 1)
+        self._axis = axis
+        self._predict = predict
+
+    def output(self, corner: Sequence[int]) -> Tensor:
+        """The network's output in the window that starts here, as (depth, height, width, channels)."""
+        window = [slice(start, start + side) for start, side in zip(corner, self.weight.shape[:3], strict=True)]
+        output = self._predict(self._image[:, *window].movedim(1, 1 + self._axis)[None])
+        return output[0].movedim(1 + self._axis, 1).movedim(0, 3).to(self.weight.device)
+
+
+def blended_planes(walk: Walk) -> Iterator[Tensor]:
+    """The inner planes, (height, width, channels), each as soon as no further window touches it."""
+    weight = walk.weight
+    slabs, *across = walk.starts
     depth, height, width, _ = weight.shape
     ring = None
-    totals = weight.new_zeros(depth, *walked.shape[2:], 1)  # plane p lives at p modulo the depth
-    for x, finished in zip(slabs, [*slabs[1:], walked.shape[1]], strict=True):
+    totals = weight.new_zeros(depth, *walk.shape[1:], 1)  # plane p lives at p modulo the depth
+    for x, finished in zip(slabs, [*slabs[1:], walk.shape[0]], strict=True):
         turn = x % depth
         for y, z in itertools.product(*across):
             ys = slice(y, y + height)
             zs = slice(z, z + width)
-            output = predict(walked[:, x : x + depth, ys, zs].movedim(1, 1 + axis)[None])
-            output = output[0].movedim(1 + axis, 1).movedim(0, 3).to(home)
+            output = walk.output((x, y, z))
             if ring is None:
                 ring = weight.new_zeros(*totals.shape[:3], output.shape[3])
             for there, here in ((slice(turn, depth), slice(depth - turn)), (slice(turn), slice(depth - turn, depth))):
@@ -84,11 +93,11 @@ def blended_planes(
             del output
         assert ring is not None
         for plane in range(x, finished):
-            at = (plane % depth, inner[order[1]], inner[order[2]])
-            if inner[axis].start <= plane < inner[axis].stop:
+            at = (plane % depth, walk.inner[1], walk.inner[2])
+            if walk.inner[0].start <= plane < walk.inner[0].stop:
                 yield ring[at] / totals[at]
-            ring[at[0]].zero_()
-            totals[at[0]].zero_()
+            ring[plane % depth].zero_()
+            totals[plane % depth].zero_()
 
 
 def resampled_planes(

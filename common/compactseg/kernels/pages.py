@@ -6,7 +6,7 @@ import mmap
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
 import torch
@@ -15,6 +15,7 @@ from torch import Tensor
 from compactseg.kernels.chunks import in_cpu_fp32
 
 _MAPPED_ANEW = 2**25  # glibc takes each tensor of so many bytes from the system, which then faults in every page
+_HUGE_PAGE = 2**21
 _SPARE = ContextVar[defaultdict[int, list[Tensor]] | None]("spare memory", default=None)  # by its size
 
 
@@ -26,6 +27,21 @@ def on_huge_pages(empty: Tensor) -> Tensor:
         size = ctypes.c_size_t(empty.nbytes - skipped)
         ctypes.CDLL(None).madvise(start, size, mmap.MADV_HUGEPAGE)
     return empty
+
+
+def lasting_zeros(like: Tensor, *shape: int) -> Tensor:
+    """Contiguous zeros that will outlive many other tensors.
+
+    On Linux, large ones get pages of their own. In the heap they would pin the freed memory around them.
+    """
+    size = math.prod(shape) * like.itemsize
+    if size < _HUGE_PAGE or not like.is_cpu or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return like.new_zeros(shape)
+    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
+    with suppress(OSError):  # a kernel without huge pages
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    zeros = torch.frombuffer(pages, dtype=like.dtype).view(shape)
+    return zeros.zero_()  # a page that is read before it is written faults twice
 
 
 def channels_last(volumes: Tensor) -> Tensor:
