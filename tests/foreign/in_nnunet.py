@@ -29,7 +29,7 @@ from compactseg.networks.lean.backbones import LeanUNet
 from compactseg.training.planning import make_plan
 from tests.encoding.dense import scores_of
 from tests.helpers import make_dataset, settings_with
-from tests.networks.properties import assert_same_step, draw_topology, with_random_norms
+from tests.networks.properties import assert_same_in_place, assert_same_step, draw_topology, with_random_norms
 
 RAW, PREPARED = (Path(os.environ.get(f"nnUNet_{name}", "")) for name in ("raw", "preprocessed"))
 NAME = "Dataset001_Blocks"
@@ -106,8 +106,10 @@ def both_networks_are_lean():
         thin = cs.lean(network, recompute=seed % 5 > 0)
         assert isinstance(thin.backbone, LeanUNet)
         assert list(thin.state_dict()) == list(network.state_dict())
+        image = torch.randn(2, 2, *shape, dtype=torch.float64)
+        assert_same_in_place(network, thin, image, 1e-9)
         with mock.patch.object(slabs, "SLAB_VALUES", 1):
-            assert_same_step(network, thin, torch.randn(2, 2, *shape, dtype=torch.float64), 1e-9)
+            assert_same_step(network, thin, image, 1e-9)
 
 
 def top_k_is_nnunets():

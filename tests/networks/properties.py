@@ -1,9 +1,12 @@
 """Random U-Nets, and the comparison of two networks' steps."""
 
+from unittest import mock
+
 import numpy as np
 import torch
 
 import compactseg as cs
+from compactseg.kernels import slabs
 
 
 def with_random_norms(network):
@@ -47,3 +50,13 @@ def assert_same_step(plain, other, image, tolerance):
     for expected, found in zip(*results, strict=True):
         largest = max(each.abs().max().item() for each in expected)
         torch.testing.assert_close(found, expected, rtol=0, atol=tolerance * largest)
+
+
+@torch.no_grad()
+def assert_same_in_place(plain, thin, image, tolerance):
+    """The outputs without gradients, where every convolution that may do so overwrites its input."""
+    given = image.clone()
+    expected = plain(image)
+    with mock.patch.multiple(slabs, WORTH_OVERWRITING=0, SLAB_VALUES=1):
+        torch.testing.assert_close(thin(given), expected, rtol=0, atol=tolerance)
+    assert torch.equal(given, image)

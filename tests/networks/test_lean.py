@@ -9,7 +9,7 @@ from monai.networks import nets
 
 import compactseg as cs
 from compactseg.kernels import slabs
-from tests.networks.properties import assert_same_step, draw_unet, with_random_norms
+from tests.networks.properties import assert_same_in_place, assert_same_step, draw_unet, with_random_norms
 from tests.tensor_memory import TensorMemory
 
 
@@ -18,6 +18,15 @@ def test_outputs_and_gradients_are_the_plain_networks(seed, monkeypatch):
     monkeypatch.setattr(slabs, "SLAB_VALUES", [1, 2**23][seed % 4 == 0])
     network, image = draw_unet(np.random.default_rng(seed), torch.float64)
     assert_same_step(network, cs.lean(network, recompute=seed % 3 > 0), image, 1e-9)
+
+
+@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize(
+    ("dtype", "widths", "tolerance"), [(torch.float64, (2, 3), 1e-9), (torch.float32, (16,), 1e-2)]
+)
+def test_convolutions_that_overwrite_their_input_give_the_same_outputs(seed, dtype, widths, tolerance):
+    network, image = draw_unet(np.random.default_rng(seed), dtype, widths)
+    assert_same_in_place(network, cs.lean(network), image, tolerance)
 
 
 def test_it_has_the_same_state_and_leaves_the_given_network_alone():
@@ -98,7 +107,7 @@ def test_any_other_network_gets_checkpoints(name):
     assert held[1] < 0.7 * held[0]
 
 
-def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_three_without_gradients():
+def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_two_without_gradients():
     with torch.device("meta"):
         backbone = cs.FeatureUNet(
             4, filters=[32, 64, 128, 256, 320, 320], strides=[[1] * 3] + [[2] * 3] * 5, kernels=[[3] * 3] * 6
@@ -112,4 +121,4 @@ def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_three_w
     assert memory.peak < 5.2 * largest
     with TensorMemory() as memory, torch.no_grad():
         network(image)
-    assert memory.peak < 3 * largest
+    assert memory.peak < 2 * largest

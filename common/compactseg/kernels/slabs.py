@@ -16,6 +16,7 @@ from compactseg.kernels.chunks import precise
 from compactseg.kernels.pages import large_volumes
 
 SLAB_VALUES = 2**23  # about so many make one slab
+WORTH_OVERWRITING = 2**27  # bytes. It costs a copy of each slab
 
 _TILE = 4  # planes. A slab is a multiple of Winograd's tile
 
@@ -72,13 +73,17 @@ def _output_slabs(shapes: Sequence[Sequence[int]], out: Tensor, step: int) -> It
 
 
 def convolve(
-    back_end: BackEnd, sources: Sequence[Source], weight: Tensor, stride: Sequence[int]
+    back_end: BackEnd, sources: Sequence[Source], weight: Tensor, stride: Sequence[int], *, spent: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """`conv3d` of the sources' joined channels, padded by half its kernel, and each channel's mean and variance."""
+    """`conv3d` of the sources' joined channels, padded by half its kernel, and each channel's mean and variance.
+
+    `spent` says that nothing will read the last source again, so that a large output may take its memory.
+    """
     shapes = [each.shape for each in sources]
-    out = empty_sample(
-        weight, len(weight), *(-(-size // step) for size, step in zip(shapes[0][1:], stride, strict=True))
-    )
+    shape = (len(weight), *(-(-size // step) for size, step in zip(shapes[0][1:], stride, strict=True)))
+    if spent and _can_overwrite(sources[-1], shape, weight, stride):
+        return _convolve_in_place(back_end, sources, weight)
+    out = empty_sample(weight, *shape)
     moments: list[Any] = []
     shares = []
     for start, stop in _output_slabs(shapes, out, stride[0]):
@@ -87,6 +92,32 @@ def convolve(
         moments.append(back_end.slab_convolution(inputs, weight, stride, front, out[:, :, start:stop], moments=True))
         shares.append((stop - start) / out.shape[2])
         del inputs
+    return out, _pooled(moments, shares)
+
+
+def _can_overwrite(source: Source, shape: Sequence[int], weight: Tensor, stride: Sequence[int]) -> bool:
+    values = source.input.values
+    fits = source.up_weight is None and values.shape[1:] == shape and values.dtype == weight.dtype
+    reaches_one_slab = weight.shape[2] // 2 <= _TILE and list(stride) == [1] * 3
+    return fits and reaches_one_slab and values.nbytes >= WORTH_OVERWRITING
+
+
+def _convolve_in_place(back_end: BackEnd, sources: Sequence[Source], weight: Tensor) -> tuple[Tensor, Tensor]:
+    """Into the last source. Each slab waits until the next one has read its halo."""
+    out = sources[-1].input.values
+    moments: list[Any] = []
+    shares = []
+    waiting = out[:, :, :0]
+    for start, stop in slabs(out.shape[2], 2 * out[0, :, 0].numel()):
+        low, high, front = _reach(start, stop, out.shape[2], weight.shape[2], 1)
+        inputs = [each.planes(back_end, low, high) for each in sources]
+        slab = torch.empty_like(out[:, :, start:stop])
+        moments.append(back_end.slab_convolution(inputs, weight, [1] * 3, front, slab, moments=True))
+        shares.append((stop - start) / out.shape[2])
+        out[:, :, start - waiting.shape[2] : start] = waiting
+        waiting = slab
+        del inputs
+    out[:, :, -waiting.shape[2] :] = waiting
     return out, _pooled(moments, shares)
 
 

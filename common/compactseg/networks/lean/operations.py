@@ -87,7 +87,7 @@ class _Convolving:
         enlarging = [None if each is None else each.detach().to(self.dtype) for each in self.upsampling if not number]
         return Source(self.inputs[number].activated(keep=keep), *enlarging)
 
-    def run(self) -> tuple[Tensor, Tensor]:
+    def run(self, *, spent: bool = False) -> tuple[Tensor, Tensor]:
         """The output, and its moments."""
         sources = [self._source(number, keep=False) for number in range(len(self.inputs))]
         if (
@@ -99,7 +99,7 @@ class _Convolving:
                 "the image must have the network's channels, and sizes that its strides divide"
             )
         with autocast(self.weight.device, False):
-            return slabs.convolve(self.back_end, sources, self.weight.to(self.dtype), self.stride)
+            return slabs.convolve(self.back_end, sources, self.weight.to(self.dtype), self.stride, spent=spent)
 
     def gradients(self, grad: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         """Those of the weight, of the upsampling's weight and bias, and of each input that is `wanted`."""
@@ -178,6 +178,7 @@ def apply_unit(
     *,
     whole: bool = False,
     in_place: bool = False,
+    spent: bool = False,
 ) -> Features:
     """The unit on its inputs' joined channels.
 
@@ -188,10 +189,12 @@ def apply_unit(
         upsampling: the transposed convolution that enlarges the first input.
         whole: give the result as a real tensor in `link`.
         in_place: write that over the convolution's output, which the backward pass then makes again.
+        spent: no later layer reads the last input. Without gradients, the output may then take its memory.
     """
     work = _Convolving(back_end, inputs, unit, upsampling)
+    spent = spent and not torch.is_grad_enabled()
     with torch.no_grad():
-        output, (mean, variance) = work.run()
+        output, (mean, variance) = work.run(spent=spent)
         inverse = (variance + unit.epsilon).rsqrt()
         terms = torch.stack(
             [mean, unit.norm.weight * inverse, precise(unit.norm.bias), torch.full_like(mean, unit.slope)]

@@ -67,16 +67,17 @@ class _Walk:
         *,
         whole: bool = False,
         last: bool = False,
+        spent: bool = False,
     ) -> Features:
         in_place = not torch.is_grad_enabled() or (last and self.recompute)
-        features = apply_unit(self.back_end, unit, inputs, upsampling, whole=whole, in_place=in_place)
+        features = apply_unit(self.back_end, unit, inputs, upsampling, whole=whole, in_place=in_place, spent=spent)
         if torch.is_grad_enabled():
             self.stored.append(features.stored)
         return features
 
     def _residual(self, block: Residual, x: Features) -> Features:
         start = len(self.stored)
-        main = self._unit(block.second, [self._unit(block.first, [x])])
+        main = self._unit(block.second, [self._unit(block.first, [x])], spent=True)
         shortcut = x if block.pool is None else Features.of(block.pool(x.link).to(x.link.dtype))
         shortcut = shortcut if block.projection is None else self._unit(block.projection, [shortcut])
         result = activated_sum(self.back_end, main, shortcut, block.slope)
@@ -91,12 +92,11 @@ class _Walk:
         skips = []
         finest = 0
         for level in layers.encoder:
-            for step in level:
-                x = (
-                    self._residual(step, x)
-                    if isinstance(step, Residual)
-                    else self._unit(step, [x], whole=id(step) in pooled)
-                )
+            for number, step in enumerate(level):
+                if isinstance(step, Residual):
+                    x = self._residual(step, x)
+                else:  # a level's first input is the image or a skip connection
+                    x = self._unit(step, [x], whole=id(step) in pooled, spent=number > 0)
             skips.append(x)
             finest = finest or len(self.stored)
             self.drop(0, finest - 1)
@@ -110,7 +110,9 @@ class _Walk:
             inputs = [x, skips.pop()]
             for number, unit in enumerate(units):
                 is_output = number == len(units) - 1 and len(skips) < levels
-                x = self._unit(unit, inputs, None if number else upsampling, whole=is_output, last=not skips)
+                x = self._unit(
+                    unit, inputs, None if number else upsampling, whole=is_output, last=not skips, spent=True
+                )
                 inputs = [x]
                 if not skips:
                     self.drop(0, finest)
