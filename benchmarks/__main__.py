@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.accuracy import accuracy
 from benchmarks.against_nnunet import against_nnunet
 from benchmarks.brain_checks import calibration, contrasts, quality
 from benchmarks.files import tiled
@@ -39,7 +40,7 @@ PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
     **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
     **{name: [DATA] for name in "partial_labels memory_estimates calibration quality against_nnunet".split()},
-    **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs")},
+    **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs", "accuracy")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "head_time": [HEAD],
     "extras": [HEAD],
@@ -232,6 +233,7 @@ if __name__ == "__main__":
             encodings,
             fast_step,
             costs,
+            accuracy,
             tree_blending,
             score_figures,
             step,
@@ -269,8 +271,8 @@ if __name__ == "__main__":
     parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
-    parser.add_argument("--tree", help="the binary_tree that `compare` trained on the brains, for `tree_blending`")
-    parser.add_argument("--runs", help="a folder that keeps the trainings of `against_nnunet`")
+    parser.add_argument("--tree", help="the binary_tree that `accuracy` trained on the brains, for `tree_blending`")
+    parser.add_argument("--runs", help="a folder that keeps the trainings of `accuracy` and `against_nnunet`")
     parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
     parser.add_argument("--against", metavar="COMMIT", help="also measure this commit, where a benchmark can")
     arguments = parser.parse_args()

@@ -10,8 +10,12 @@ from tests.helpers import ROOT
 DOCS = ROOT / "docs"
 
 
+def scores_file(classes, name):
+    return DOCS / "scores" / f"{classes}_{name}.json"
+
+
 def stored_scores(classes):
-    paths = {name: DOCS / "scores" / f"{classes}_{name}.json" for name in ENCODINGS}
+    paths = {name: scores_file(classes, name) for name in ENCODINGS}
     return {name: json.loads(path.read_text()) for name, path in paths.items() if path.exists()}
 
 

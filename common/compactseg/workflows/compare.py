@@ -53,6 +53,11 @@ def trained_as(name: str) -> str:
     return next(other for other in ENCODINGS if training(ENCODINGS[other]) == training(encoding_named(name)))
 
 
+def decoder_override(name: str) -> dict[str, Any]:
+    """What turns the bundle of `trained_as` into this one."""
+    return {} if trained_as(name) == name else {"decoder": ENCODINGS[name].decoder.as_config(head="@head")}
+
+
 def compare(
     data: Path, output: Path, names: Sequence[str], options: TrainingOptions, scoring: EvaluationOptions
 ) -> None:
@@ -73,8 +78,7 @@ def compare(
     rows = []
     for name in names:
         trained = output / "trained" / trained_as(name)
-        overrides = {} if trained.name == name else {"decoder": ENCODINGS[name].decoder.as_config(head="@head")}
-        scores = scores_of(trained, data, output / "scores" / name, options, scoring, **overrides)
+        scores = scores_of(trained, data, output / "scores" / name, options, scoring, **decoder_override(name))
         usage = read_structured(trained / "training" / "run.json")["usage"]
         channels = build_network(trained).head.codebook.channels
         rows.append({"bundle": name, "channels": channels, **usage, **scores})
