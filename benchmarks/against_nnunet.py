@@ -23,7 +23,7 @@ NAME = "Dataset001_Brains"
 PATCH = 24  # with larger patches, an hour has too few steps to learn more than the largest structures
 EPOCHS = 36
 STEPS_AN_EPOCH = 250
-FAST_EPOCHS = 200  # of 100 steps, which take about as long as nnU-Net's training
+FAST_EPOCHS = 150  # of 100 steps, which take about as long as nnU-Net's training
 TRAINERS = {"nnU-Net": "ShortStock", "nnUNetTrainerStreamed": "ShortStreamed"}
 PRESETS = {
     "the preset nnunet": f"--patch_size {PATCH} --epochs {EPOCHS} --val_interval {EPOCHS} "
