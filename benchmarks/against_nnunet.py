@@ -60,11 +60,10 @@ def _prepare(folder, python):
     path.with_name("splits_final.json").write_text(json.dumps([split]))
 
 
-def _dice_of_nnunet(model, output, python):
+def _dice_of_nnunet(model, output, python, variables):
     """Its folder segments the test scans through our command, which gives nnU-Net's labels."""
-    with_workers(
-        [python, "-m", "compactseg", "segment", DATA / "imagesTs", "--model", model, "--output_dir", output], {}
-    )
+    words = [python, "-m", "compactseg", "segment", DATA / "imagesTs", "--model", model, "--output_dir", output]
+    with_workers(words, variables)
     ids = np.array(read_label_table(DATA / "dataset.json").ids)
     scored = read_label_table(DATA / "scored_labels.csv").ids
     scores = [
@@ -88,7 +87,7 @@ def _trained(name, folder, python):
         [*words, "-device", "cpu"], _variables(folder) | {"nnUNet_n_proc_DA": "0", "nnUNet_def_n_proc": "1"}
     )
     model = folder / "results" / NAME / f"{TRAINERS[name]}__plans__3d_fullres"
-    return usage | {"dice": _dice_of_nnunet(model, folder / f"scores of {name}", python)}
+    return usage | {"dice": _dice_of_nnunet(model, folder / f"scores of {name}", python, _variables(folder))}
 
 
 def against_nnunet(args):
