@@ -94,10 +94,10 @@ def against_nnunet(args):
     """With `--runs`, a training that has its figures there isn't repeated."""
     folder = Path(args.runs or args.scratch).absolute()
     folder.mkdir(exist_ok=True)
-    print("\n### Against nnU-Net\n\n| training | Dice | CPU minutes | GiB |\n|---|---|---|---|")
+    print("\n### Against nnU-Net\n\n| training | Dice | minutes | GiB |\n|---|---|---|---|")
     for name in (*TRAINERS, *PRESETS):
         path = folder / f"{name}.json"
         if not path.exists():
             path.write_text(json.dumps(_trained(name, folder, args.peer_python)))
         result = json.loads(path.read_text())
-        print(f"| {name} | {result['dice']} | {result['cpu_seconds'] / 60:.0f} | {result['gib']:.2f} |", flush=True)
+        print(f"| {name} | {result['dice']} | {result['seconds'] / 60:.0f} | {result['gib']:.2f} |", flush=True)

@@ -66,9 +66,8 @@ def _resident_in_session(session):
 
 
 def with_workers(words, env):
-    """The seconds, the CPU seconds and the peak GiB of a command and its workers. The memory is sampled."""
+    """The seconds and the peak GiB of a command and its workers. The memory is sampled."""
     start = time.perf_counter()
-    used_before = sum(os.times()[2:4])
     peak = 0
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(
@@ -80,8 +79,4 @@ def with_workers(words, env):
         log.seek(0)
         if process.returncode:
             raise SystemExit(f"{words} failed:\n{log.read().decode()[-3000:]}")
-    return {
-        "seconds": time.perf_counter() - start,
-        "cpu_seconds": sum(os.times()[2:4]) - used_before,
-        "gib": peak / 2**30,
-    }
+    return {"seconds": time.perf_counter() - start, "gib": peak / 2**30}
