@@ -23,6 +23,7 @@ from benchmarks.one_atlas import one_atlas
 from benchmarks.other_losses import other_losses
 from benchmarks.paper_step import paper_step
 from benchmarks.partial_labels import partial_labels
+from benchmarks.reading import reading
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.tables import against_peers, agree, show
@@ -30,7 +31,6 @@ from benchmarks.trainings import extras, fast_step, head_time, help_time, one_br
 from benchmarks.tree_blending import tree_blending
 from benchmarks.whole_body import totalsegmentator
 from compactseg.bundle.encodings import ENCODINGS
-from compactseg.formats.itk import reading
 from compactseg.kernels.native_library import libraries
 from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
@@ -225,50 +225,52 @@ def curve(args):
     figure.savefig(ROOT / "docs" / "images" / "memory.png", dpi=110, metadata={"Software": None})
 
 
+BENCHMARKS = {
+    each.__name__: each
+    for each in (
+        loss,
+        encodings,
+        fast_step,
+        costs,
+        accuracy,
+        tree_blending,
+        score_figures,
+        step,
+        assignment,
+        brain,
+        scaling,
+        data_wait,
+        process,
+        curve,
+        preparation,
+        nnunet_trainer,
+        nnunet_model,
+        body,
+        robustness,
+        raw_heads,
+        head_time,
+        partial_labels,
+        memory_estimates,
+        other_losses,
+        paper_step,
+        forward,
+        extras,
+        reading,
+        calibration,
+        quality,
+        contrasts,
+        head_sizes,
+        one_atlas,
+        help_time,
+        totalsegmentator,
+        against_nnunet,
+    )
+}
+
+
 if __name__ == "__main__":
-    benchmarks = {
-        each.__name__: each
-        for each in (
-            loss,
-            encodings,
-            fast_step,
-            costs,
-            accuracy,
-            tree_blending,
-            score_figures,
-            step,
-            assignment,
-            brain,
-            scaling,
-            data_wait,
-            process,
-            curve,
-            preparation,
-            nnunet_trainer,
-            nnunet_model,
-            body,
-            robustness,
-            raw_heads,
-            head_time,
-            partial_labels,
-            memory_estimates,
-            other_losses,
-            paper_step,
-            forward,
-            extras,
-            reading,
-            calibration,
-            quality,
-            contrasts,
-            head_sizes,
-            one_atlas,
-            help_time,
-            totalsegmentator,
-            against_nnunet,
-        )
-    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("only", nargs="*", help=f"some of: {', '.join(benchmarks)}")
+    parser.add_argument("only", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
     parser.add_argument("--tree", help="the binary_tree that `accuracy` trained on the brains, for `tree_blending`")
@@ -278,12 +280,12 @@ if __name__ == "__main__":
     arguments = parser.parse_args()
     commits = tempfile.TemporaryDirectory()  # removed when the program ends
     arguments.commits = Path(commits.name)
-    if unknown := set(arguments.only) - set(benchmarks):
+    if unknown := set(arguments.only) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
-    for name in arguments.only or benchmarks:
+    for name in arguments.only or BENCHMARKS:
         if absent := [str(path) for path in NEEDS.get(name, []) if not path.exists()]:
             print(f"\nSkipping {name}: it needs {' and '.join(absent)}")
             continue
         with tempfile.TemporaryDirectory() as scratch:
             arguments.scratch = Path(scratch)
-            benchmarks[name](arguments)
+            BENCHMARKS[name](arguments)

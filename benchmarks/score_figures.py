@@ -26,7 +26,7 @@ def score_figures(args):
             for name, scores in stored_scores(classes).items()
             if trained_as(name) == name
         }
-        (DOCS / "images" / f"curves_{classes}.png").write_bytes(curves_figure(curves))
+        (DOCS / "images" / f"curves_{classes}.png").write_bytes(curves_figure(curves, ENCODINGS))
     structures = {name: scores["ml_and_dice_by_id"] for name, scores in stored_scores(145).items()}
     base = structures.pop("onehot")
     drops = {name: [(ml, dice - own[id_][1]) for id_, (ml, dice) in base.items()] for name, own in structures.items()}

@@ -1,15 +1,16 @@
 """What a tree loses if the logits of its bits are averaged, as nnU-Net would, in place of its features."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from torch import nn
 
 import compactseg as cs
+from compactseg.bundle.loading import load_pipeline
 from compactseg.encoding.codebooks import from_bits
 from compactseg.evaluation.metrics import mean_dice, score_case
 from compactseg.evaluation.selection import chosen_structures
-from compactseg.workflows.models import open_model
 from tests.helpers import SHARED, voxels
 
 DATA = SHARED / "miccai2012"
@@ -53,7 +54,7 @@ def tree_blending(args):
     if args.tree is None:
         print("\nSkipping tree_blending: it needs a trained binary_tree as --tree")
         return
-    pipeline = open_model(args.tree)
+    pipeline = load_pipeline(Path(args.tree))
     scored = chosen_structures(DATA / "scored_labels.csv")
     nearest = Nearest(pipeline.inferer.roi_size, overlap=pipeline.inferer.overlap)
     print("\n### A tree's Dice\n\n| averaged | across windows | across windows and onto 1 mm |\n|---|---|---|")
