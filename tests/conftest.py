@@ -1,12 +1,15 @@
 import os
 import sys
+from pathlib import Path
 
+import tests.startup.sitecustomize  # noqa: F401
 from compactseg.terminal import command_output
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and exact repeats need a fixed thread count
 os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is first imported
 os.environ["DGLBACKEND"] = "pytorch"
 os.environ.pop("TOTALSEG_WEIGHTS_PATH", None)  # the tests bring their own
+os.environ["PYTHONPATH"] = str(Path(__file__).with_name("startup"))
 if sys.platform == "linux":
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
 
