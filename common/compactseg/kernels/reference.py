@@ -58,7 +58,8 @@ class Reference(ReferenceLayers):
         matrix = _base_two(weight, bias)
         grad_rows = torch.empty_like(rows)
         masked = not rows.is_cpu or not bool((mask == 1).all())  # asking an accelerator would wait for it
-        grad_matrix = weight.new_zeros(lane_count(rows, max(weight.shape)), *matrix.shape[1:])
+        grad_weight = weight.new_zeros(lane_count(rows, max(weight.shape)), *weight.T.shape)
+        grad_bias = weight.new_zeros(len(grad_weight), len(bias))
         space = weight.new_empty(0)
         grad = weight.new_empty(0)
         columns = [each.unsqueeze(2) for each in (classes, mask, notes[:, 0], grad_log_p)]
@@ -73,9 +74,9 @@ class Reference(ReferenceLayers):
                     grad.mul_(counted)
                 grad.addcmul_(p, grad.sum(2, keepdim=True).add_(grad_own), value=-1).scatter_add_(2, own, grad_own)
                 grad_chunk.copy_(torch.bmm(grad, weight.expand(lanes, -1, -1)))
-                grad_matrix[:lanes].baddbmm_(features.mT, grad)
-        summed = grad_matrix.sum(0)
-        return grad_rows, summed[:-2].T.contiguous(), summed[-2]
+                grad_weight[:lanes].baddbmm_(features[..., : weight.shape[1]].mT, grad)
+                grad_bias[:lanes] += grad.sum(1)
+        return grad_rows, grad_weight.sum(0).T.contiguous(), grad_bias.sum(0)
 
     def best_row(self, rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
         best = torch.empty(len(rows), dtype=torch.long, device=rows.device)
@@ -126,14 +127,20 @@ class Reference(ReferenceLayers):
         return words
 
 
+def _in_two_parts(values: Tensor) -> list[Tensor]:
+    """Their sum is the values. A matmul in TF32 or bf16 rounds each part, and so keeps twice the bits."""
+    coarse = values.bfloat16().to(values.dtype)
+    return [coarse, values - coarse]
+
+
 def _extended(chunk: Tensor, last: Tensor) -> Tensor:
-    """The features, a 1 and one more value, so that one matmul also adds the bias and subtracts that value."""
-    return torch.cat([precise(chunk), torch.ones_like(last), last], 2)
+    """The features, ones and one more value, so that one matmul also adds the bias and subtracts that value."""
+    return torch.cat([precise(chunk), last.new_ones(*last.shape[:2], 2), *_in_two_parts(last)], 2)
 
 
 def _base_two(weight: Tensor, bias: Tensor) -> Tensor:
-    """The matrix for `_extended` features, (1, channels + 2, classes)."""
-    return torch.cat([weight.T * _LOG2_E, bias[None] * _LOG2_E, -torch.ones_like(bias)[None]])[None]
+    """The matrix for `_extended` features, (1, channels + 4, classes)."""
+    return torch.cat([weight.T * _LOG2_E, *_in_two_parts(bias[None] * _LOG2_E), -bias.new_ones(2, len(bias))])[None]
 
 
 def _product(features: Tensor, matrix: Tensor, space: Tensor) -> Tensor:
