@@ -5,9 +5,17 @@ INSTALL := -m pip install --quiet --constraint constraints.txt
 SOURCES := setup.cfg setup.py constraints.txt $(wildcard common/compactseg/kernels/native/*)
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
+DEVICE ?= cuda
+WHEELS ?= wheels
+FIGURES ?= gpu_figures
+PATIENCE ?= 1
+GPU_PYTHON ?= $(if $(wildcard .venv-nnunet/installed),.venv-nnunet/bin/python,$(PYTHON))
+GPU_PYTHON_VERSION ?= 3.12
+PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader nnunetv2 dynamic-network-architectures
+
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo lint quick test site bench
+.PHONY: demo lint quick test site bench gpu gpu_wheels
 
 demo: $(VENV)/demo.installed
 	$(BIN)/compactseg demo demo --brain bundles/brain_parcellation
@@ -31,6 +39,16 @@ site: $(VENV)/test.installed
 # ONLY picks some benchmarks, and AGAINST a commit to measure beside them: make bench ONLY="loss" AGAINST=HEAD~3
 bench: .venv-nnunet/installed
 	$(BIN)/python -m benchmarks --peer-python .venv-nnunet/bin/python $(if $(AGAINST),--against $(AGAINST)) $(ONLY)
+
+# It installs nothing. A machine without a network gets the libraries that it lacks from WHEELS: see docs/hardware.md.
+gpu:
+	$(GPU_PYTHON) -m benchmarks.gpu --device $(DEVICE) --wheels $(WHEELS) --figures $(FIGURES) --patience $(PATIENCE) \
+		$(if $(DATA),--data $(DATA)) $(ONLY)
+
+gpu_wheels:
+	$(PYTHON) -m pip wheel --quiet --no-deps --constraint constraints.txt --wheel-dir $(WHEELS) $(PURE_WHEELS)
+	$(PYTHON) -m pip download --quiet --no-deps --only-binary :all: --python-version $(GPU_PYTHON_VERSION) \
+		--platform manylinux2014_x86_64 --dest $(WHEELS) zlib-ng
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -26,11 +26,11 @@ def _careful_dice_ce(scores, target):
     return (1 - (2 * overlap + 1e-5) / (predicted + true + 1e-5))[:, 1:].mean() - own.mean()
 
 
-def _dice_ce(side, head):
+def dice_ce(side, head):
     if side == "compactseg":
         return cs.StreamedDiceCELoss(head)
     if side.endswith(", compiled"):
-        return torch.compile(_dice_ce(side.removesuffix(", compiled"), head), dynamic=False)
+        return torch.compile(dice_ce(side.removesuffix(", compiled"), head), dynamic=False)
     if side == "careful":
         dense = _careful_dice_ce
     elif side == "MONAI":
@@ -74,7 +74,7 @@ def loss(side, classes, size, channels_last, repeats, kernels="auto"):
     """Head and Dice+CE on 32 features, in fp32."""
     torch.manual_seed(0)
     head = cs.OneHotHead(32, cs.OneHotCodebook(classes)).to(DEVICE)
-    function = _dice_ce(side, head)
+    function = dice_ce(side, head)
     torch.manual_seed(1)
     with forced(kernels):
         result = forward_and_backward(function, head.weight, classes, size, channels_last, repeats)

@@ -1,5 +1,6 @@
 """The benchmarks are too long for the tests. What can be checked without running them is."""
 
+import json
 import re
 import shutil
 
@@ -9,7 +10,8 @@ from PIL import Image
 from benchmarks import score_figures
 from benchmarks.__main__ import BENCHMARKS
 from benchmarks.accuracy import ROWS
-from tests.helpers import BUNDLES, ROOT
+from benchmarks.gpu.__main__ import PARTS
+from tests.helpers import BUNDLES, ROOT, shell, tool
 
 RESULTS = ROOT / "docs" / "results.md"
 
@@ -25,7 +27,7 @@ def test_each_benchmark_that_the_manual_names_exists():
     in_headings = re.findall(r"^#+ .*\(`(\w+)`\)$", RESULTS.read_text(), re.MULTILINE)
     assert asked_for
     assert in_headings
-    assert {*asked_for, *in_headings} - set(BENCHMARKS) == set()
+    assert {*asked_for, *in_headings} - {*BENCHMARKS, *PARTS} == set()
 
 
 @pytest.mark.parametrize(("classes", "heading"), [(145, "The paper's table"), (1045, "A thousand classes")])
@@ -45,3 +47,29 @@ def test_the_stored_scores_are_drawn(tmp_path, monkeypatch):
     score_figures.score_figures(None)
     formats = {path.stem: Image.open(path).format for path in (tmp_path / "images").iterdir()}
     assert formats == {"curves_145": "PNG", "curves_1045": "PNG", "dice_drop": "PNG"}
+
+
+@pytest.mark.slow
+def test_the_check_of_a_card_is_rehearsed(tmp_path):
+    shell(["make", "gpu", "DEVICE=cpu", f"FIGURES={tmp_path}", f"GPU_PYTHON={tool('nnunet')}"], cwd=ROOT)
+    figures = {path.stem: json.loads(path.read_text()) for path in tmp_path.iterdir()}
+    assert set(figures) == set(PARTS)
+    assert all("rehearsal" in each["card"] for each in figures.values())
+    assert figures["loss"]["5 classes, triton"]["kernels"] == "triton"
+    assert set(figures["step"]["nnU-Net compiled"]["over_ours"]) == {"plain", "lean", "leanest"}
+    assert figures["segmenting"]["against the CPU"]["agreement"] == 1
+
+
+@pytest.mark.slow
+def test_a_part_that_fails_does_not_stop_the_next(tmp_path):
+    words = [
+        "make",
+        "gpu",
+        "DEVICE=cpu",
+        f"FIGURES={tmp_path}",
+        f"DATA={tmp_path / 'absent'}",
+        "ONLY=training segmenting",
+    ]
+    said = shell([*words, f"GPU_PYTHON={tool('nnunet')}"], status=2, cwd=ROOT)
+    assert "training: failed" in said
+    assert "segmenting: passed" in said

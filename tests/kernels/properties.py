@@ -118,7 +118,7 @@ def descent(seed):
     weight = torch.randn(2**depth - 1, rows.shape[1]) * float(rng.choice([0.2, 3]))
     bias = torch.randn(2**depth - 1)
     expected = []
-    for logits in (rows.double() @ weight.double().T + bias).numpy():
+    for logits in (rows.double() @ weight.double().T + bias).tolist():
         kept = [(0.0, 0)]
         for _ in range(depth):
             steps = [

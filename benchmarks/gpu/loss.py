@@ -1,0 +1,68 @@
+"""Head and Dice+CE in bf16, on two patches of 128^3 with 32 features, against the compiled dense losses."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+import compactseg as cs
+from benchmarks.gpu.bench import Bench
+from benchmarks.losses import dice_ce
+from compactseg.kernels.choice import back_end_for, forced
+
+PEERS = ("careful", "MONAI", "nnU-Net")
+
+
+def random_target(classes: int, side: int, device: torch.device) -> Tensor:
+    """Two patches of blocks of 4^3 voxels, each of a random class."""
+    blocks = torch.randint(classes, (2, 1, *[side // 4] * 3), device=device)
+    return F.interpolate(blocks.float(), scale_factor=4).long()
+
+
+def _measure(bench: Bench, loss: Callable[..., Tensor], weight: Tensor, features: Tensor, target: Tensor) -> dict:
+    values = []
+
+    def work() -> None:
+        with torch.autocast(bench.device.type, torch.bfloat16):
+            value = loss(features, target)
+        torch.autograd.grad(value, [features, weight])
+        values.append(value.detach())
+
+    return bench.measure(work) | {"loss": values[0].item()}
+
+
+def _compare(bench: Bench, classes: int, features: Tensor) -> None:
+    head = cs.OneHotHead(32, cs.OneHotCodebook(classes)).to(bench.device)
+    given = (head.weight, features, random_target(classes, features.shape[-1], bench.device))
+    ours = dice_ce("compactseg", head)
+    ours.checks_target = False  # as in a training
+    results = {}
+    for side, kernels in {
+        "default": nullcontext(),
+        "triton": bench.triton_kernels(),
+        "reference": forced("reference"),
+    }.items():
+        with bench.attempt(f"{classes} classes, {side}"), kernels:
+            results[side] = _measure(bench, ours, *given)
+            bench.note(f"{classes} classes, {side}", **results[side], kernels=back_end_for(features.movedim(1, 4)).name)
+    for peer in PEERS:
+        name = f"{classes} classes, {peer} compiled"
+        with bench.attempt(name):
+            try:
+                found = _measure(bench, bench.compiled(dice_ce(peer, head)), *given)
+            except torch.OutOfMemoryError:
+                bench.note(name, out_of_memory=True)
+                continue
+            assert abs(found["loss"] / results["default"]["loss"] - 1) < 0.02, "its loss is not ours"
+            bench.note(name, **found, over_ours=found["seconds"] / results["default"]["seconds"])
+
+
+def run(bench: Bench) -> None:
+    torch.manual_seed(0)
+    side = 4 if bench.is_rehearsal else 128
+    features = torch.randn(2, side, side, side, 32, device=bench.device, dtype=torch.bfloat16).movedim(4, 1)
+    bench.note("one read of the features", **bench.measure(features.sum))
+    for classes in (5,) if bench.is_rehearsal else (108, 1000):
+        _compare(bench, classes, features.requires_grad_())

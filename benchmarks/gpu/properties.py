@@ -1,0 +1,22 @@
+"""The property tests on the card: each kernel, loss and decoder, `lean` and the inferer, in each precision."""
+
+import torch
+
+from benchmarks.gpu.bench import Bench
+from tests.kernels import on_device, properties
+
+_KERNELS = [properties.softmax, properties.argmax, properties.bits, properties.paths, properties.descent]
+_SMALL_SEED = 1  # its problems have few voxels, so Triton's interpreter gets through them
+
+
+def run(bench: Bench) -> None:
+    seeds = [_SMALL_SEED] if bench.is_rehearsal else properties.SEEDS
+    for check in _KERNELS:
+        name = f"kernel {check.__name__}"
+        with bench.attempt(name), bench.triton_kernels(), torch.device(bench.device):
+            bench.note(name, seconds=bench.seconds(lambda check=check: list(map(check, seeds))))
+    for precision in on_device.PRECISIONS:
+        for check in on_device.CHECKS:
+            name = f"{check.__name__} in {precision}"
+            with bench.attempt(name), bench.triton_kernels():
+                bench.note(name, largest_error=check(bench.device, precision))

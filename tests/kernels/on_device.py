@@ -1,0 +1,120 @@
+"""Each loss and decoder, `lean` and the inferer on a device and in a precision, against a CPU in 64 bits.
+
+Each check returns its largest error.
+"""
+
+import copy
+from contextlib import contextmanager
+
+import numpy as np
+import torch
+
+import compactseg as cs
+from compactseg.kernels.devices import autocast_to
+from tests.encoding import dense, parts
+from tests.kernels.tf32 import tf32
+from tests.networks.properties import with_random_norms
+
+# The type of the features, and the relative error that one layer may have.
+PRECISIONS = {
+    "fp32": (torch.float32, 2e-5),
+    "tf32": (torch.float32, 2e-3),
+    "bf16": (torch.bfloat16, 2e-2),
+    "fp16": (torch.float16, 4e-3),
+}
+
+
+@contextmanager
+def _computing(device, precision):
+    with tf32(device, precision == "tf32"), autocast_to(device, PRECISIONS[precision][0]):
+        yield
+
+
+def _error(found, expected):
+    found, expected = (
+        torch.cat([part.detach().cpu().double().flatten() for part in each]) for each in (found, expected)
+    )
+    return float((found - expected).norm() / expected.norm())
+
+
+def _loss_and_gradients(loss, features, target):
+    features = features.detach().requires_grad_()
+    value = loss(loss.head(features), target)
+    # Scaled as a gradient scaler would, as fp16 has no room for a voxel's share of a mean.
+    return [value], *([each] for each in torch.autograd.grad(1024 * value, [features, *loss.head.parameters()]))
+
+
+def losses(device, precision):
+    dtype, limit = PRECISIONS[precision]
+    torch.manual_seed(0)
+    rng = np.random.default_rng(0)
+    every = [make() for make in parts.LOSSES.values()]
+    every += [dense.draw_pair(name, parts.one_hot(), rng)[0] for name in dense.NAMES]
+    errors = {}
+    for number, loss in enumerate(every):
+        features = torch.randn(2, 8, 3, 5, 4).to(dtype)
+        target = torch.randint(-1, 6, (2, 1, 3, 5, 4))
+        expected = _loss_and_gradients(copy.deepcopy(loss).double(), features.double(), target)
+        with _computing(device, precision):
+            found = _loss_and_gradients(loss.to(device), features.to(device), target.to(device))
+        errors[number, type(loss).__name__] = max(map(_error, found, expected))
+    assert all(each <= limit for each in errors.values()), errors
+    return max(errors.values())
+
+
+@torch.no_grad()
+def decoders(device, precision):
+    """The share of voxels with another class. Near ties may fall either way."""
+    dtype, limit = PRECISIONS[precision]
+    torch.manual_seed(0)
+    errors = {}
+    for name, make in parts.DECODERS.items():
+        decoder = make()
+        rows = torch.randn(500, decoder.head.out_channels).to(dtype)
+        expected = copy.deepcopy(decoder).double()(rows.double())
+        with _computing(device, precision):
+            errors[name] = float((decoder.to(device)(rows.to(device)).cpu() != expected).float().mean())
+    assert all(each <= 2 * limit for each in errors.values()), errors
+    return max(errors.values())
+
+
+def _network():
+    torch.manual_seed(0)
+    backbone = cs.FeatureUNet(1, filters=[8, 8, 8], strides=[[1] * 3, [2] * 3, [2] * 3], kernels=[[3] * 3] * 3)
+    for layer in backbone.modules():
+        if hasattr(layer, "slope"):
+            layer.slope = 0.99  # which leaves little kink to round at
+    head = parts.one_hot()
+    return with_random_norms(cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head)))
+
+
+def lean(device, precision):
+    """Its gradients must be about as good as the plain network's."""
+    network = _network()
+    image = torch.randn(1, 1, 12, 8, 8)
+
+    def gradients(network, image):
+        return torch.autograd.grad(network(image).float().sin().sum(), list(network.backbone.parameters()))
+
+    expected = gradients(copy.deepcopy(network).double(), image.double())
+    network.to(device)
+    with _computing(device, precision):
+        plain, thin = (_error(gradients(each, image.to(device)), expected) for each in (network, cs.lean(network)))
+    assert thin <= 3 * plain + 1e-3, (thin, plain)
+    return thin
+
+
+def inferer(device, precision):
+    """The share of voxels with another label."""
+    network = _network().eval()
+    image = torch.randn(1, 1, 12, 8, 8)
+    infer = cs.StreamedInferer(8)
+    expected = infer(image.double(), copy.deepcopy(network).double(), (5, 6, 7))
+    infer.precision = lambda _: PRECISIONS[precision][0]
+    with tf32(device, precision == "tf32"):
+        error = float((infer(image, network.to(device), (5, 6, 7)) != expected).float().mean())
+    assert error <= 5 * PRECISIONS[precision][1] + 0.005, error
+    return error
+
+
+CHECKS = [losses, decoders, lean, inferer]
