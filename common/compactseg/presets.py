@@ -28,6 +28,7 @@ class Augmentation:
     coil_bias: float = 0.0
     atrophy: float = 0.0
     lesions: float = 0.0
+    masses: float = 0.0
     fluid: float = 0.0
     new_contrast: float = 0.0
     untouched: float = 0.0  # a patch gets none of the above. The others' probabilities are those among the rest
@@ -39,7 +40,7 @@ class Augmentation:
     @property
     def changes_signal(self) -> bool:
         """Whether it has any of the augmentations of `training.rescanning`."""
-        return any((self.coil_bias, self.atrophy, self.lesions, self.fluid, self.new_contrast))
+        return any((self.coil_bias, self.atrophy, self.lesions, self.masses, self.fluid, self.new_contrast))
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,8 @@ PRESETS = {
             other_shape=0.7,
             coil_bias=0.25,
             atrophy=0.3,
-            lesions=0.35,
+            lesions=0.45,
+            masses=0.25,
             fluid=0.35,
             untouched=0.25,
             degrees=18.0,

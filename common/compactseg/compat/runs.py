@@ -22,6 +22,7 @@ _BRAIN_OF_FORMAT_2 = replace(
         coil_bias=0,
         atrophy=0,
         lesions=0,
+        masses=0,
         fluid=0,
         untouched=0,
         ventricle_growth=7.0,

@@ -45,8 +45,8 @@ def lesions(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator)
     """How much of each voxel is a lesion, from 0 to 1. They lie in the white matter, and most near the ventricles."""
     shape = tissues.shape[1:]
     near_ventricles = blurred(tissues == BrainTissue.FLUID, 5.0, spacing).mul(8).clamp_max(1)
-    risk = gaussian_field(shape, rng.uniform(1.5, 4), spacing, rng) + rng.uniform(0.5, 2.5) * near_ventricles
-    load = ((risk - rng.uniform(1.6, 3.2)) * rng.uniform(1.5, 5)).clamp(0, 1)
+    risk = gaussian_field(shape, rng.uniform(1.5, 6), spacing, rng) + rng.uniform(0.5, 2.5) * near_ventricles
+    load = ((risk - rng.uniform(1.3, 3.0)) * rng.uniform(1.5, 5)).clamp(0, 1)
     deep = blurred(tissues == BrainTissue.WHITE_MATTER, 0.6, spacing)
     return load * deep * (tissues == BrainTissue.WHITE_MATTER)
 

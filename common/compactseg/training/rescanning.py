@@ -18,6 +18,7 @@ from compactseg.training.brain_tissues import BrainTissue
 from compactseg.training.cache import CachedCase
 from compactseg.training.contrasts import Levels, brain_contrast, draw_levels, random_contrast
 from compactseg.training.fields import blurred, gaussian_field, smooth_noise
+from compactseg.training.masses import Mass
 
 _SAMPLES = 64  # voxels of each class from which a case's levels are taken
 
@@ -111,6 +112,11 @@ class Rescanner:
         fluid = torch.tensor([each.fluid for each in levels])[:, None, None, None]
         if rng.random() < self.chances.atrophy:
             signal, classes = self._atrophied(signal, classes, fluid, rng)
+        mass = None
+        if self.chances.masses and rng.random() < self.chances.masses:
+            mass = Mass.draw(self._tissues(classes), spacing, rng)
+        if mass and not mass.is_cavity:
+            signal, classes = mass.push_aside(signal, classes, spacing, rng)
         tissues = self._tissues(classes)
         brain = tissues != BrainTissue.OUTSIDE
         seen = (signal > 1e-2).any(0, keepdim=True)
@@ -129,10 +135,15 @@ class Rescanner:
         grey = torch.tensor([each.grey for each in levels])[:, None, None, None]
         if rng.random() < self.chances.lesions:
             lesion = torch.tensor([each.lesion for each in levels])[:, None, None, None]
-            signal = signal.lerp(lesion * rng.uniform(0.85, 1.2), anatomy.lesions(tissues, spacing, rng))
+            variety = (rng.uniform(0, 0.25) * gaussian_field(tissues.shape[1:], 5, spacing, rng)).exp()
+            signal = signal.lerp(lesion * rng.uniform(0.75, 1.25) * variety, anatomy.lesions(tissues, spacing, rng))
+        if mass:
+            channels = zip(signal.split(1), levels, strict=True)
+            signal = torch.cat([mass.paint(own, tissues, level, spacing, rng) for own, level in channels])
+            classes = classes * (mass.outside > 0)
         if surrounded:
             signal, seen = self._with_meninges(signal, tissues, seen, grey, rng)
-        if surrounded or new_contrast:
+        if surrounded or new_contrast or mass:
             noise = torch.from_numpy(rng.standard_normal(signal.shape, np.float32))
             signal = signal + grey * rng.uniform(0, 0.14) * blurred(noise, rng.uniform(0.45, 0.8), spacing)
         return signal, classes, seen
