@@ -21,7 +21,8 @@ nav:
   - docs/study.md
   - docs/other-models.md
   - docs/data.md
-  - docs/configuration.md
+  - docs/training.md
+  - docs/editing.md
   - docs/labels.md
   - docs/encodings.md
   - docs/evaluation.md
@@ -35,3 +36,4 @@ nav:
       - bundles/brain_extraction/docs/README.md
   - docs/architecture.md
   - CONTRIBUTING.md
+  - CHANGELOG.md

@@ -110,7 +110,7 @@ def encodings(args):
 def costs(args):
     print("\n### The trainings of the accuracy tables, in fp32\n\n| classes | bundle | seconds a step | GiB |")
     print("|---|---|---|---|")
-    recipe = {"preset": "fast", "spacing": 2.0, "amp": False, "settings#bit_code": True}
+    recipe = {"preset": "fast", "spacing": 2.0, "amp": False, "recipe#bit_code": True}
     for classes, data in one_brain(args.scratch):
         names = ENCODINGS if classes == 145 else ("onehot", "learned_code", "adjacency_tree", "binary")
         sides = {name: {"bundle": name} for name in names} | {"onehot, dense": {"loss#dense": True}}

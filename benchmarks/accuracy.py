@@ -33,7 +33,7 @@ def store_row(classes, name, folder):
     options = TrainingOptions().updated(preset="fast", spacing=2.0, amp=False, **_LENGTH[classes])
     trained = folder / f"{classes}_{trained_as(name)}"
     keep_freed_memory()
-    train(_DATA[classes], trained, trained_as(name), options, bit_code=True)
+    train(_DATA[classes], trained, trained_as(name), options.updated(**{"recipe#bit_code": True}))
     scoring = EvaluationOptions().updated(cases="test", labels=_SCORED[classes])
     output = folder / f"scores of {classes}_{name}"
     scores = scores_of(trained, _DATA[classes], output, options, scoring, **decoder_override(name))

@@ -16,8 +16,9 @@ from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.splits import split_cases
 from compactseg.evaluation.metrics import mean_dice, score_case
 from compactseg.formats.tables import read_label_table
+from compactseg.options.training import DataOptions
 from tests.foreign.nnunet_folders import plans_for
-from tests.helpers import save, settings_with, voxels
+from tests.helpers import save, voxels
 
 NAME = "Dataset001_Brains"
 PATCH = 24  # with larger patches, an hour has too few steps to learn more than the largest structures
@@ -55,7 +56,7 @@ def _prepare(folder, python):
     shared = plans_for(len(table), PATCH, widths=[32, 64, 128])[0]["configurations"]["3d_fullres"]
     own |= {key: shared[key] for key in ("patch_size", "batch_size", "architecture")}
     path.write_text(json.dumps(plans))
-    training, validation = split_cases(read_layout(DATA), settings_with())
+    training, validation = split_cases(read_layout(DATA), DataOptions(), seed=0)
     split = {"train": [case.name for case in training], "val": [case.name for case in validation]}
     path.with_name("splits_final.json").write_text(json.dumps([split]))
 

@@ -21,25 +21,32 @@ from compactseg.kernels.devices import autocast
 from tests.helpers import run, save, voxels
 
 # Only what the peers can do too.
-PLAIN = {"schemes": ["nonzero"], "first_stage": None, "expected": None, "remove_islands": False}
+PLAIN = {"schemes": ["nonzero"], "first_stage": None, "expected": None}
 
 
 def _model(bundle, spacing):
     """A trained network, applied at a spacing with windows of 96 mm."""
-    network = wiring.trained_network(build_network(Path(bundle)), bundle, DEVICE)
+    network = wiring.trained_network(build_network(Path(bundle)), read_plan(Path(bundle)), bundle, DEVICE)
     return network, replace(read_plan(Path(bundle)), spacing=[spacing] * 3, patch_size=[96 // spacing] * 3, **PLAIN)
 
 
 def _segment(network, plan, scans, folder, overlap=0.5):
     """What inference.json wires up."""
-    prepare = transforms.Compose([wiring.LoadScand("image", channels=1), wiring.PrepareScand("image", plan=plan)])
+    prepare = transforms.Compose(
+        [
+            wiring.LoadScand("image", channels=1),
+            wiring.CropToContentd("image", any_padding=plan.any_padding, schemes=plan.schemes, around_body=None),
+            wiring.NormalizeScand("image", schemes=plan.schemes, windows=plan.windows),
+            wiring.ResampleScand("image", pixdim=plan.spacing),
+        ]
+    )
     evaluator = wiring.ScanEvaluator(
         device=DEVICE,
         dataset=Dataset([{"image": scan, "name": "result"} for scan in scans], prepare),
         network=network,
         inferer=cs.StreamedInferer(plan.patch_size, overlap=overlap, amp=True),
         postprocessing=wiring.RestoreLabelsd("pred"),
-        val_handlers=[wiring.ResultSaver(folder, plan, overwrite=True)],
+        val_handlers=[wiring.ResultSaver(folder, plan, checksum="", overwrite=True)],
     )
     evaluator.run()
 

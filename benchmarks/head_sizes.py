@@ -1,14 +1,15 @@
 """The intracranial volume: on painted heads that the extractor never saw, and on real heads in three contrasts."""
 
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 
 from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
-from compactseg.datasets.survey import survey
 from compactseg.formats.volumes import open_volume
-from compactseg.training.painting import write_painted_case
-from tests.helpers import BUNDLES, SHARED, settings_with
+from compactseg.training.painting import Painter
+from tests.helpers import BUNDLES, SHARED, surveyed
 
 EXTRACTOR = BUNDLES / "brain_extraction"
 
@@ -21,17 +22,18 @@ def head_sizes(args):
     """The split and the tables are those of the extractor's training."""
     pipeline = load_pipeline(EXTRACTOR)
     tables = {name: EXTRACTOR / "docs" / f"{name}.csv" for name in ("labels", "tissues")}
-    maps = survey(SHARED / "head_labels", settings_with(preset="fast", val_fraction=0.1, **tables))
+    maps = surveyed(SHARED / "head_labels", val_fraction=0.1, **tables)
 
     def found(path):
         return _millilitres(pipeline({"image": str(path)})["pred"].numpy(), open_volume(path).world)
 
     print("\n### The intracranial volume\n")
-    for number, case in enumerate(maps.validation * 3):
-        painted = write_painted_case(args.scratch, number, case, maps, read_plan(EXTRACTOR))
+    painter = Painter(replace(maps, validation=maps.validation * 3), read_plan(EXTRACTOR), args.scratch)
+    painter.write_validation()
+    for painted in painter.validation:
         labels = nib.load(painted.label)
         own = _millilitres(np.asanyarray(labels.dataobj), labels.affine)
-        print(f"- {case.name}, painted: {found(painted.images[0]):.0f} ml, where its labels have {own:.0f}")
+        print(f"- {painted.name}, painted: {found(painted.images[0]):.0f} ml, where its labels have {own:.0f}")
     for person in ("ms01", "ms12"):
         sizes = {scan.name: found(scan) for scan in sorted((SHARED / "raw_heads" / "images").glob(f"{person}_*"))}
         listing = ", ".join(f"{name} {size:.0f} ml" for name, size in sizes.items())

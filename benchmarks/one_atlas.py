@@ -38,7 +38,7 @@ def repainted(image, levels, rng):
 
 
 def one_atlas(args):
-    manual = (ROOT / "docs" / "configuration.md").read_text()
+    manual = (ROOT / "docs" / "training.md").read_text()
     recipe = re.search(r"## One atlas.*?```sh\n(.*?)```", manual, re.DOTALL)[1]
     (args.scratch / "bundles").symlink_to(BUNDLES)
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"

@@ -9,6 +9,7 @@ ROOT = Path(__file__).parents[1]
 SHOWN = (
     "README.md",
     "CONTRIBUTING.md",
+    "CHANGELOG.md",
     "LICENSE",
     "CITATION.cff",
     "docs/*.md",

@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import monai.bundle
@@ -12,9 +13,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from compactseg.bundle.launch import opened
+from compactseg.datasets.survey import survey
 from compactseg.errors import short_message
-from compactseg.options.training import TrainingOptions
-from compactseg.settings import resolve
+from compactseg.options.training import DataOptions, PlanOptions
+from compactseg.presets import PRESETS
+from compactseg.training.memory import Budget
+from compactseg.training.planning import Planner
 
 ROOT = Path(__file__).parents[1]
 BUNDLES = ROOT / "bundles"
@@ -166,11 +171,32 @@ def make_ct_dataset(folder, cases=4, **description):
     return folder
 
 
-def settings_with(**options):
-    return resolve(TrainingOptions.of(**options))
+def surveyed(data, seed=0, **options):
+    return survey(data, DataOptions().updated(**options), seed=seed)
+
+
+def planned(found, preset="nnunet", device="cpu", memory=None, begun=None, **options):
+    """The plan for a survey, in fp32."""
+    budget = Budget(device, amp=False, memory=memory)
+    return Planner(found, PRESETS[preset], budget, PlanOptions(**options), begun=begun).plan()
+
+
+def built(id_, data=None, bundle="onehot", **overrides):
+    """One part of a bundle's train.json."""
+    with opened(BUNDLES / bundle, "train.json", {"dataset_dir": data, **overrides}) as config:
+        return config.value(id_)
 
 
 def flags(options):
     """Options as the words of a command line."""
     texts = {name: ",".join(map(str, value)) if isinstance(value, tuple) else value for name, value in options.items()}
     return [word for name, text in texts.items() for word in (f"--{name}", str(text))]
+
+
+@contextmanager
+def edited(bundle, name):
+    """A bundle's config, which is stored again after the block."""
+    path = bundle / "configs" / f"{name}.json"
+    config = json.loads(path.read_text())
+    yield config
+    path.write_text(json.dumps(config))

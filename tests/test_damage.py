@@ -14,18 +14,16 @@ from compactseg import ledger
 from compactseg.bundle.metadata import read_plan
 from compactseg.datasets.figure_cache import FigureCache
 from compactseg.datasets.measure import Rules
-from compactseg.datasets.survey import survey
 from compactseg.errors import held_warnings
 from compactseg.evaluation.handlers import evaluation_items
 from compactseg.foreign.checkpoints import read_checkpoint
 from compactseg.formats.tensors import read_tensors, tensor_bytes
 from compactseg.formats.volumes import open_volume
-from compactseg.settings import Conventions
 from compactseg.training.folder import RunFolder
 from tests.dicom_files import save_series
 from tests.files import save_itk
 from tests.formats.test_headers import nrrd
-from tests.helpers import CT_AFFINE, TINY, ct_phantom, make_dataset, run, save, settings_with, voxels
+from tests.helpers import CT_AFFINE, TINY, ct_phantom, make_dataset, run, save, surveyed, voxels
 from tests.training.test_patches import patches
 
 pytestmark = pytest.mark.slow
@@ -129,13 +127,13 @@ def test_in_the_records_of_a_training(trained, dataset, tmp_path):
 def test_a_plan_can_be_changed_on_purpose(trained, tmp_path):
     path = shutil.copytree(trained("onehot"), tmp_path / "bundle") / "configs" / "metadata.json"
     metadata = json.loads(path.read_text())
-    metadata["compactseg"]["plan"]["overlap"] = 0.1
+    metadata["compactseg"]["plan"]["temperature"] = 0.1
     path.write_text(json.dumps(metadata))
     with pytest.raises(cs.InputError, match='remove its "checksum"'):
         read_plan(tmp_path / "bundle")
     del metadata["compactseg"]["plan"]["checksum"]
     path.write_text(json.dumps(metadata))
-    assert read_plan(tmp_path / "bundle").overlap == 0.1
+    assert read_plan(tmp_path / "bundle").temperature == 0.1
 
 
 def test_in_the_training_cache(tmp_path):
@@ -146,15 +144,15 @@ def test_in_the_training_cache(tmp_path):
             with held_warnings() as warnings:
                 assert stream.stored._missing(0) == [0]
                 if number == 0:
-                    stream.fill_cache()
+                    stream.fill_cache(tmp_path / "cache")
                     assert path.read_bytes() == files[path]
             assert "was damaged, and is made anew" in warnings[0]
 
 
 def test_in_the_remembered_figures(tmp_path, monkeypatch):
-    (case,) = survey(make_dataset(tmp_path / "data", 1), settings_with()).training
+    (case,) = surveyed(make_dataset(tmp_path / "data", 1)).training
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    cache = FigureCache(Rules(1, None, False, True, 64, {}, Conventions()))
+    cache = FigureCache(Rules(1, None, False, True, 64, {}))
     expected = cache.measure(case).figures
     (path,) = cache.folder.iterdir()
     for _ in flipped(path):

@@ -21,7 +21,7 @@ from tests.foreign.zoo_bundle import make_zoo_bundle
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
 from tests.model_hub import model_hub
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
 BRIEF_TRAINERS = ROOT / "tests" / "foreign" / "brief"
 BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
@@ -144,9 +144,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_and_option_is_documented():
-    api, training, using = (
-        (ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "configuration", "segmenting")
-    )
+    api, training, using = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "training", "segmenting"))
     assert [name for name in compactseg.__all__ if f"`{name}" not in api] == ["__version__"]
     assert [name for name in TrainingOptions().values() if f"`--{name}" not in training] == []
     assert [name for name in ModelOptions.defaults() | OutputOptions.defaults() if f"`--{name}" not in using] == []

@@ -10,30 +10,21 @@ import warnings
 import pytest
 import torch
 import torch.distributed as dist
-from monai.bundle import ConfigParser
 from torch.utils.data import DataLoader
 
 import compactseg as cs
 from compactseg import wiring
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.cli import main
-from compactseg.options.training import TrainingOptions
-from tests.helpers import BUNDLES, TINY, flags, run, voxels
+from tests.helpers import TINY, built, flags, run, voxels
 
 
 def assert_same_bundle(first, second):
     for name in ("model.pt", "model_final.pt"):
         torch.testing.assert_close(*(torch.load(each / "models" / name) for each in (first, second)), rtol=0, atol=0)
-    for name in ("configs/inference.json", "configs/metadata.json", "docs/README.md"):
+    for name in ("configs/train.json", "configs/inference.json", "configs/metadata.json", "docs/README.md"):
         assert (first / name).read_text() == (second / name).read_text()
-    assert training_config(first) == training_config(second)
     assert identity(first) == identity(second)
-
-
-def training_config(bundle):
-    """With each option in one spelling."""
-    options = TrainingOptions.of(**json.loads((bundle / "configs" / "train.json").read_text()))
-    return options.values(), options.overrides
 
 
 def identity(bundle):
@@ -58,11 +49,11 @@ def test_every_door_trains_identical_weights_from_one_seed(name, dataset, tmp_pa
     assert_same_bundle(tmp_path / "command", by_config)
 
 
-def test_the_python_call_starts_no_parser_and_no_process_and_leaves_the_random_state(dataset, tmp_path, monkeypatch):
+def test_the_python_call_starts_no_process_and_leaves_the_random_state(dataset, tmp_path, monkeypatch):
     def forbidden(*_, **__):
-        pytest.fail("a parser or a process was started")
+        pytest.fail("a process was started")
 
-    for owner, name in ((ConfigParser, "__init__"), (subprocess.Popen, "__init__"), (os, "fork"), (os, "system")):
+    for owner, name in ((subprocess.Popen, "__init__"), (os, "fork"), (os, "system")):
         monkeypatch.setattr(owner, name, forbidden)
     state = torch.get_rng_state()
     trained = cs.train(dataset, tmp_path / "$first#1", bundle="learned_code", **TINY)
@@ -89,7 +80,7 @@ def test_a_run_can_go_on_through_another_door(dataset, tmp_path, caplog):
     ("options", "cause"),
     [
         ({"epoch": 1}, "did you mean --epochs"),
-        ({"channels": 4}, "--channels is no option of the bundle onehot"),
+        ({"channels": 4}, "--channels would have no effect"),
         ({"bundle": "twohot"}, "none of the encodings"),
         ({"region_margin": 2}, "need --region_from"),
     ],
@@ -118,13 +109,8 @@ def test_the_command_evaluates_as_the_config_does(trained, dataset, tmp_path):
 
 @pytest.mark.slow
 def test_a_two_stage_data_set_feeds_spawned_workers(trained, dataset, tmp_path):
-    parser = ConfigParser()
-    parser.read_config(BUNDLES / "onehot" / "configs" / "train.json")
-    parser.read_meta(BUNDLES / "onehot" / "configs" / "metadata.json")
-    parser.update(TINY | {"dataset_dir": str(dataset), "region_from": str(trained("onehot"))})
-    patches = parser.get_parsed_content("train::dataset")
-    patches.cache = tmp_path
-    patches.fill_cache()
+    patches = built("train#dataset", dataset, region_from=trained("onehot"), **TINY)
+    patches.fill_cache(tmp_path)
     torch.testing.assert_close(pickle.loads(pickle.dumps(patches))[1], patches[1])
     loader = DataLoader(patches, batch_size=None, sampler=[1], num_workers=1, multiprocessing_context="spawn")
     torch.testing.assert_close(list(loader), [patches[1]])
@@ -135,7 +121,7 @@ def test_a_process_group_of_the_callers_outlives_a_training(dataset, tmp_path):
     try:
         run("onehot", "train", dataset, tmp_path / "config", **TINY)
         cs.train(dataset, tmp_path / "python", **TINY)
-        wiring.stop()
+        wiring.finalize()
         assert dist.is_initialized()
     finally:
         dist.destroy_process_group()

@@ -56,8 +56,8 @@ def our_step(bench: Bench, problem: Problem, way: Way) -> Step:
         network=network,
         optimizer=_sgd(network),
         loss_function=cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(head), network.coarse_heads),
+        way=way,
     )
-    trainer.use_way(way)
     return lambda: trainer._iteration(trainer, batch)
 
 

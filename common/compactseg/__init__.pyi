@@ -2,11 +2,11 @@ from .api import Model, Prediction, segment, train
 from .encoding.adjacency import class_adjacency
 from .encoding.assignments import BisectionAssignment, GraphMatchingAssignment, RandomAssignment, SpectralAssignment
 from .encoding.bit_losses import BinaryCELoss, BinaryDiceCELoss, PathLikelihoodLoss
-from .encoding.codebooks import BinaryCodebook, HammingCodebook, LearnedCodebook, OneHotCodebook
+from .encoding.codebooks import BinaryCodebook, Codebook, HammingCodebook, LearnedCodebook, OneHotCodebook
 from .encoding.custom_losses import streamed_sum
-from .encoding.decoders import ArgmaxDecoder, HardDecoder, NearestCodewordDecoder, SyndromeDecoder, TreeDecoder
-from .encoding.heads import CodeHead, OneHotHead
-from .encoding.losses import DeepSupervisionLoss, class_weights
+from .encoding.decoders import ArgmaxDecoder, Decoder, HardDecoder, NearestCodewordDecoder, SyndromeDecoder, TreeDecoder
+from .encoding.heads import CodeHead, Head, OneHotHead
+from .encoding.losses import DeepSupervisionLoss, HeadLoss, class_weights
 from .encoding.softmax_losses import (
     StreamedDiceCELoss,
     StreamedFocalLoss,
@@ -31,11 +31,15 @@ __all__ = [
     "BinaryDiceCELoss",
     "BisectionAssignment",
     "CodeHead",
+    "Codebook",
+    "Decoder",
     "DeepSupervisionLoss",
     "FeatureUNet",
     "GraphMatchingAssignment",
     "HammingCodebook",
     "HardDecoder",
+    "Head",
+    "HeadLoss",
     "InputError",
     "InputWarning",
     "LearnedCodebook",

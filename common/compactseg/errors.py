@@ -37,9 +37,14 @@ def warn(message: str) -> None:
     message = " ".join(message.splitlines())
     held = _HELD.get()
     if held is None:
-        warnings.warn_explicit(message, InputWarning, filename="compactseg", lineno=0, module="compactseg")
+        warn_at_once(message)
     elif message not in held:
         held.append(message)
+
+
+def warn_at_once(message: str) -> None:
+    """`warn`, for what is about the program and about no scan, and so is never held back."""
+    warnings.warn_explicit(message, InputWarning, filename="compactseg", lineno=0, module="compactseg")
 
 
 @contextmanager
@@ -59,6 +64,8 @@ def unwrapped() -> Iterator[None]:
     try:
         yield
     except Exception as error:
+        if isinstance(error.__cause__, InputWarning):  # the caller has made errors of those
+            raise error.__cause__ from None
         if isinstance(error, InputError) or (message := short_message(error)) is None:
             raise
         raise InputError(message) from None

@@ -106,3 +106,13 @@ def crc32(path: Path) -> int:
         while piece := file.read(2**20):
             checksum = zlib_ng.crc32(piece, checksum)
     return checksum
+
+
+def checksum_of(*values: object) -> str:
+    """Of plain values, whose `repr` says all about them."""
+    return hashlib.sha256(ascii(values).encode()).hexdigest()
+
+
+def cache_folder() -> Path:
+    """For what can be made again."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "compactseg"

@@ -160,16 +160,14 @@ def write_if_ours(path: Path, content: bytes | str, notes: Any = None) -> None:
         warn(str(error))
 
 
-def write_over(root: Path, name: str, content: bytes | str, ledger: Path, *, unrecorded_is_ours: bool = False) -> None:
+def write_over(root: Path, name: str, content: bytes | str, ledger: Path) -> None:
     """Write a file that must be written, with its record in the folder `ledger`. Someone else's is set aside."""
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
     path = root / name
     record = ledger / name.replace("/", " ")
     checksum = hashlib.sha256(content).hexdigest()
     present = sha256(path) if path.is_file() else ""
-    known = [present] if unrecorded_is_ours else []
-    if record.exists():
-        known = record.read_text("latin-1").split()
+    known = record.read_text("latin-1").split() if record.exists() else []
     if os.path.lexists(path) and present != checksum and (path.is_symlink() or present not in known):
         set_aside(path)
     write_bytes(record, f"{present if present in known else ''} {checksum}".encode())

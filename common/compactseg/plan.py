@@ -14,8 +14,10 @@ from compactseg.errors import InputError
 from compactseg.files import with_checksum
 from compactseg.imaging.intensity import SCHEMES, Window
 from compactseg.imaging.labels import Code, Combination, Label, LabelTable, Region, Terminology
+from compactseg.imaging.sides import mirror_partners, mirrored_table
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+TISSUE = -500  # in Hounsfield units: what is darker is air
 
 
 def _sealed(content: Any) -> str:
@@ -68,9 +70,6 @@ class Plan:
     correct_bias: bool = False  # a strong coil bias is divided out of the modalities without a unit
     resampled: list[bool] = field(default_factory=list)  # which modalities came on grids of their own
     batch_dice: bool = False
-    overlap: float = 0.5
-    mirror_average: bool = False
-    remove_islands: bool = False
     first_stage: FirstStage | None = None
     expected: Expected | None = None
     temperature: float = 1.0  # divides the scores for the maps of probabilities
@@ -100,6 +99,22 @@ class Plan:
     def coarse_channels(self) -> list[int]:
         """The widths of the deeply supervised levels. nnU-Net gives the coarsest a weight of 0, so it has no head."""
         return self.filters[1:-2] if self.deep_supervision else []
+
+    @property
+    def has_mirror_images(self) -> bool:
+        """Whether some labels have a side, and all of those pair up."""
+        return mirrored_table(self.table) is not None
+
+    @property
+    def mirror_partners(self) -> list[int]:
+        """The class that each class becomes in a mirror. Labels that can't be mirrored are refused."""
+        return mirror_partners(self.table)
+
+    @property
+    def around_body(self) -> list[float] | None:
+        """For CTs that all had air around the body: the size of a patch in mm."""
+        has_air = self.expected and all(self.windows) and max(self.expected.lowest) < TISSUE
+        return [size * step for size, step in zip(self.patch_size, self.spacing, strict=True)] if has_air else None
 
     @property
     def unlearned(self) -> set[int]:

@@ -50,6 +50,7 @@ class Preset:
     batch_size: int
     learning_rate: float
     optimizer: str  # a key of `training.optimizers.OPTIMIZERS`
+    schedule: str  # a key of `training.optimizers.SCHEDULES`
     filters: tuple[int, ...]  # the width of each level, and so the greatest depth
     patch_voxels: int
     patches_per_scan: float  # the spacing is coarsened until the median scan has at most this many patches' voxels
@@ -73,6 +74,7 @@ PRESETS = {
         batch_size=2,
         learning_rate=0.01,
         optimizer="sgd",
+        schedule="poly",
         filters=(32, 64, 128, 256, 320, 320, 320),
         patch_voxels=128**3,
         patches_per_scan=float("inf"),
@@ -100,6 +102,7 @@ PRESETS = {
         batch_size=1,
         learning_rate=0.04,
         optimizer="muon",
+        schedule="trapezoid",
         filters=(16, 32, 64, 128),
         patch_voxels=48**3,
         patches_per_scan=5,
@@ -114,6 +117,7 @@ PRESETS = {
         batch_size=1,
         learning_rate=0.025,
         optimizer="muon",
+        schedule="trapezoid",
         filters=(16, 32, 64, 96, 128),
         patch_voxels=80**3,
         patches_per_scan=5,
@@ -159,3 +163,8 @@ PRESETS = {
 BIT_PRESETS = PRESETS | {"fast": replace(PRESETS["fast"], epochs=60, filters=(32, 32, 64, 128), validations=12)}
 # Painted patches are always warped, as their anatomy is all that is real in them.
 PAINTED = Augmentation(rotation=0.9, scale=0.9, elastic=0.7, degrees=20.0, degrees_in_plane=20.0, zoom=(0.82, 1.2))
+
+
+def preset(name: str, *, bit_code: bool = False) -> Preset:
+    """`bit_code` picks those for the paper's codes."""
+    return (BIT_PRESETS if bit_code else PRESETS)[name]

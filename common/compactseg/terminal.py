@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import io
 import logging
 import sys
@@ -14,6 +15,8 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from compactseg.errors import InputWarning, short_message
+
+_UNTIL_EXIT = ExitStack()
 
 
 class _LineHandler(logging.Handler):
@@ -84,7 +87,7 @@ def _without_monai_messages() -> Iterator[None]:
         logging.setLogRecordFactory(make_record)
 
 
-def show_mistakes_briefly() -> None:
+def _show_mistakes_briefly() -> None:
     """End the program with one short message, where MONAI's parser would wrap a mistake in tracebacks."""
     previous = sys.excepthook
 
@@ -97,3 +100,15 @@ def show_mistakes_briefly() -> None:
             print(f"error: {message}", file=sys.stderr, flush=True)
 
     sys.excepthook = hook
+
+
+def is_monai_command() -> bool:
+    return getattr(sys.modules["__main__"].__spec__, "name", None) == "monai.bundle.__main__"
+
+
+@functools.cache
+def take_over_monai_command() -> None:
+    """If this process is `python -m monai.bundle`, it shows our messages and mistakes from now on as ours does."""
+    if is_monai_command():
+        _UNTIL_EXIT.enter_context(command_output())
+        _show_mistakes_briefly()

@@ -9,12 +9,11 @@ import torch
 from monai.data import MetaTensor
 
 import compactseg as cs
-from compactseg.bundle.loading import load_stage
+from compactseg import wiring
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.sides import mirrored_classes
-from compactseg.inference.transforms import PrepareScand
 from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
 from tests.scored_dice import scored_dice
 
@@ -38,7 +37,8 @@ def test_its_first_stage_is_the_brain_extractor():
 
 def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(terminal):
     head = MetaTensor(torch.rand(1, 10, 10, 10) + 1, torch.diag(torch.tensor([15.0, 15, 15, 1])))  # 3.4 litres
-    PrepareScand("head", plan=replace(read_plan(BRAIN), first_stage=None))({"head": head})
+    head.meta["filename_or_obj"] = "head"
+    wiring.CheckScand("head", plan=replace(read_plan(BRAIN), first_stage=None))({"head": head})
     assert "head: the scan seems to have its skull" in terminal.readouterr().err
 
 
@@ -70,9 +70,9 @@ def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order
 @pytest.mark.parametrize("person", ["ms01", "ms12"])
 def test_a_real_head_has_nearly_the_same_intracranial_volume_in_three_contrasts(person):
     plan = read_plan(BRAIN)
-    stage = load_stage(plan, BRAIN / "first_stage", "cpu", amp=False)
+    stage = wiring.first_stage(plan, BRAIN, "cpu", amp=False)
     scans = map(open_volume, (SHARED / "raw_heads" / "images").glob(f"{person}_*"))
-    sizes = [stage.apply(scan.read_image(), scan.world, plan, scan.path)[1].ml for scan in scans]
+    sizes = [stage.apply(scan.read_image(), scan.world, plan.windows, scan.path)[1].ml for scan in scans]
     assert len(sizes) == 3
     assert max(sizes) < 1.05 * min(sizes)
 

@@ -77,7 +77,7 @@ def test_its_exports_match_eager_results(name, trained, tmp_path):
     eager = monai.bundle.load(name, bundle_dir=tmp_path, device="cpu").eval()
     image = torch.randn(1, 1, 16, 16, 16)
     with torch.no_grad():
-        output = eager(image)
+        output = eager.features(image)
         script = torch.jit.load(bundle / "models" / "model.ts")
         ids = eager.decode(output)
         torch.testing.assert_close(script(image), output, atol=1e-3, rtol=1e-3)

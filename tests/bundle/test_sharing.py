@@ -110,10 +110,9 @@ def test_packing_brings_the_configs_of_format_1_up_to_date_and_warns_of_large_id
     zipfile.ZipFile(tmp_path / "bundle_v0.1.0.zip").extractall(tmp_path)
     assert contents(FORMAT_1) == before
     assert "@_meta_::" not in (tmp_path / "bundle" / "configs" / "inference.json").read_text()
-    old, new = (
-        run(each / "bundle", "inference", FORMAT_1 / "scan.nii.gz", tmp_path / name, **options)
-        for each, name, options in ((FORMAT_1, "old", {}), (tmp_path, "new", {"overwrite": True, "format": "nifti"}))
-    )
+    old = tmp_path / "old"
+    main(["segment", str(FORMAT_1 / "scan.nii.gz"), "--model", str(FORMAT_1 / "bundle"), "--output_dir", str(old)])
+    new = run(tmp_path / "bundle", "inference", FORMAT_1 / "scan.nii.gz", tmp_path / "new", format="nifti")
     assert np.array_equal(voxels(old / "scan_seg.nii.gz"), voxels(new / "scan_seg.nii.gz"))
 
 
@@ -124,7 +123,7 @@ def test_loading_has_no_side_effects(kind, monkeypatch):
     monkeypatch.setattr(torch.distributed, "init_process_group", lambda *_, **__: pytest.fail("it joined a group"))
     state = torch.get_rng_state()
     hook = sys.excepthook
-    monai.bundle.load("bundle", bundle_dir=FORMAT_1, workflow_type=kind, device="cpu")
+    monai.bundle.load("bundle", bundle_dir=FORMAT_1.with_name("format_4"), workflow_type=kind, device="cpu")
     assert torch.equal(torch.get_rng_state(), state)
     assert sys.excepthook is hook
 

@@ -13,9 +13,7 @@ from compactseg import InputError
 from compactseg.bundle.metadata import read_plan
 from compactseg.datasets.reading import open_scan, read_labels, read_scan
 from compactseg.datasets.scans import find_scans
-from compactseg.datasets.survey import survey
 from compactseg.formats.volumes import open_volume
-from compactseg.training.planning import make_plan
 from tests.files import save_dicom, save_itk
 from tests.helpers import (
     CT_AFFINE,
@@ -25,9 +23,10 @@ from tests.helpers import (
     ct_phantom,
     make_ct_dataset,
     needs_shared,
+    planned,
     run,
     save,
-    settings_with,
+    surveyed,
     voxels,
 )
 
@@ -35,8 +34,8 @@ IMAGE, IDS = ct_phantom(0)
 STRUCTURES = list(CT_LABELS.items())[1:]
 
 
-def surveyed(data, **options):
-    return survey(data, settings_with(val_fraction=0, **options))
+def whole_survey(data, **options):
+    return surveyed(data, val_fraction=0, **options)
 
 
 def labels_of(found, index=0):
@@ -57,7 +56,7 @@ def test_a_data_set_of_mixed_formats_is_used_whole(tmp_path):
         save_itk(tmp_path / "labelsTr" / f"{name[0]}.{label}", IDS, CT_AFFINE)
     save_dicom(tmp_path / "imagesTr" / "site" / "d", IMAGE, CT_AFFINE)
     save(tmp_path / "labelsTr" / "site" / "d_seg.nii", IDS, CT_AFFINE)
-    found = surveyed(tmp_path)
+    found = whole_survey(tmp_path)
     assert ([case.name for case in found.training], found.modalities) == (["a", "b", "c", "site/d"], ["CT"])
     assert all(np.array_equal(labels_of(found, index), IDS) for index in range(4))
 
@@ -67,7 +66,7 @@ def test_slicers_segments_go_by_their_names_where_the_files_number_them_differen
         ids = np.select([IDS == id_ for _, id_ in STRUCTURES], order).astype(np.uint8)
         save(tmp_path / "images" / f"c{case}.nii", IMAGE, CT_AFFINE)
         save_itk(tmp_path / "labels" / f"c{case}.seg.nrrd", ids, CT_AFFINE, zip(dict(STRUCTURES), order, strict=True))
-    found = surveyed(tmp_path)
+    found = whole_survey(tmp_path)
     assert np.array_equal(names_of(found, 0), NAMED)
     assert np.array_equal(names_of(found, 1), NAMED)
     assert found.table.colours[1] == (255, 0, 51)
@@ -85,7 +84,7 @@ def test_overlapping_masks_make_a_class_of_each_combination(layout, tmp_path, te
         for path, (name, id_) in zip(entries[-1]["label"], STRUCTURES, strict=True):
             save(tmp_path / path, np.uint8(255) * (IDS > 0 if name == "body" else IDS == id_), CT_AFFINE)
     (tmp_path / "list.json").write_text(json.dumps({"training": entries}))
-    found = surveyed(tmp_path / "list.json" if layout == "list" else tmp_path)
+    found = whole_survey(tmp_path / "list.json" if layout == "list" else tmp_path)
     assert len(found.training) == 2
     assert found.table.structures.names == ["background", "body", "bone", "kidney_left", "kidney_right"]
     assert found.table.names[5:] == ["bone + body", "kidney_left + body", "kidney_right + body"]
@@ -100,7 +99,7 @@ def test_a_sliver_of_overlap_goes_to_the_smaller_structure_with_a_warning(tmp_pa
     large[5, :3, 0] = 1
     for name, array in {"ct": IMAGE, "segmentations/small": small, "segmentations/large": large}.items():
         save(tmp_path / "s0" / f"{name}.nii.gz", array, CT_AFFINE)
-    found = surveyed(tmp_path)
+    found = whole_survey(tmp_path)
     assert np.array_equal(names_of(found), np.where(small, "small", "large"))
     assert "3 voxels lie in several structures" in terminal.readouterr().err
 
@@ -113,7 +112,7 @@ def test_many_masks_take_the_memory_of_a_few(tmp_path):
         for id_ in range(count):
             save(tmp_path / f"{count}" / "labels" / "a" / f"m{id_}.nii", (ids == id_).astype(np.uint8))
         tracemalloc.start()
-        assert surveyed(tmp_path / f"{count}").table.names[1:] == [f"m{id_}" for id_ in range(count)]
+        assert whole_survey(tmp_path / f"{count}").table.names[1:] == [f"m{id_}" for id_ in range(count)]
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 30 * ids.size
@@ -127,7 +126,7 @@ def test_labels_on_other_grids_are_brought_onto_the_images(tmp_path, terminal):
         save(tmp_path / "labels" / f"{name}.nii", np.asarray(moved.dataobj), moved.affine)
     save(tmp_path / "images" / "wider.nii", np.pad(IMAGE, 2), nib.affines.from_matvec(CT_AFFINE[:3, :3], [-8] * 3))
     save(tmp_path / "labels" / "wider.nii", IDS, CT_AFFINE)
-    found = surveyed(tmp_path)
+    found = whole_survey(tmp_path)
     assert terminal.readouterr().err.count("is resampled onto that of") == 3
     assert all(np.array_equal(labels_of(found, index), np.pad(IDS, 2 * (index == 2))) for index in range(3))
 
@@ -144,7 +143,7 @@ def test_labels_that_itk_wrote_for_an_image_are_taken_voxel_for_voxel(codes, tmp
     labels.CopyInformation(sitk.ReadImage(tmp_path / "images" / "a.nii"))
     sitk.WriteImage(labels, tmp_path / "labels" / "a.nii")
     assert not np.allclose(*(nib.load(tmp_path / kind / "a.nii").affine for kind in ("images", "labels")))
-    assert np.array_equal(labels_of(surveyed(tmp_path)), IDS)
+    assert np.array_equal(labels_of(whole_survey(tmp_path)), IDS)
 
 
 @pytest.mark.parametrize(
@@ -157,8 +156,8 @@ def test_a_coarser_modality_is_resampled_and_normalised_by_its_name(name, scheme
     save(tmp_path / "imagesTr" / "a_0001.nii", ramp, coarse)
     save(tmp_path / "labelsTr" / "a.nii", IDS, CT_AFFINE)
     (tmp_path / "dataset.json").write_text(json.dumps({"channel_names": {"ct": "CT", "another": name}}))
-    found = surveyed(tmp_path)
-    plan = make_plan(found, settings_with())
+    found = whole_survey(tmp_path)
+    plan = planned(found)
     assert (plan.modalities, plan.schemes) == (["CT", name], ["ct", scheme])
     assert plan.describe()["modalities"].count("resampled onto the first") == 1
     np.testing.assert_allclose(read_scan(open_scan(found.training[0].images, 2))[1, 1:-1, 0, 0], 4 * np.arange(1, 15))
@@ -167,7 +166,7 @@ def test_a_coarser_modality_is_resampled_and_normalised_by_its_name(name, scheme
 def test_a_ct_that_is_padded_with_the_least_int16_is_taken_for_ct(tmp_path):
     save(tmp_path / "images" / "a.nii", np.pad(IMAGE, 2, constant_values=-32768))
     save(tmp_path / "labels" / "a.nii", np.pad(IDS, 2))
-    assert surveyed(tmp_path).modalities == ["CT"]
+    assert whole_survey(tmp_path).modalities == ["CT"]
 
 
 def test_scans_that_are_numbered_from_zero_are_no_modalities(tmp_path):
@@ -175,7 +174,7 @@ def test_scans_that_are_numbered_from_zero_are_no_modalities(tmp_path):
         save(tmp_path / "images" / f"PID_000{number}.nii", IMAGE)
         save(tmp_path / "labels" / f"PID_000{number}.nii", IDS)
     assert [case.name for case in find_scans(tmp_path / "images", ["CT"])] == [
-        c.name for c in surveyed(tmp_path).training
+        c.name for c in whole_survey(tmp_path).training
     ]
     assert len(find_scans(tmp_path / "images", ["a", "b", "c"])) == 1
 
@@ -220,14 +219,14 @@ def test_bids_scans_pair_with_their_dseg_and_results_form_a_derivative(ct_model,
         f"sub-{name}_dseg.nii.gz" for name in ("01_ses-a", "01_ses-b_run-1", "02_desc-T1w", "02_desc-T2w")
     ]
     assert (out / "dseg.tsv").read_text().splitlines()[2].startswith("1\tbody\t#")
-    found = surveyed(root)
+    found = whole_survey(root)
     assert (len(found.training), found.modalities, found.table.names) == (3, ["T1w"], list(CT_LABELS))
     assert [len(find_scans(root, modalities)) for modalities in (["T1"], ["T2w"])] == [3, 1]
     assert "sub-02_T2w.nii.gz: not used" in terminal.readouterr().err
     shutil.copytree(root / "derivatives" / "mine", root / "derivatives" / "other")
     with pytest.raises(InputError, match="mine, .*other all have"):
-        surveyed(root)
-    assert len(surveyed(root / "derivatives" / "other").training) == 3
+        whole_survey(root)
+    assert len(whole_survey(root / "derivatives" / "other").training) == 3
 
 
 @needs_shared

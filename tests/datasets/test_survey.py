@@ -8,8 +8,7 @@ from compactseg import InputError
 from compactseg.cli import main
 from compactseg.datasets import figure_cache
 from compactseg.datasets.splits import seeded_folds
-from compactseg.datasets.survey import survey
-from tests.helpers import IDS, NAMES, blocks, make_dataset, save, settings_with, voxels
+from tests.helpers import IDS, NAMES, blocks, make_dataset, save, surveyed, voxels
 
 FAR = np.array([[1, 0, 0, 500], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
 
@@ -23,12 +22,12 @@ def entries(numbers, suffix=""):
 
 
 def test_an_nnunet_folder_gives_ids_volumes_and_a_seeded_split(dataset):
-    found = survey(dataset, settings_with())
+    found = surveyed(dataset)
     assert (found.table.ids, found.table.names, found.modalities) == (IDS, NAMES, ["T1"])
     assert (len(found.training), len(found.validation), found.extent.tolist()) == (3, 1, [20, 18, 16])
     assert found.volumes.tolist() == [sum((voxels(case.label) == i).sum() for case in found.training) for i in IDS]
     assert (found.adjacency[0, 1] > 0, found.adjacency[0, 7]) == (True, 0)
-    held_out = [names(survey(dataset, settings_with(seed=seed)).validation)[0] for seed in range(5)]
+    held_out = [names(surveyed(dataset, seed=seed).validation)[0] for seed in range(5)]
     assert held_out[0] == found.validation[0].name
     assert len(set(held_out)) > 1
 
@@ -40,7 +39,7 @@ def test_lists_of_cases_in_dataset_json(tmp_path, layout):
     (tmp_path / "dataset.json").write_text(json.dumps(content | {"training": entries(range(2))}))
     for index in range(2 * (layout == "decathlon")):
         save(tmp_path / "imagesTr" / f"case{index}.nii.gz", np.stack([blocks(index)[0]] * 2, 3))
-    found = survey(tmp_path, settings_with())
+    found = surveyed(tmp_path)
     assert (found.table.names, found.modalities) == (NAMES, ["T1", "T2"])
     assert len(found.training[0].images) == (2 if layout == "v1" else 1)
 
@@ -53,24 +52,24 @@ def test_a_datalist_keeps_its_split(tmp_path, file, dump, by_fold):
     if by_fold:
         content = {"training": [entry | {"fold": i % 2} for i, entry in enumerate(entries(range(4), "_0000"))]}
     (tmp_path / file).write_text(dump(content))
-    found = survey(tmp_path / file, settings_with(fold=int(by_fold)))
+    found = surveyed(tmp_path / file, fold=int(by_fold))
     assert (names(found.training), names(found.validation), found.table.ids) == (
         ["case0", "case2"],
         ["case1", "case3"],
         IDS,
     )
     with pytest.raises(InputError, match="fold 2"):
-        survey(tmp_path / file, settings_with(fold=2))
+        surveyed(tmp_path / file, fold=2)
 
 
 def test_nnunets_splits_are_kept(tmp_path):
     make_dataset(tmp_path)
     folds = [{"train": ["case0"], "val": ["gone"]}, {"train": ["case3"], "val": ["case0", "case1"]}]
     (tmp_path / "splits_final.json").write_text(json.dumps(folds))
-    found = survey(tmp_path, settings_with(fold=1))
+    found = surveyed(tmp_path, fold=1)
     assert (names(found.training), names(found.validation)) == (["case3"], ["case0", "case1"])
     with pytest.raises(InputError, match="splits_final.json: the data set has no case gone"):
-        survey(tmp_path, settings_with())
+        surveyed(tmp_path)
 
 
 def test_plain_folders_have_their_ids_found_by_reading(tmp_path):
@@ -79,12 +78,12 @@ def test_plain_folders_have_their_ids_found_by_reading(tmp_path):
         save(tmp_path / "images" / f"{name}.nii", image)
         save(tmp_path / "labels" / f"{label}.nii.gz", np.array(IDS, np.int32)[classes])
     (tmp_path / "labels" / "._a_0001.nii.gz").write_text("stray")
-    found = survey(tmp_path, settings_with(val_fraction=0))
+    found = surveyed(tmp_path, val_fraction=0)
     assert (found.table.ids, names(found.training), found.windows) == (IDS, ["a_0001", "a_0002", "é b"], [None])
 
 
 def test_ct_is_normalised_by_its_foreground(tmp_path):
-    (window,) = survey(make_dataset(tmp_path, 1, ("CT",)), settings_with()).windows
+    (window,) = surveyed(make_dataset(tmp_path, 1, ("CT",))).windows
     inside = blocks(0)[0][blocks(0)[1] > 0]
     assert window == pytest.approx((*np.percentile(inside, [0.5, 99.5]), inside.mean(), inside.std()), rel=0.01)
 
@@ -130,7 +129,7 @@ def test_the_folds_hold_out_each_case_once_and_the_first_is_format_1s_split(size
 
 def test_a_fold_that_does_not_exist_is_refused(dataset):
     with pytest.raises(InputError, match="no fold 4; its cases make 4"):
-        survey(dataset, settings_with(fold=4))
+        surveyed(dataset, fold=4)
 
 
 def test_only_changed_cases_are_read_again_and_their_warnings_repeat(tmp_path, monkeypatch, terminal):
@@ -138,12 +137,12 @@ def test_only_changed_cases_are_read_again_and_their_warnings_repeat(tmp_path, m
     read = []
     measure = figure_cache.measure
     save(data / "labelsTr" / "case1.nii.gz", np.zeros((20, 18, 16), np.uint8))
-    first = survey(data, settings_with())
+    first = surveyed(data)
     monkeypatch.setattr(figure_cache, "measure", lambda case, rules: read.append(case.name) or measure(case, rules))
-    again = survey(data, settings_with())
+    again = surveyed(data)
     assert (read, again.digest, again.volumes.tolist()) == ([], first.digest, first.volumes.tolist())
     assert terminal.readouterr().err.count("case1 is all background") == 2
     save(data / "imagesTr" / "case2_0000.nii.gz", blocks(7)[0])
-    assert survey(data, settings_with(fold=0)).digest != first.digest
-    survey(data, settings_with(fold=1))
+    assert surveyed(data, fold=0).digest != first.digest
+    surveyed(data, fold=1)
     assert read == ["case2"]

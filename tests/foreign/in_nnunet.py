@@ -22,13 +22,11 @@ from nnunetv2.utilities.find_class_by_name import recursive_find_python_class
 from nnunetv2.utilities.get_network_from_plans import get_network_from_plans
 
 import compactseg as cs
-from compactseg.datasets.survey import survey
 from compactseg.foreign.nnunet_planner import StreamedPlanner
 from compactseg.kernels import slabs
 from compactseg.networks.lean.backbones import LeanUNet
-from compactseg.training.planning import make_plan
 from tests.encoding.dense import scores_of
-from tests.helpers import make_dataset, settings_with
+from tests.helpers import make_dataset, planned, surveyed
 from tests.networks.properties import assert_same_in_place, assert_same_step, draw_topology, with_random_norms
 
 RAW, PREPARED = (Path(os.environ.get(f"nnUNet_{name}", "")) for name in ("raw", "preprocessed"))
@@ -139,7 +137,7 @@ def our_planner_ignores_the_class_count():
 
 def plans_agree(folder):
     rng = np.random.default_rng(0)
-    found = survey(make_dataset(Path(folder)), settings_with())
+    found = surveyed(make_dataset(Path(folder)))
     kinds = {
         "isotropic": (60, (1, 1, 1), (240, 240, 180)),
         "thick slices": (200, (0.7, 0.7, 5), (512, 512, 40)),
@@ -159,7 +157,7 @@ def plans_agree(folder):
         own = theirs["configurations"]["3d_fullres"]
         order = np.array(theirs["transpose_backward"])[::-1]
         network = own["architecture"]["arch_kwargs"]
-        plan = make_plan(replace(found, spacings=spacings, shapes=shapes), settings_with())
+        plan = planned(replace(found, spacings=spacings, shapes=shapes))
         assert plan.spacing == pytest.approx(np.array(own["spacing"])[order]), kind
         assert plan.patch_size == np.array(own["patch_size"])[order].tolist(), kind
         assert [plan.strides, plan.kernels] == [

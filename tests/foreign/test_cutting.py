@@ -51,7 +51,7 @@ def test_deep_supervision_becomes_coarse_heads():
     image = torch.randn(1, 1, 16, 16, 16)
     network(image)
     cut = cs.streamed(network)
-    assert [each.shape[1:3] for each in cut(image)] == [(4, 16), (6, 8), (8, 4)]
+    assert [each.shape[1:3] for each in cut.features(image)] == [(4, 16), (6, 8), (8, 4)]
     cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(cut.head), cut.coarse_heads)(
         cut(image), torch.randint(7, (1, 1, 16, 16, 16))
     ).backward()
@@ -105,7 +105,7 @@ def test_a_last_kernel_of_any_size_gives_an_output_that_is_narrower_than_the_sco
     network = nn.Sequential(nn.Conv3d(1, 2, 3, padding=1), last)
     image = torch.randn(2, 1, 7, 8, 9)
     cut = cs.streamed(network)
-    features = cut(image)
+    features = cut.features(image)
     assert features.shape[1] == 2 * np.prod(last.kernel_size)
     target = torch.randint(300, (2, 1, *features.shape[2:]))
     losses = (
@@ -118,7 +118,7 @@ def test_a_last_kernel_of_any_size_gives_an_output_that_is_narrower_than_the_sco
 def test_mednexts_deep_supervision_becomes_coarse_heads():
     network = nets.MedNeXt(3, 4, 1, 30, kernel_size=3, deep_supervision=True, blocks_down=(1, 1), blocks_up=(1, 1))
     cut = cs.streamed(network)
-    assert [each.shape[1:3] for each in cut(torch.randn(1, 1, 16, 16, 16))] == [(4, 16), (8, 8), (16, 4)]
+    assert [each.shape[1:3] for each in cut.features(torch.randn(1, 1, 16, 16, 16))] == [(4, 16), (8, 8), (16, 4)]
 
 
 @pytest.mark.parametrize("roi", [16, (16, 16)])
@@ -147,9 +147,15 @@ def test_a_network_that_cannot_be_cut_still_segments_and_its_memory_is_told():
 
 def test_a_wrapped_segmenters_features_are_not_taken_for_scores():
     cut = cs.streamed(nets.DynUNet(3, 1, 7, **DYNAMIC)).eval()
-    for wrapped in (nn.Sequential(cut), lambda image: cut(image)):
+    image = torch.randn(1, 1, 16, 16, 16)
+    inferer = cs.StreamedInferer(16)
+    with pytest.warns(cs.InputWarning):
+        assert (inferer(image, nn.Sequential(cut)) == inferer(image, cut)).float().mean() > 0.999
+    head = cs.OneHotHead(1, cs.OneHotCodebook(7))
+    scripted = torch.jit.script(cs.Segmenter(nn.Identity(), head, cs.ArgmaxDecoder(head)))
+    for wrapped in (nn.Sequential(scripted), lambda image: cut(image)):
         with pytest.raises(cs.InputError, match="needs a Segmenter"):
-            cs.StreamedInferer(16)(torch.randn(1, 1, 16, 16, 16), wrapped)
+            inferer(image, wrapped)
 
 
 def test_other_tools_models_run_in_fp16_on_a_gpu():

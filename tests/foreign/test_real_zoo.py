@@ -10,7 +10,7 @@ from monai.transforms import NormalizeIntensity
 from scipy import ndimage
 
 import compactseg as cs
-from compactseg.foreign.zoo_modules import OwnModules
+from compactseg.own_modules import OwnModules
 from tests.helpers import SHARED, needs_shared, save, voxels
 
 pytestmark = [pytest.mark.slow, needs_shared]

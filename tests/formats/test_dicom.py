@@ -16,7 +16,6 @@ import compactseg as cs
 from compactseg.cli import main
 from compactseg.datasets.reading import read_labels
 from compactseg.datasets.scans import find_scans
-from compactseg.datasets.survey import survey
 from compactseg.errors import held_warnings
 from compactseg.formats import dicom
 from compactseg.formats.dicom import listing
@@ -34,7 +33,7 @@ from tests.dicom_files import (
     save_slice,
     saved,
 )
-from tests.helpers import ct_phantom, save, settings_with, voxels
+from tests.helpers import ct_phantom, save, surveyed, voxels
 
 IMAGE, TRUTH = ct_phantom(9)
 SLICES = range(16)
@@ -233,7 +232,7 @@ def test_a_dicom_seg_is_labels_with_its_segments_names_and_no_scan(tmp_path):
         save(tmp_path / "images" / f"c{case}.nii.gz", image, AFFINE)
         path = save_segmentation(tmp_path / "labels" / f"c{case}.dcm", {n: truth == id_ for n, id_ in names.items()})
     with held_warnings() as warnings:
-        found = survey(tmp_path, settings_with())
+        found = surveyed(tmp_path)
     assert (found.table.names[1:], warnings) == (list(names), [])
     labels = read_labels(path, open_volume(tmp_path / "images" / "c1.nii.gz"), found.table)
     assert np.array_equal(np.array([0, *names.values()])[labels], truth * (truth > 1))

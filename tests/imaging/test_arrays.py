@@ -27,7 +27,7 @@ def test_a_crop_keeps_its_place_in_the_world():
     crop = Crop.around(image[0] > 0, affine)
     assert (crop.shape, crop.spacing.tolist()) == ((3, 2, 4), [2, 3, 1])
     assert np.allclose(crop.resampled_affine((1, 1, 1)) @ [0, 0, 0, 1], affine @ [1.5, 3.5, 5, 1])
-    assert np.array_equal(crop.paste(crop.cut(image[0])), image[0])
+    assert np.array_equal(crop.cut(image[0]), np.ones((3, 2, 4)))
 
 
 def test_each_scheme_follows_its_definition():

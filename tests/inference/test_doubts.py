@@ -55,8 +55,8 @@ def test_the_figures_of_certainty_follow_their_definitions():
     network = load_pipeline(BUNDLES / "brain_parcellation", amp=False).network
     partners = mirror_partners(BRAIN.table)
     image = torch.nn.functional.interpolate(torch.randn(1, 1, 8, 8, 8), 32, mode="trilinear")
-    plain = scores_of(network.head, network(image))[0]
-    flipped = scores_of(network.head, network(image.flip(2)))[0, partners].flip(1)
+    plain = scores_of(network.head, network.features(image))[0]
+    flipped = scores_of(network.head, network.features(image.flip(2)))[0, partners].flip(1)
     probabilities, classes = ((plain + flipped) / 2).softmax(0).max(0)
     by_structure = [probabilities[classes == each].mean() for each in classes.unique() if each]
     expected = [
@@ -66,4 +66,4 @@ def test_the_figures_of_certainty_follow_their_definitions():
     ]
     both = mirrored(network, partners)
     assert len(by_structure) > 3
-    assert certainty(both, both(image)[0].flatten(1).T) == pytest.approx(list(map(float, expected)), abs=0.01)
+    assert certainty(both, both.features(image)[0].flatten(1).T) == pytest.approx(list(map(float, expected)), abs=0.01)

@@ -97,7 +97,7 @@ def one_hot(count, width=6):
 
 def scores_of(network, image):
     weight, bias = network.head.class_scorer()
-    return F.conv3d(network(image), weight[..., None, None, None], bias)
+    return F.conv3d(network.features(image), weight[..., None, None, None], bias)
 
 
 @torch.no_grad()
@@ -110,7 +110,7 @@ def test_mirroring_and_ensembles_average_the_scores_in_a_buffer_no_wider_than_th
     both = [(scores_of(n, image) + scores_of(n, image.flip(2)).flip(2)[:, partners]) / 2 for n in networks]
     whole = mirrored(joined([Member(each) for each in networks]), partners)
     torch.testing.assert_close(scores_of(whole, image), sum(both) / 2)
-    assert whole(image).shape[1] == min(count, 9 * (1 + swaps))
+    assert whole.features(image).shape[1] == min(count, 9 * (1 + swaps))
     labels = cs.StreamedInferer((7, 6, 5), mirror=partners)(image, networks[0])
     assert torch.equal(labels.long(), both[0].argmax(1, keepdim=True))
 
@@ -121,7 +121,7 @@ def test_a_mirrored_tree_takes_the_likelier_of_its_two_answers():
     image = torch.randn(1, 2, 5, 4, 3)
     partners = torch.tensor([0, 2, 1, 3, 4, 5, 7, 6])
     network = cs.Segmenter(torch.nn.Conv3d(2, 6, 3, padding=1), head, cs.TreeDecoder(head)).eval()
-    plain, other = (each[0].flatten(1).T for each in (network(image), network(image.flip(2)).flip(2)))
+    plain, other = (each[0].flatten(1).T for each in (network.features(image), network.features(image.flip(2)).flip(2)))
     first = network.decoder(plain)
     second = partners[network.decoder(other)]
     scores = [

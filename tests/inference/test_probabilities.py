@@ -36,7 +36,7 @@ def on_scan(probabilities):
 
 def dense_scores(bundle, scan):
     pipeline = load_pipeline(bundle, amp=False)
-    output = pipeline.network(pipeline.preprocessing({"image": str(scan)})["image"].as_tensor()[None])
+    output = pipeline.network.features(pipeline.preprocessing({"image": str(scan)})["image"].as_tensor()[None])
     head = pipeline.network.head
     if not isinstance(head, cs.TreeHead):
         return scores_of(head, output)[0]

@@ -18,7 +18,6 @@ from scipy.io import loadmat, savemat
 import compactseg as cs
 from compactseg.datasets.scans import scan_items
 from compactseg.inference.evaluator import evaluator_for
-from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.saver import ResultSaver
 from compactseg.options.inference import ModelOptions
 from compactseg.workflows.models import open_model
@@ -42,7 +41,9 @@ def models(ct_model, once):
 def segment(model, scans, output, **options):
     """Returns how many scans the network saw."""
     seen = []
-    evaluator = evaluator_for(model, scan_items([scans], model.modalities), [ResultSaver(output, model, **options)])
+    evaluator = evaluator_for(
+        model, scan_items([scans], model.modalities), [ResultSaver(output, model, checksum=model.checksum, **options)]
+    )
     work = evaluator._segment
     evaluator._segment = lambda number: seen.append(number) or work(number)
     evaluator.run()
@@ -164,28 +165,23 @@ def test_a_changed_matrix_of_spm_makes_a_result_stale(models, tmp_path):
     assert segment(models[0], tmp_path / "a.hdr", tmp_path / "out") == 1
 
 
-def defined(code):
-    names = {"__name__": "mine", "functools": functools}
-    exec(code, names)
-    return names["step"]
+def test_a_result_is_made_again_after_a_change_of_the_scripts_the_config_or_the_version(
+    ct_model, tmp_path, monkeypatch
+):
+    bundle = shutil.copytree(ct_model, tmp_path / "bundle")
+    scan = save(tmp_path / "a.nii", ct_phantom(0)[0], CT_AFFINE)
 
+    def runs(**options):
+        return segment(open_model(bundle, ModelOptions.of(**options)), scan, tmp_path / "out")
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        "def step(x): return x + {}",
-        "def step(x, by={}): return x + by",
-        "BY = {}\ndef step(x): return x + BY",
-        "step = (lambda by: lambda x: x + by)({})",
-        "def helper(x): return x + {}\ndef step(x): return helper(x)",
-        "step = functools.partial(max, {})",
-        "class Step:\n def __call__(self, x): return x + {}\nstep = Step()",
-        "class Step: pass\nstep = Step()\nstep._by = {}",
-    ],
-)
-def test_a_step_is_known_by_what_it_does_and_not_by_its_name(code):
-    first, again, other = (fingerprint(defined(code.format(value))) for value in (1, 1, 2))
-    assert first == again != other
+    assert [runs(), runs()] == [1, 0]
+    (bundle / "docs" / "README.md").write_text("Other words.")
+    assert runs() == 0
+    (bundle / "scripts").mkdir()
+    (bundle / "scripts" / "steps.py").write_text("BY = 1")
+    assert [runs(), runs(), runs(**{"inferer#roi_size": 8}), runs()] == [1, 0, 1, 1]
+    monkeypatch.setattr("compactseg.inference.saver.__version__", "99")
+    assert runs() == 1
 
 
 @pytest.mark.parametrize("exhaust", [lambda: np.empty(2**50), lambda: torch.empty(2**50)], ids=["numpy", "torch"])

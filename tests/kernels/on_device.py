@@ -94,7 +94,7 @@ def lean(device, precision):
     image = torch.randn(1, 1, 12, 8, 8)
 
     def gradients(network, image):
-        return torch.autograd.grad(network(image).float().sin().sum(), list(network.backbone.parameters()))
+        return torch.autograd.grad(network.features(image).float().sin().sum(), list(network.backbone.parameters()))
 
     expected = gradients(copy.deepcopy(network).double(), image.double())
     network.to(device)

@@ -44,4 +44,6 @@ def test_a_whole_step_compiles(backend):
     network = cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head))
     loss = cs.StreamedDiceCELoss(head)
     inputs = [torch.randn(1, 1, 12, 12, 12), torch.randint(6, (1, 1, 12, 12, 12))]
-    assert_compiles(lambda image, target: loss(network(image), target), inputs, list(network.parameters()), backend)
+    assert_compiles(
+        lambda image, target: loss(network.features(image), target), inputs, list(network.parameters()), backend
+    )

@@ -117,7 +117,7 @@ def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_two_wit
         image = torch.empty(1, 4, 128, 128, 128)
     largest = 32 * 128**3 * 4
     with TensorMemory() as memory:
-        (2 * network(image).mean(1, keepdim=True)).sum().backward()
+        (2 * network.features(image).mean(1, keepdim=True)).sum().backward()
     assert memory.peak < 5.2 * largest
     with TensorMemory() as memory, torch.no_grad():
         network(image)

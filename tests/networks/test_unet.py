@@ -25,5 +25,5 @@ def test_only_training_returns_the_coarse_levels():
     head = cs.CodeHead(4, cs.BinaryCodebook(5))
     image = torch.randn(1, 1, 16, 16, 16)
     network = cs.Segmenter(backbone, head, cs.HardDecoder(head), coarse_channels=[6])
-    assert [output.shape[1:3] for output in network(image)] == [(3, 16), (3, 8)]
-    assert network.eval()(image).shape == (1, 3, 16, 16, 16)
+    assert [output.shape[1:3] for output in network.features(image)] == [(3, 16), (3, 8)]
+    assert network.eval()(image).shape == (1, 5, 16, 16, 16)

@@ -12,7 +12,7 @@ import compactseg as cs
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.kernels import devices
 from compactseg.training import trainer
-from tests.helpers import BUNDLES, TINY, refusal, run, settings_with
+from tests.helpers import BUNDLES, TINY, built, refusal, run
 
 pytestmark = pytest.mark.slow
 
@@ -84,7 +84,7 @@ def test_blending_a_window_takes_a_few_operations():
         with StandIn() as device:
             cs.StreamedInferer((64, 16, 16), overlap=0)(torch.zeros(1, 1, 64, width, 16), network, (1, 1, 1))
         counts.append(device.operations)
-    assert counts[1] - counts[0] <= 6
+    assert counts[1] - counts[0] <= 6 + 2  # the scores keep a copy of the head's weight and of its bias
 
 
 @pytest.mark.parametrize(("capability", "dtype"), [(6, torch.float32), (7, torch.float16), (8, torch.bfloat16)])
@@ -118,9 +118,9 @@ def test_running_out_of_memory_names_the_options_to_lower(dataset, tmp_path, mon
 @pytest.mark.parametrize("amx", [False, True])
 def test_a_cpu_defaults_to_bf16_only_where_that_is_faster(amx, monkeypatch):
     monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"amx_bf16": amx, "avx512_bf16": True})
-    assert settings_with(preset="fast", device="cpu").amp == amx
-    assert settings_with(preset="nnunet", device="cpu").amp
-    assert settings_with(preset="fast", device="cpu", amp=True).amp
+    assert built("amp", preset="fast", device="cpu") == amx
+    assert built("amp", preset="nnunet", device="cpu")
+    assert built("amp", preset="fast", device="cpu", amp=True)
 
 
 def test_the_printed_precision_is_that_of_the_named_device(dataset, tmp_path, monkeypatch, terminal):

@@ -18,7 +18,7 @@ from compactseg.imaging.labels import Label, LabelTable
 from compactseg.imaging.overlaps import LabelMap, merge_masks, with_combinations
 from compactseg.options.training import LOSS_NAMES, TrainingOptions
 from compactseg.training.objective import LOSSES
-from compactseg.workflows.planning import check
+from compactseg.workflows.train import check
 from tests.helpers import LEARNS, TINY, blocks, dice, run, save, voxels
 
 pytestmark = pytest.mark.slow
@@ -131,6 +131,8 @@ def test_a_class_that_no_case_annotates_is_named(tmp_path):
     [
         ({"bundle": "binary"}, "BinaryDiceCELoss can't learn from partly labelled cases"),
         ({"bundle": "adjacency_tree", "loss_name": "focal"}, "--loss_name focal needs a score for every class"),
+        ({"bundle": "hamming_weighted", "loss_name": "focal", "weight_exponent": 0.3}, "--weight_exponent would be"),
+        ({"loss_name": "focal", "loss#lambda_dice": 2}, "--loss#lambda_dice would be lost"),
     ],
 )
 def test_a_loss_that_does_not_fit_is_named_before_anything_is_written(options, message, tmp_path):
@@ -157,7 +159,8 @@ def test_a_label_stands_for_the_classes_that_differ_only_in_what_is_unknown():
     targets = Targets(table, [Case("", (), annotation=each) for each in (lung, coarse)])
 
     def meaning(annotation, stored, mirrored=False):
-        label = targets.lookup(annotation, mirrored=mirrored)[stored]
+        label = targets.lookup(annotation)[stored]
+        label = targets.mirrored[label] if mirrored else label
         return targets.sets[label - len(table)] if label >= len(table) else (label,)
 
     assert [meaning(lung, 0), meaning(lung, 1)] == [(0, 2, 3, 6), (1, 5)]

@@ -10,19 +10,14 @@ import pytest
 import torch
 
 import compactseg as cs
-from compactseg.bundle.encodings import ENCODINGS
-from compactseg.bundle.network import new_network
-from compactseg.datasets.survey import survey
 from compactseg.kernels.runs import sum_by_runs
 from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.options.training import TrainingOptions
-from compactseg.settings import Begun, resolve
 from compactseg.training.folder import RunFolder
-from compactseg.training.memory import GIB, Way, plan_memory, step_bytes, weight_bytes
-from compactseg.training.planning import make_plan
-from compactseg.workflows.planning import check
+from compactseg.training.memory import GIB, Budget, Way, plan_memory, step_bytes, weight_bytes
+from compactseg.workflows.train import check
 from tests.encoding.dense import NAMES, draw_pair
-from tests.helpers import TINY, settings_with
+from tests.helpers import TINY, built, planned, surveyed
 from tests.networks.properties import draw_unet
 from tests.tensor_memory import TensorMemory
 
@@ -79,25 +74,25 @@ def test_a_batch_stays_whole_where_splitting_it_would_not_be_exact():
 
 @pytest.fixture(scope="module")
 def large(dataset):
-    return replace(survey(dataset, settings_with()), shapes=np.full((4, 3), 200))
+    return replace(surveyed(dataset), shapes=np.full((4, 3), 200))
 
 
-def on_a_gpu(**options):
-    return resolve(TrainingOptions.of(device="cuda", amp=False, **options), runs=False)
+def on_a_gpu(memory=None):
+    return Budget("cuda", amp=False, memory=memory)
 
 
 def test_less_memory_takes_a_leaner_way_and_only_then_a_smaller_patch(large):
-    plan = make_plan(large, on_a_gpu())
+    plan = planned(large, device="cuda")
     with warnings.catch_warnings():
         warnings.simplefilter("error", cs.InputWarning)
-        assert all(make_plan(large, on_a_gpu(memory=memory)) == plan for memory in (8, 6, 4.2, 3.2))
+        assert all(planned(large, device="cuda", memory=memory) == plan for memory in (8, 6, 4.2, 3.2))
     chosen = [plan_memory(plan, large, on_a_gpu(memory=memory)).way for memory in (None, 6, 4.2, 3.2)]
     assert chosen == [Way(), Way(True), Way(True, True), Way(True, True, True)]
     with pytest.warns(cs.InputWarning, match=r"--memory 2: no way .* fits a patch of \[128, 128, 128\]"):
-        smaller = make_plan(large, on_a_gpu(memory=2))
+        smaller = planned(large, device="cuda", memory=2)
     assert plan_memory(smaller, large, on_a_gpu(memory=2)).bytes <= 2 * GIB
     with pytest.raises(cs.InputError, match="--memory 2: .*lower --patch_size"):
-        make_plan(large, on_a_gpu(memory=2, patch_size=128))
+        planned(large, device="cuda", memory=2, patch_size=128)
 
 
 def test_check_plans_for_a_gpu_that_is_not_here(dataset):
@@ -108,8 +103,8 @@ def test_check_plans_for_a_gpu_that_is_not_here(dataset):
 @pytest.mark.parametrize("way", [Way(), Way(True), Way(True, True), Way(True, True, True)], ids=Way.describe)
 @pytest.mark.parametrize(("preset", "size"), [("nnunet", 128), ("nnunet", 96), ("brain", 128)])
 def test_the_estimate_is_torchs_own_count_on_the_stand_in_device(preset, size, way, large):
-    plan = make_plan(large, on_a_gpu(preset=preset, patch_size=size, batch_size=2))
-    network = new_network(ENCODINGS["onehot"], plan, {}).to("meta")
+    plan = planned(large, device="cuda", preset=preset, patch_size=size, batch_size=2)
+    network = built("network_def", plan=plan).to("meta")
     assert weight_bytes(plan) == pytest.approx(sum(each.nbytes for each in network.parameters()), rel=0.02)
     loss = cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(network.head), network.coarse_heads)
     for level in loss.losses:
@@ -146,10 +141,10 @@ def test_a_run_resumes_with_another_memory_and_keeps_its_patch(dataset, tmp_path
 
 @pytest.mark.parametrize(("first", "later"), [(24, 4), (2, 24)])
 def test_a_resumed_run_is_planned_as_it_began(first, later, large):
-    plan = make_plan(large, on_a_gpu(memory=first))
-    assert plan != make_plan(large, on_a_gpu(memory=later))
-    resumed = replace(on_a_gpu(memory=max(later, 9)), begun=Begun(first, plan.patch_size, plan.batch_size))
-    assert make_plan(large, resumed) == plan
+    plan = planned(large, device="cuda", memory=first)
+    assert plan != planned(large, device="cuda", memory=later)
+    begun = {"memory": first, "identity": {"patch_size": plan.patch_size, "batch_size": plan.batch_size}}
+    assert planned(large, device="cuda", memory=max(later, 9), begun=begun) == plan
 
 
 def test_sums_by_runs_are_the_plain_sums_with_their_gradient():

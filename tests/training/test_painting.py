@@ -6,11 +6,9 @@ import torch
 
 import compactseg as cs
 from compactseg.bundle.metadata import read_plan
-from compactseg.datasets.survey import survey
 from compactseg.formats.tissues import read_tissues
 from compactseg.training.painting import paint, prepare_map
-from compactseg.training.planning import make_plan
-from tests.helpers import CT_AFFINE, LEARNS, TINY, ct_phantom, dice, refusal, run, save, settings_with
+from tests.helpers import CT_AFFINE, LEARNS, TINY, ct_phantom, dice, planned, refusal, run, save, surveyed
 
 TISSUES = "id,tissue,class\n1,soft,1\n17,kidney,2\n53,kidney,2\n2035,,1\n"
 
@@ -40,10 +38,9 @@ def test_any_bundle_trains_on_label_maps_without_a_table(name, maps, tmp_path):
 
 
 def test_ids_of_one_tissue_look_alike(maps, tmp_path):
-    settings = settings_with(preset="fast", tissues=tmp_path / "tissues.csv", val_fraction=0)
     ids = ct_phantom(0)[1]
-    found = survey(maps, settings)
-    case = prepare_map(found.training[0], found, make_plan(found, settings))
+    found = surveyed(maps, tissues=tmp_path / "tissues.csv", val_fraction=0)
+    case = prepare_map(found.training[0], found, planned(found, "fast"))
     ids = ids[1:-1, 1:-1, 1:-1]
     rows = torch.from_numpy(case.classes.astype(np.int64) - 1)[None]
     means = []

@@ -7,27 +7,21 @@ import pytest
 import torch
 
 from compactseg import InputError
-from compactseg.datasets.survey import survey
-from compactseg.presets import Augmentation
+from compactseg.presets import PRESETS, Augmentation
 from compactseg.training.augmentation import grow_mask
 from compactseg.training.cache import CachedCase
-from compactseg.training.optimizers import make_scheduler, orthogonalise
-from compactseg.training.patches import PatchDataset
-from compactseg.training.planning import make_plan
+from compactseg.training.optimizers import RateSchedule, orthogonalise
 from compactseg.training.warps import cut_patch, draw_warp, warp_patch
-from tests.helpers import make_dataset, save, settings_with, voxels
+from tests.helpers import built, make_dataset, save, voxels
 
 SIZE = np.array([24, 24, 24])
 
 
 def patches(data, folder, augmentation=None, **options):
-    settings = settings_with(val_fraction=0, **options)
     if augmentation:
-        settings = replace(settings, recipe=replace(settings.recipe, augmentation=augmentation))
-    found = survey(data, settings)
-    dataset = PatchDataset(found, make_plan(found, settings), settings)
-    dataset.cache = folder
-    dataset.fill_cache()
+        options["recipe"] = replace(PRESETS[options.get("preset", "nnunet")], augmentation=augmentation)
+    dataset = built("train#dataset", data, **{"val_fraction": 0} | options)
+    dataset.fill_cache(folder)
     return dataset
 
 
@@ -135,7 +129,7 @@ def test_a_grown_mask_changes_only_the_background_near_the_tissue():
 
 def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():
     optimizer = torch.optim.SGD([torch.zeros(1, requires_grad=True)], 0.01)
-    scheduler = make_scheduler(optimizer, settings_with(epochs=4, iterations_per_epoch=2))
+    scheduler = RateSchedule(optimizer, shape=PRESETS["nnunet"].schedule, epochs=4, epoch_length=2)
     rates = []
     for _ in range(8):
         rates.append(optimizer.param_groups[0]["lr"])
@@ -173,11 +167,7 @@ def test_the_nnunet_preset_centres_one_patch_of_two_on_a_class(dataset, tmp_path
 def test_folds_and_encodings_share_a_cache_of_three_bytes_a_voxel(dataset, tmp_path):
     first = patches(dataset, tmp_path, preset="fast")
     stamps = {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
-    settings = settings_with(preset="fast", fold=2)
-    found = survey(dataset, settings)
-    fold = PatchDataset(found, make_plan(found, settings), settings)
-    fold.cache = tmp_path
-    fold.fill_cache()
+    found = patches(dataset, tmp_path, preset="fast", fold=2, val_fraction=0.2, bundle="learned_code").survey
     assert stamps == {path: path.stat().st_mtime_ns for path in tmp_path.iterdir()}
     case = first.stored.load(0)
     assert (case.image.itemsize, case.classes.itemsize) == (2, 1)

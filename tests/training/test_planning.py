@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from compactseg import InputError
+from compactseg.options.training import TrainingOptions
 from compactseg.training.topology import plan_patch, topology
-from tests.helpers import settings_with
 
 
 def test_a_large_isotropic_scan_gets_nnunets_network():
@@ -45,4 +45,4 @@ def test_a_planned_patch_fits_its_budget_and_its_strides(seed):
 )
 def test_a_wrong_setting_is_named(wrong):
     with pytest.raises(InputError, match=f"--{next(iter(wrong))} "):
-        settings_with(**wrong)
+        TrainingOptions.of(**wrong)

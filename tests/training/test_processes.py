@@ -37,7 +37,10 @@ def test_two_ranks_train_like_one_process_and_validate_three_cases(tmp_path):
 
 @pytest.mark.parametrize(("folder", "count"), [("imagesTr", 4), ("imagesTs", 1)])
 def test_inference_is_split_across_ranks(trained, dataset, tmp_path, folder, count):
-    options = {"device": "cpu", "finalize": ["$print('steps:' + str(@evaluator.state.iteration))", "$wiring.stop()"]}
+    options = {
+        "device": "cpu",
+        "finalize": ["$print('steps:' + str(@evaluator.state.iteration))", "$wiring.finalize()"],
+    }
     said = shell(command(trained("onehot"), "inference", dataset / folder, tmp_path / "two", torchrun(), **options))
     one = run(trained("onehot"), "inference", dataset / folder, tmp_path / "one")
     assert said.count(f"steps:{-(-count // 2)}") == 2

@@ -56,7 +56,8 @@ def test_training_leaves_a_complete_bundle_with_curves_and_no_cache(trained):
     )
 
 
-def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(dataset, tmp_path, terminal):
+def test_the_nnunet_preset_learns_with_deep_supervision_and_warns_on_a_cpu(dataset, tmp_path, terminal, monkeypatch):
+    monkeypatch.setattr("compactseg.training.progress._LONG", 0)
     options = {"epochs": 2, "iterations_per_epoch": 6, "patch_size": 32, "filters": (4, 6, 8, 8), "device": "cpu"}
     state = run("onehot", "train", dataset, tmp_path, **options) / "training" / "checkpoint_000002.pt"
     said = terminal.readouterr().out

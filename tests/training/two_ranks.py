@@ -5,9 +5,10 @@ from unittest import mock
 
 import numpy as np
 import torch
+from torch.nn.parallel import DistributedDataParallel
 
 import compactseg as cs
-from compactseg import processes, wiring
+from compactseg import processes
 from compactseg.networks.lean.stepping import levels_of, sample_by_sample
 from tests.encoding.dense import NAMES, draw_pair
 from tests.networks.properties import draw_unet
@@ -44,7 +45,7 @@ def lean_and_one_at_a_time(half):
     loss = cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(network.head, batch=True), network.coarse_heads)
     with mock.patch.object(processes, "world_size", lambda: 1):
         expected = step(*copy.deepcopy((network, loss)), image, target)
-    shared = wiring.distribute(cs.lean(network), "cpu")
+    shared = DistributedDataParallel(cs.lean(network), broadcast_buffers=False)
     value = sample_by_sample(shared, shared, levels_of(loss), image[half], target[half], torch.Tensor.backward)
     torch.testing.assert_close((value, [each.grad for each in network.parameters()]), expected)
 
@@ -60,7 +61,9 @@ if __name__ == "__main__":
     half = slice(2 * processes.rank(), 2 * processes.rank() + 2)
     for pair, whole in zip(pairs, expected, strict=True):
         network, loss = copy.deepcopy(pair)
-        torch.testing.assert_close(step(wiring.distribute(network, "cpu"), loss, image[half], target[half]), whole)
+        torch.testing.assert_close(
+            step(DistributedDataParallel(network, broadcast_buffers=False), loss, image[half], target[half]), whole
+        )
     lean_and_one_at_a_time(half)
     print(f"{len(pairs)} losses agree on {processes.world_size()} ranks\n", end="")
     processes.leave()

@@ -4,19 +4,24 @@ from __future__ import annotations
 
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import torch
 from monai.bundle import ckpt_export
 from monai.utils import optional_import
 from torch import Tensor, nn
 
-from compactseg.bundle.loading import build_network
+from compactseg.bundle.loading import build_network, load_pipeline
 from compactseg.bundle.metadata import read_plan
+from compactseg.bundle.references import mark_descriptions
+from compactseg.bundle.source import BundleSource
 from compactseg.bundle.weights import load_weights, weights_file
 from compactseg.errors import InputError, warn
+from compactseg.files import write_json
 from compactseg.inference.stages import FOLDER
 from compactseg.ledger import write_result
 from compactseg.networks.segmenter import Segmenter
+from compactseg.own_modules import OwnModules
 from compactseg.plan import Plan
 
 
@@ -47,13 +52,17 @@ def _exported_plan(bundle: Path) -> Plan:
 
 
 def export_torchscript(bundle: Path) -> list[Path]:
-    """models/model.ts, by MONAI's `ckpt_export`. It has the method `decode`."""
+    """models/model.ts, by MONAI's `ckpt_export`. That of a `Segmenter` has the method `decode`."""
     weights = weights_file(bundle)
     load_weights(build_network(bundle), weights)  # for a clear refusal of weights that don't fit
     _exported_plan(bundle)
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch) / "model.ts"
-        ckpt_export(config_file=str(bundle / "configs" / "inference.json"), bundle_root=str(bundle), filepath=str(path))
+    source = BundleSource.read(bundle)
+    mark_descriptions(source.configs["inference.json"])
+    with tempfile.TemporaryDirectory() as scratch, OwnModules(bundle).in_reach():
+        config, metadata, path = (Path(scratch, name) for name in ("inference.json", "metadata.json", "model.ts"))
+        write_json(config, source.configs["inference.json"])
+        write_json(metadata, source.metadata)
+        ckpt_export(config_file=str(config), meta_file=str(metadata), ckpt_file=str(weights), filepath=str(path))
         write_result(weights.with_name(path.name), path.read_bytes())
     return [weights.with_name(path.name)]
 
@@ -64,8 +73,7 @@ def export_onnx(bundle: Path) -> list[Path]:
         raise InputError("an ONNX export needs compactseg's extra [onnx]")
     weights = weights_file(bundle)
     plan = _exported_plan(bundle)
-    network = build_network(bundle)
-    load_weights(network, weights)
+    network: Any = load_pipeline(bundle, device="cpu").network
     patch = torch.zeros(1, plan.in_channels, *plan.patch_size)
     rows = torch.zeros(8, network.head.out_channels)
     graphs = {

@@ -6,11 +6,11 @@ import re
 from pathlib import Path
 from typing import Any
 
-from compactseg.compat.plans import current_fields
 from compactseg.errors import InputError
 from compactseg.files import is_intact
 from compactseg.formats.text import read_structured
 from compactseg.inference.provenance import PAPER
+from compactseg.migration.metadata import current_metadata, current_section
 from compactseg.plan import Plan, plan_from_fields, require_readable
 from compactseg.version import __version__
 
@@ -55,7 +55,7 @@ def new_metadata(name: str, method: str) -> dict[str, Any]:
     }
 
 
-def with_plan(metadata: dict[str, Any], plan: Plan, out_channels: int) -> dict[str, Any]:
+def with_plan(metadata: dict[str, Any], plan: Plan) -> dict[str, Any]:
     """The metadata with the plan, and with the network's inputs and outputs in the Model Zoo's terms."""
 
     def tensor(form: str, channels: int, names: dict[str, str], **rest: Any) -> dict[str, Any]:
@@ -74,17 +74,18 @@ def with_plan(metadata: dict[str, Any], plan: Plan, out_channels: int) -> dict[s
         **metadata,
         "image_classes": f"{plan.in_channels} channel(s), normalised and resampled by the preprocessing",
         "label_classes": f"one channel of {plan.num_classes} label ids, which channel_def names",
-        "pred_classes": f"{out_channels} channels of features or code, which the inferer decodes to label ids",
+        "pred_classes": f"a score for each of the {plan.num_classes} classes",
         "network_data_format": {
             "inputs": {"image": tensor("magnitude", plan.in_channels, modalities)},
-            "outputs": {"pred": tensor("labels", out_channels, classes)},
+            "outputs": {"pred": tensor("labels", plan.num_classes, classes)},
             "post_processed_outputs": {"pred": tensor("segmentation", 1, {"0": "label id"}, **whole)},
         },
         "compactseg": {"encoding": metadata["compactseg"]["encoding"], **plan.stored()},
     }
 
 
-def read_metadata(bundle: Path) -> dict[str, Any]:
+def stored_metadata(bundle: Path) -> dict[str, Any]:
+    """In whatever format it has."""
     path = bundle / "configs" / "metadata.json"
     if not path.is_file():
         raise InputError(f"{bundle.absolute()}: not a bundle, as it has no configs/metadata.json; check --bundle_root")
@@ -93,14 +94,18 @@ def read_metadata(bundle: Path) -> dict[str, Any]:
     return metadata
 
 
+def read_metadata(bundle: Path) -> dict[str, Any]:
+    return current_metadata(stored_metadata(bundle))
+
+
 def stored_plan(stored: Any, source: object = "configs/metadata.json") -> Plan:
     """The plan in the `compactseg` section of a bundle's metadata."""
     require_readable(stored, source)
     try:
-        fields = dict(stored["plan"])
+        fields = dict(current_section(stored)["plan"])
         is_changed = not is_intact(fields)
         fields.pop("checksum", None)
-        plan = plan_from_fields(current_fields(fields))
+        plan = plan_from_fields(fields)
     except (KeyError, TypeError, ValueError) as error:
         raise InputError(f"{source}: its plan is damaged ({error!r})") from None
     if is_changed:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import io
 import re
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -15,28 +16,19 @@ from compactseg.bundle.export import warn_of_other_tools
 from compactseg.bundle.loading import build_network
 from compactseg.bundle.metadata import read_metadata, read_plan
 from compactseg.bundle.readme import DATA_LICENCE, hub_card
-from compactseg.bundle.stored_configs import current_configs
+from compactseg.bundle.source import shared_files
+from compactseg.bundle.upgrade import current_files
 from compactseg.bundle.weights import load_weights, weights_file
+from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError, raise_faults, warn
+from compactseg.files import write_bytes
 from compactseg.formats.text import read_structured, read_text
 from compactseg.inference.stages import FOLDER
 from compactseg.ledger import write_result
+from compactseg.own_modules import OwnModules
 
-# What is shared is listed, so that nothing else can slip in: no cache, checkpoint, case name or scan.
 _NEEDED = ("LICENSE", "docs/README.md", "configs/train.json", "configs/inference.json")
-_SHARED = (
-    *_NEEDED,
-    *(f"configs/*.{ending}" for ending in ("json", "yaml", "conf")),
-    *(f"docs/*.{ending}" for ending in ("md", "txt", "png")),
-    *(f"models/{name}" for name in ("model.pt", "codebook.yaml", "model.ts", "model.onnx", "decoder.onnx")),
-)
 _TEXT_FIELDS = "schema version monai_version pytorch_version numpy_version task description authors copyright".split()
-
-
-def shared_files(bundle: Path) -> list[Path]:
-    """With those of its first stage."""
-    files = {path for pattern in _SHARED for path in bundle.glob(pattern) if not path.name.startswith(".")}
-    return sorted(files) + (shared_files(bundle / FOLDER) if (bundle / FOLDER).is_dir() else [])
 
 
 def check_bundle(bundle: Path) -> None:
@@ -61,16 +53,19 @@ def check_bundle(bundle: Path) -> None:
         warn(f"{bundle}: this bundle is untrained, and is packed without weights")
     if plan.first_stage:
         check_bundle(bundle / FOLDER)
-    for name, kind in (("train", "train"), ("inference", "infer")):
-        config_file = str(bundle / "configs" / f"{name}.json")
-        workflow = ConfigWorkflow(config_file, workflow_type=kind, logging_file=False, device="cpu")
-        workflow.initialize()
-        faults += [f"{config_file} lacks the property {missing}" for missing in workflow.check_properties() or ()]
+    with tempfile.TemporaryDirectory() as scratch, OwnModules(bundle).in_reach():
+        texts = current_files(bundle)
+        for path in bundle.glob("configs/*.json"):
+            write_bytes(Path(scratch, path.name), texts[path].encode() if path in texts else path.read_bytes())
+        for name, kind in (("train.json", "train"), ("inference.json", "infer")):
+            workflow = ConfigWorkflow(str(Path(scratch, name)), workflow_type=kind, logging_file=False, device="cpu")
+            workflow.initialize()
+            faults += [f"{name} lacks the property {missing}" for missing in workflow.check_properties() or ()]
     with torch.no_grad():
         output = network(torch.randn(1, plan.in_channels, *plan.patch_size))
     if output.shape[1] != metadata["network_data_format"]["outputs"]["pred"]["num_channels"]:
         faults.append(f"the network has {output.shape[1]} output channels, and metadata.json says otherwise")
-    if not output.isfinite().all():
+    if not features_of(output).isfinite().all():
         faults.append("the network's output is not finite")
     raise_faults(heading, faults)
 
@@ -95,7 +90,7 @@ def pack(bundle: Path, folder: Path, *, name: str | None = None) -> Path:
     target = folder / f"{name}_v{version}.zip"
     warn_of_other_tools(bundle, read_plan(bundle))
     content = io.BytesIO()
-    texts = current_configs(bundle) | {bundle / "README.md": _hub_card(bundle)}
+    texts = current_files(bundle) | {bundle / "README.md": _hub_card(bundle)}
     with zipfile.ZipFile(content, "w") as archive:
         for path in [*shared_files(bundle), bundle / "README.md"]:
             # With a fixed date, so that the same bundle has the same checksum.

@@ -9,6 +9,7 @@ from typing import Any
 import yaml
 
 from compactseg.bundle.metadata import PAPER
+from compactseg.bundle.references import definition
 
 DATA_LICENCE = "docs/data_license.txt"
 
@@ -72,8 +73,13 @@ def _plain(text: object) -> str:
 
 def readme(metadata: dict[str, Any], config: dict[str, Any], facts: dict[str, Any] | None = None) -> str:
     """The page for a training config. `facts` describe a trained bundle's data, settings and score."""
-    names = ("codebook", "assignment", "head", "loss", "decoder")
-    parts = [f"| {name} | `{config[name]['_target_']}` |" for name in names if isinstance(config.get(name), dict)]
+    used = definition(config, ["network_def", "assignment", "loss"], ["plan", "network"])
+    names = [
+        name
+        for name in ("network_def", "backbone", "codebook", "assignment", "head", "loss", "decoder")
+        if name in used
+    ]
+    parts = [f"| {name} | `{config[name]['_target_']}` |" for name in names if isinstance(config[name], dict)]
     rows = [f"| {name} | {_plain(value)} |" for name, value in (facts or {}).items()]
     table = "\n".join(["| | |", "|---|---|", *rows, "", "`configs/metadata.json` lists the label ids and their names."])
     return _PAGE.format(

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from importlib import resources
 from pathlib import Path
 
@@ -10,11 +12,9 @@ from compactseg.bundle.configs import as_text, make_configs
 from compactseg.bundle.encodings import ENCODINGS, encoding_named
 from compactseg.bundle.metadata import new_metadata, with_plan
 from compactseg.bundle.readme import readme
-from compactseg.bundle.source import BundleSource
 from compactseg.errors import InputError
 from compactseg.files import write_text
 from compactseg.imaging.labels import LabelTable
-from compactseg.kernels.devices import own_random_state
 from compactseg.ledger import set_aside
 from compactseg.plan import Plan
 
@@ -35,24 +35,14 @@ _EXAMPLE = Plan(
 )
 
 
-def untrained_source(name: str) -> BundleSource:
-    """The bundle of an entry of the table."""
-    encoding = encoding_named(name)
-    with own_random_state():  # a new head draws its weights
-        codebook = encoding.codebook.build(_EXAMPLE, encoding.options, num_classes=_EXAMPLE.num_classes)
-        head = encoding.head.build(_EXAMPLE, encoding.options, in_channels=_EXAMPLE.features, codebook=codebook)
-    metadata = with_plan(new_metadata(name, encoding.method), _EXAMPLE, head.out_channels)
-    licence = resources.files(__package__).joinpath("LICENSE").read_text("utf-8")
-    return BundleSource(metadata, make_configs(encoding), licence)
-
-
 def bundle_files(name: str) -> dict[str, str]:
     """The text of each of a bundle's files, by its path."""
-    source = untrained_source(name)
-    configs = source.configs | {"metadata.json": source.metadata}
+    encoding = encoding_named(name)
+    metadata = with_plan(new_metadata(name, encoding.method), _EXAMPLE)
+    configs = make_configs(encoding) | {"metadata.json": metadata}
     return {
-        "LICENSE": source.licence,
-        "docs/README.md": readme(source.metadata, configs["train.json"]),
+        "LICENSE": resources.files(__package__).joinpath("LICENSE").read_text("utf-8"),
+        "docs/README.md": readme(metadata, configs["train.json"]),
         **{f"configs/{file}": as_text(config) for file, config in configs.items()},
     }
 
@@ -70,3 +60,16 @@ def write_bundles(folder: Path, names: Iterable[str] = ENCODINGS, *, force: bool
             set_aside(path)
         if not path.exists() or path.read_bytes() != text.encode():
             write_text(path, text)
+
+
+@contextmanager
+def folder_of(bundle: str | Path) -> Iterator[Path]:
+    """A bundle's folder, or for an encoding's name one that lasts as long as the block."""
+    if bundle in ENCODINGS:
+        with tempfile.TemporaryDirectory() as scratch:
+            write_bundles(Path(scratch), [str(bundle)])
+            yield Path(scratch, bundle)
+    elif Path(bundle).is_dir():
+        yield Path(bundle)
+    else:
+        raise InputError(f"{bundle}: no such folder, and none of the encodings {', '.join(ENCODINGS)}")

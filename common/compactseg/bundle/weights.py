@@ -14,7 +14,9 @@ from compactseg.files import sha256, user_path
 from compactseg.formats.tensors import read_tensors
 from compactseg.inference.provenance import Origin, note_origin, origin_in
 from compactseg.kernels.devices import place
+from compactseg.networks.cutting import segmenter_of
 from compactseg.networks.segmenter import Segmenter
+from compactseg.plan import Plan
 
 
 def weights_file(bundle_root: object) -> Path:
@@ -30,7 +32,7 @@ def weights_file(bundle_root: object) -> Path:
     return path
 
 
-def load_weights(network: Segmenter, path: Path) -> None:
+def load_weights(network: nn.Module, path: Path) -> None:
     """Load all of the weights or none."""
     given = read_tensors(path)
     wanted = network.state_dict()
@@ -41,7 +43,7 @@ def load_weights(network: Segmenter, path: Path) -> None:
         raise InputError(
             f"{path}: the weights don't match the config: {odd[0]} is {in_file} here and {in_config} there"
         )
-    if not torch.equal(given["label_ids"], wanted["label_ids"].cpu()):
+    if "label_ids" in wanted and not torch.equal(given["label_ids"], wanted["label_ids"].cpu()):
         raise InputError(f"{path}: the weights don't match the config: they are for other label ids")
     network.load_state_dict(given)
 
@@ -54,11 +56,12 @@ def _origin(weights: Path) -> Origin:
     return origin_in(metadata, str(metadata["name"]) if is_named else bundle.resolve().name, sha256(weights))
 
 
-def trained_network(network: Segmenter, bundle_root: object, device: object) -> nn.Module:
-    """The network with the bundle's weights, in eval mode.
+def trained_network(network: nn.Module, plan: Plan, bundle_root: object, device: object) -> Segmenter:
+    """The network with the bundle's weights, in eval mode. One that gives class scores becomes a `Segmenter`.
 
     MONAI's checks build the network of an untrained bundle too, so missing weights are refused only when it runs.
     """
+    segmenter = segmenter_of(place(network, device).eval(), plan.in_channels, plan.patch_size, plan.label_ids)
     try:
         path = weights_file(bundle_root)
     except InputError as error:
@@ -67,9 +70,9 @@ def trained_network(network: Segmenter, bundle_root: object, device: object) -> 
         def refuse(*_: Any) -> None:
             raise InputError(message)
 
-        guard = network.register_forward_pre_hook(refuse)
+        guard = segmenter.register_forward_pre_hook(refuse)
         network.register_load_state_dict_post_hook(lambda *_: guard.remove())
     else:
         load_weights(network, path)
-        note_origin(network, _origin(path))
-    return place(network, device).eval()
+        note_origin(segmenter, _origin(path))
+    return segmenter

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import gc
 import importlib.util
 import logging
+import sys
 from argparse import Namespace
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
-from compactseg.cli.imports import import_monai
 from compactseg.errors import InputError
-from compactseg.options.declaration import OptionGroup
+from compactseg.options.declaration import OptionGroup, is_expression
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.values import real
@@ -21,18 +23,32 @@ logger = logging.getLogger(__name__)
 _PACKAGE = Path(__file__).parents[1]
 
 
-def _training_options(arguments: Namespace) -> TrainingOptions:
-    options = TrainingOptions.of(**arguments.given)
-    import_monai()
+def _import_monai() -> None:
+    """All that the import makes stays, so looking for garbage among it is lost time, now and at the exit."""
+    if "monai" not in sys.modules:
+        gc.disable()
+        importlib.import_module("monai")
+        gc.freeze()
+        gc.enable()
+
+
+def _start_work() -> None:
+    _import_monai()
     from compactseg.kernels.devices import keep_freed_memory
 
     keep_freed_memory()
+
+
+def _training_options(arguments: Namespace) -> TrainingOptions:
+    options = TrainingOptions.of(**arguments.given)
+    _start_work()
     return options
 
 
-def _model_options(arguments: Namespace, *others: type[OptionGroup]) -> ModelOptions:
-    taken = {name for group in others for name in group.defaults()}
-    return ModelOptions.of(**{name: value for name, value in arguments.given.items() if name not in taken})
+def _checked(arguments: Namespace, *groups: type[OptionGroup]) -> dict[str, Any]:
+    """The options that were given, each with its type."""
+    values = {name: value for group in groups for name, value in group().updated(**arguments.given).values().items()}
+    return {name: value if is_expression(value) else values.get(name, value) for name, value in arguments.given.items()}
 
 
 def _train(arguments: Namespace) -> None:
@@ -43,30 +59,25 @@ def _train(arguments: Namespace) -> None:
 
 
 def _segment(arguments: Namespace) -> None:
-    options = _model_options(arguments, OutputOptions)
-    outputs = OutputOptions().updated(**arguments.given)
-    import_monai()
-    from compactseg.kernels.devices import keep_freed_memory
+    given = _checked(arguments, ModelOptions, OutputOptions)
+    _start_work()
     from compactseg.workflows.segment import segment
 
-    keep_freed_memory()
-    segment(arguments.scans, arguments.output_dir, arguments.model, options, outputs)
+    segment(arguments.scans, arguments.output_dir, arguments.model, given)
 
 
 def _evaluate(arguments: Namespace) -> None:
-    options = _model_options(arguments, OutputOptions, EvaluationOptions)
-    outputs = OutputOptions().updated(**arguments.given)
-    scoring = EvaluationOptions().updated(**arguments.given)
-    import_monai()
+    given = _checked(arguments, ModelOptions, OutputOptions, EvaluationOptions)
+    _start_work()
     from compactseg.workflows.evaluate import evaluate
     from compactseg.workflows.models import brain_model
 
-    evaluate(arguments.data, arguments.output_dir, arguments.model or brain_model(), options, scoring, outputs)
+    evaluate(arguments.data, arguments.output_dir, arguments.model or brain_model(), given)
 
 
 def _score(arguments: Namespace) -> None:
     options = LabelMapScoreOptions(**arguments.given)
-    import_monai()
+    _import_monai()
     from compactseg.workflows.score import score_folder
 
     score_folder(arguments.predictions, arguments.references, arguments.output_dir, options)
@@ -74,8 +85,8 @@ def _score(arguments: Namespace) -> None:
 
 def _check(arguments: Namespace) -> None:
     options = TrainingOptions.of(**arguments.given)
-    import_monai()
-    from compactseg.workflows.planning import check
+    _import_monai()
+    from compactseg.workflows.train import check
 
     logger.info("%s has no faults. Its plan:\n%s", arguments.data, check(arguments.data, options))
 
@@ -109,6 +120,12 @@ def _pack(arguments: Namespace) -> None:
     from compactseg.bundle.pack import pack
 
     logger.info("Wrote %s and its .sha256", pack(arguments.bundle, arguments.output_dir, name=arguments.name))
+
+
+def _upgrade(arguments: Namespace) -> None:
+    from compactseg.bundle.upgrade import upgrade
+
+    upgrade(arguments.folder)
 
 
 def _bundles(arguments: Namespace) -> None:
@@ -149,6 +166,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "compare": _compare,
     "export": _export,
     "pack": _pack,
+    "upgrade": _upgrade,
     "bundles": _bundles,
     "trainers": _trainers,
     "plan_nnunet": _plan_nnunet,

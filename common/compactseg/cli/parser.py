@@ -103,7 +103,9 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
 
     command = add_command("compare", "train and score several bundles on one split, seed and budget", _OVERRIDES)
     command.add("data", type=Path, help="the data set")
-    command.add("--bundles", nargs="+", metavar="NAME", help="default: all")
+    command.add(
+        "--bundles", nargs="+", metavar="NAME", help="encodings' names or bundles' folders; default: all encodings"
+    )
     command.add_output_dir("comparison")
     command.add("--cases", choices=("auto", "test", "validation"), default="auto", help="auto: test cases if any")
     command.add("--scored_labels", help=_SCORED)
@@ -117,6 +119,9 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command.add("bundle", type=Path)
     command.add_output_dir("")
     command.add("--name", help="default: the name of the bundle's folder")
+
+    command = add_command("upgrade", "bring a bundle or an interrupted training to this release's format, in place")
+    command.add("folder", type=Path)
 
     command = add_command("bundles", "write the untrained bundles")
     command.add("folder", type=Path)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import io
-import os
 import threading
 from pathlib import Path
 
@@ -14,7 +13,7 @@ import numpy as np
 from compactseg.datasets.cases import Case
 from compactseg.datasets.measure import Measured, Rules, measure
 from compactseg.errors import InputError
-from compactseg.files import atomic
+from compactseg.files import atomic, cache_folder
 from compactseg.version import __version__
 
 _DIGEST = 32  # a file begins with the checksum of the rest
@@ -25,8 +24,7 @@ class FigureCache:
     """A case is known by its files' paths, sizes and times. The figures lie in the user's cache folder."""
 
     def __init__(self, rules: Rules) -> None:
-        home = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "compactseg"
-        self.folder = home / "survey"
+        self.folder = cache_folder() / "survey"
         self.rules = rules
         self.setting = hashlib.sha256(
             repr((__version__, rules, rules.table and rules.table.combinations)).encode("utf-8", "replace")

@@ -27,7 +27,6 @@ from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.padding import filled_voxels
 from compactseg.imaging.runs import runs_of, voxels_at
-from compactseg.settings import Conventions
 
 T = TypeVar("T")
 _SLIVER = 0.01  # masks that were drawn or resampled one by one share such parts by mistake
@@ -44,7 +43,6 @@ class Rules:
     strict: bool  # unknown labels are faults
     samples: int
     tissues: dict[int, Tissue]
-    conventions: Conventions
 
 
 @dataclass
@@ -105,7 +103,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     if result.faults:
         return
     if scan and image is not None:
-        filled = filled_voxels(image, any_value=rules.conventions.cut_any_padding)
+        filled = filled_voxels(image, any_value=True)
         pads = not ((trained != 0) & ~filled & (image[0] != 0)).sum() > 0.01 * np.count_nonzero(trained)
         filled = filled if pads else filled_voxels(image, any_value=False)
         moved = [not scan[0].shares_grid(each) for each in scan for _ in range(each.channels)]
@@ -119,8 +117,8 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         moved = []
         ranges = []
     crop = Crop.around(filled, grid.world)
-    inside = np.count_nonzero(filled if rules.conventions.cut_any_padding else image[0])
-    files = [file for file in case.files() if file.suffix != ".mat" or rules.conventions.checksum_matrix_files]
+    inside = np.count_nonzero(filled)
+    files = case.files()
     result.figures = {
         "checksums": [sha256(file) for file in files],
         "present": present,
@@ -173,14 +171,14 @@ def _is_noisy(ids: np.ndarray) -> bool:
 def _range(channel: np.ndarray, rules: Rules) -> tuple[float, float]:
     low = float(channel.min())
     high = float(channel.max())
-    if low < _FAR_BELOW_AIR and high > low and rules.conventions.cut_any_padding:
+    if low < _FAR_BELOW_AIR and high > low:
         low = float(channel.min(initial=high, where=channel > low))
     return low, high
 
 
 def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable, rules: Rules) -> dict[str, Any]:
     """Volumes, shared faces, and intensities of labelled voxels."""
-    order = memory_order(ids) if rules.conventions.in_memory_order else np.arange(3)
+    order = memory_order(ids)
     classes = table.classes(np.ascontiguousarray(ids.transpose(order)))
     flat = classes.ravel()
     starts, lengths = runs_of(flat)

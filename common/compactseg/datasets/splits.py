@@ -11,24 +11,22 @@ from compactseg.datasets.cases import Case
 from compactseg.datasets.layout import Layout
 from compactseg.errors import InputError
 from compactseg.formats.text import read_structured
-from compactseg.settings import Settings
+from compactseg.options.training import DataOptions
 
 
-def split_cases(layout: Layout, settings: Settings) -> tuple[list[Case], list[Case]]:
+def split_cases(layout: Layout, options: DataOptions, seed: int) -> tuple[list[Case], list[Case]]:
     """The training and the validation cases.
 
     The user's split is kept: `--split`, else the datalist's, else nnU-Net's splits_final.json in the data set. Without
     one, the cases are shuffled by the seed and cut into folds of about `--val_fraction` of them each.
     """
     names = [case.name for case in layout.cases]
-    file = _split_file(layout, settings)
-    fold = settings.options.data.fold
+    file = _split_file(layout, options)
+    fold = options.fold
     if file is not None:
         training, validation = _read_split(file, fold, set(names))
     else:
-        folds = seeded_folds(len(names), settings.options.data.val_fraction, settings.seed)
-        if not settings.conventions.seeded_folds:
-            fold = 0
+        folds = seeded_folds(len(names), options.val_fraction, seed)
         if layout.validation is None and fold >= len(folds):
             raise InputError(f"{layout.root}: there is no fold {fold}; its cases make {len(folds)}, counted from 0")
         if fold and layout.content.get("validation"):
@@ -50,18 +48,18 @@ def seeded_folds(size: int, fraction: float, seed: int) -> list[np.ndarray]:
     return [order[:in_first], *np.array_split(order[in_first:], other_folds)]
 
 
-def fold_count(layout: Layout, settings: Settings) -> int:
+def fold_count(layout: Layout, options: DataOptions) -> int:
     """How many folds `split_cases` knows."""
-    if (file := _split_file(layout, settings)) is not None:
+    if (file := _split_file(layout, options)) is not None:
         return len(_read_folds(file))
     if layout.validation is not None:
         return len({str(each["fold"]) for each in layout.content.get("training", ()) if "fold" in each} - {"-1"}) or 1
-    return len(seeded_folds(len(layout.cases), settings.options.data.val_fraction, settings.seed))
+    return len(seeded_folds(len(layout.cases), options.val_fraction, 0))
 
 
-def _split_file(layout: Layout, settings: Settings) -> Path | None:
+def _split_file(layout: Layout, options: DataOptions) -> Path | None:
     own = layout.root / "splits_final.json"
-    return settings.options.data.split or (own if layout.validation is None and own.is_file() else None)
+    return options.split or (own if layout.validation is None and own.is_file() else None)
 
 
 def _read_folds(file: Path) -> list[Any]:

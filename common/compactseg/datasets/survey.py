@@ -29,8 +29,8 @@ from compactseg.imaging.intensity import Window, class_contrast
 from compactseg.imaging.labels import Label, LabelTable, id_list
 from compactseg.imaging.overlaps import with_combinations
 from compactseg.imaging.sides import mirrored_classes
+from compactseg.options.training import DataOptions
 from compactseg.progress_bars import progress_bar
-from compactseg.settings import Settings
 from compactseg.workers import memory_limit, parallel_map
 
 _SAMPLES = 2**20  # foreground intensities kept from the whole data set
@@ -51,6 +51,7 @@ class Survey:
     training: list[Case]
     validation: list[Case]
     table: LabelTable
+    unknown_labels: str  # what became of ids that the table lacks
     modalities: list[str]
     windows: list[Window | None]
     resampled: list[bool]  # whether a modality lies on another grid than the first in any case
@@ -144,15 +145,14 @@ def _measured(cases: list[Case], cache: FigureCache) -> Iterator[Measured]:
     return (result for _, result in sorted(numbered, key=lambda each: each[0]))
 
 
-def survey(dataset_dir: object, settings: Settings) -> Survey:
+def survey(dataset_dir: object, options: DataOptions, *, seed: int = 0, memory: float | None = None) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
-    with held_warnings() if processes.rank() else nullcontext(), memory_limit(settings.options.plan.memory):
-        return _survey(dataset_dir, settings)
+    with held_warnings() if processes.rank() else nullcontext(), memory_limit(memory):
+        return _survey(dataset_dir, options, seed)
 
 
-def _survey(dataset_dir: object, settings: Settings) -> Survey:
+def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
-    options = settings.options.data
     modalities = None if options.modalities is None else list(options.modalities)
     layout = read_layout(
         path, labels=options.labels, modalities=modalities, entities=options.entities, fold=options.fold
@@ -162,26 +162,22 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
     if tissues and layout.cases and layout.cases[0].images:
         faults.append(f"{options.tissues}: --tissues is for label maps without images, and {path} has images")
     try:
-        training, validation = split_cases(layout, settings)
+        training, validation = split_cases(layout, options, seed)
     except InputError as error:
         faults.append(str(error))
         training = layout.cases
         validation = []
     cases = [*training, *validation]
     strict = options.unknown_labels == "refuse"
-    surveyed = cases if settings.conventions.survey_validation_cases else training
-    samples = _samples_a_case(len(surveyed))
-    if settings.conventions.survey_validation_cases:  # a power of two, so that one more case leaves the cache valid
-        samples = max(2 ** (samples - 2).bit_length() // 2, 2**13)
-    rules = Rules(
-        layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues, settings.conventions
-    )
+    # A power of two, so that one more case leaves the cache valid.
+    samples = max(2 ** (_samples_a_case(len(cases)) - 2).bit_length() // 2, 2**13)
+    rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues)
     with held_warnings() as warnings:
-        tally = _tally(cases, len(training), len(surveyed), rules, faults)
+        tally = _tally(cases, len(training), rules, faults)
     table = None if faults else _whole_table(layout, tally.ids)
-    if table and settings.conventions.keep_overlaps and (combined := _with_overlaps(table, tally.overlaps, cases)):
+    if table and (combined := _with_overlaps(table, tally.overlaps, cases)):
         table = combined  # only now are the classes known, so the cases are measured again
-        tally = _tally(cases, len(training), len(surveyed), replace(rules, table=table, table_is_partial=False), faults)
+        tally = _tally(cases, len(training), replace(rules, table=table, table_is_partial=False), faults)
     else:
         for message in warnings:
             warn(message)
@@ -205,6 +201,7 @@ def _survey(dataset_dir: object, settings: Settings) -> Survey:
         training=training,
         validation=validation,
         table=table,
+        unknown_labels=options.unknown_labels,
         tissues=tissues,
         checksums=tally.checksums,
         digest=digest.hexdigest(),
@@ -217,9 +214,9 @@ def _samples_a_case(cases: int) -> int:
     return _SAMPLES // max(cases, 1) + 1
 
 
-def _tally(cases: list[Case], training: int, surveyed: int, rules: Rules, faults: list[str]) -> _Tally:
-    """Measure all cases, and add their faults. The first so many are for training, and so many count for the plan."""
-    tally = _Tally(_samples_a_case(surveyed))
+def _tally(cases: list[Case], training: int, rules: Rules, faults: list[str]) -> _Tally:
+    """Measure all cases, and add their faults. The first so many are for training."""
+    tally = _Tally(_samples_a_case(len(cases)))
     channels = rules.channels
     for index, (case, result) in enumerate(zip(cases, _measured(cases, FigureCache(rules)), strict=True)):
         for message in result.warnings:
@@ -233,8 +230,7 @@ def _tally(cases: list[Case], training: int, surveyed: int, rules: Rules, faults
             faults.append(f"{', '.join(map(str, case.images))}: {counted(found, 'channel')}, {channels} expected")
             continue
         tally.add_case(case, result.figures, index < training)
-        if index < surveyed:
-            tally.add_scan(result.figures)
+        tally.add_scan(result.figures)
         if index < training:
             tally.add_classes(result.figures)
     return tally

@@ -42,19 +42,18 @@ class Targets:
         self._table = table
         self._absent = set(never_annotated(cases, table))
         self._numbers: dict[tuple[int, ...], int] = {}
-        self._lookups: dict[tuple[Annotation, bool], np.ndarray] = {}
-        partners = mirrored_table(table)
-        for annotation in dict.fromkeys(case.annotation for case in cases):
-            meanings = self._meanings(annotation)
-            self._lookups[annotation, False] = self._lookup(meanings)
-            if partners is not None:
-                mirrored = [[partners[each] for each in classes] for classes in meanings]
-                self._lookups[annotation, True] = self._lookup(mirrored)
+        annotations = dict.fromkeys(case.annotation for case in cases)
+        self._lookups = {each: self._lookup(self._meanings(each)) for each in annotations}
+        self.mirrored: list[int] | None = None  # what each label becomes in a mirror, and last an ignored voxel
+        if (partners := mirrored_table(table)) is not None:
+            self._lookup([[partners[each] for each in members] for members in self._numbers])  # which numbers these too
+            meanings = [*([each] for each in range(len(table))), *self._numbers]
+            self.mirrored = self._lookup([[partners[each] for each in members] for members in meanings]).tolist()
         self.sets = tuple(self._numbers)
 
-    def lookup(self, annotation: Annotation, *, mirrored: bool) -> np.ndarray:
+    def lookup(self, annotation: Annotation) -> np.ndarray:
         """The label for each of `stored_classes`. Its last entry is that of ignored voxels."""
-        return self._lookups[annotation, mirrored]
+        return self._lookups[annotation]
 
     def _meanings(self, annotation: Annotation) -> list[list[int]]:
         """The classes that each stored class may be."""

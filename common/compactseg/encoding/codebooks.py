@@ -31,7 +31,12 @@ def from_bits(bits: Tensor) -> Tensor:
 
 
 class Codebook(nn.Module):
-    """Base of all codebooks: `num_classes` classes, written in `channels` numbers each."""
+    """Base of all codebooks. A subclass keeps its state in buffers or parameters, so that it is saved with the weights.
+
+    Args:
+        num_classes: the number of classes, the background included.
+        channels: how many numbers stand for each class.
+    """
 
     def __init__(self, num_classes: int, channels: int) -> None:
         super().__init__()

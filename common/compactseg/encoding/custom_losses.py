@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 from compactseg.encoding.heads import Head, ScoringHead, has_class_scores
 from compactseg.encoding.losses import plain_tensor
+from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import as_rows, chunk_rows, for_rows, precise
 from compactseg.kernels.devices import autocast, return_freed_memory
@@ -31,13 +32,16 @@ def streamed_sum(head: Head, features: Tensor, function: Callable[..., Tensor], 
 
     Args:
         head: a `OneHotHead`, or a `CodeHead` with any codebook.
-        features: the head's output, as a `Segmenter` returns it: (batch, channels, *space).
+        features: the head's output, (batch, channels, *space), or a `Segmenter`'s, which holds it.
         function: takes one chunk's scores, (voxels, classes), and its rows of each `per_voxel` tensor, (voxels,
             channels). It returns a sum over those voxels: one number, or a tensor such as one number a class.
-        *per_voxel: tensors of (batch, channels, *space), such as a target or another model's features.
+        *per_voxel: tensors of (batch, channels, *space), such as a target. Of another `Segmenter`'s output, the
+            function gets the features.
     """
     if not has_class_scores(head):
         raise InputError(f"streamed_sum needs a score for every class, and {type(head).__name__} has none")
+    features = features_of(features)
+    per_voxel = tuple(map(features_of, per_voxel))
     _check_shapes(head, features, per_voxel)
 
     calls = itertools.count(1)

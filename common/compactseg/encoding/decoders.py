@@ -38,7 +38,13 @@ def _require_numbers(values: Tensor, what: str, infinity_is_fine: bool = False) 
 
 
 class Decoder(nn.Module):
-    """Base of all decoders. A decoder has no state of its own, so a trained model can change to another."""
+    """Base of all decoders. A decoder has no state of its own, so a trained model can change to another.
+
+    A subclass supplies a scriptable `forward` from rows to classes, which begins with `self.checked(rows)`.
+
+    Args:
+        head: the head whose output it reads.
+    """
 
     def __init__(self, head: Head) -> None:
         super().__init__()

@@ -1,11 +1,13 @@
 """Heads: the last layer. Each returns a narrow tensor, which a loss or a decoder then reads in chunks."""
 
+from functools import partial
 from typing import Protocol, TypeGuard, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from compactseg.encoding.codebooks import BinaryCodebook, Codebook, LearnedCodebook, OneHotCodebook
+from compactseg.encoding.scores import Ending, linear_scores
 from compactseg.errors import InputError
 
 BitCodebook = TypeVar("BitCodebook", bound=BinaryCodebook, covariant=True)
@@ -18,17 +20,39 @@ def require(part: object, given: object, kinds: type | tuple[type, ...], reason:
 
 
 class Head(nn.Module):
-    """Base of all heads: (batch, in_channels, *space) to (batch, out_channels, *space)."""
+    """Base of all heads: from (batch, in_channels, *space) to a narrow output, (batch, out_channels, *space).
+
+    A subclass supplies `forward`, whose outputs must be such that they can be averaged. With a `class_scorer`, as
+    `OneHotHead` has, it fits the softmax losses, `ArgmaxDecoder` and any stock loss.
+
+    Args:
+        in_channels: the number of features.
+        out_channels: the width of its output.
+        codebook: what stands for each class.
+    """
 
     def __init__(self, in_channels: int, out_channels: int, codebook: Codebook) -> None:
         super().__init__()
         self.in_channels = in_channels
         self.out_channels = out_channels
         self.codebook = codebook
+        self._warned: set[str] = set()
+
+    @torch.jit.unused
+    def ending(self) -> Ending:
+        """From its output to a score for every class, for code that needs those."""
+        head: object = self
+        if has_class_scores(head):
+            return Ending(linear_scores, head.class_scorer(), self.codebook.num_classes, self._warned)
+        return Ending(partial(_refuse_scores, type(self).__name__), (), self.codebook.num_classes, self._warned)
 
     def with_width(self, in_channels: int) -> "Head":
         """A new head of this kind on the same codebook, for another level of deep supervision."""
         return type(self)(in_channels, self.codebook)  # type: ignore[call-arg]
+
+
+def _refuse_scores(head: str, *_: Tensor) -> Tensor:
+    raise InputError(f"{head} has no `class_scorer`, so only its own loss and decoder can take its output")
 
 
 class AnyHead(Protocol):

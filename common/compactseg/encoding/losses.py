@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from compactseg.encoding.heads import AnyHead, Head
+from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import as_rows, for_rows, precise
 from compactseg.kernels.devices import autocast
@@ -80,7 +81,13 @@ def _checked_classes(target: Tensor, num_classes: int, ignore_index: int) -> Ten
 
 
 class HeadLoss(nn.Module):
-    """Base of all losses. It checks the target and switches autocast off; a subclass supplies `compute`."""
+    """Base of all losses. It checks the target and switches autocast off; a subclass supplies `compute`.
+
+    Args:
+        head: the head whose output it takes.
+        weight: a weight for each class, for `voxel_weights`.
+        ignore_index: voxels with this target take no part.
+    """
 
     weight: Tensor | None
     checks_target = True  # it makes a GPU wait, so a trainer whose targets are known to be right switches it off
@@ -99,6 +106,7 @@ class HeadLoss(nn.Module):
         self.register_buffer("weight", weights)
 
     def forward(self, input: Tensor, target: Tensor) -> Tensor:
+        input = features_of(input)
         self._check_shapes(input, target)
         with autocast(input.device, False):
             return self.compute(as_rows(plain_tensor(input)), *self._classes_and_mask(target, input))
@@ -152,6 +160,7 @@ class TwoStepLoss(HeadLoss):
 
     def first_step(self, input: Tensor, target: Tensor) -> Sequence[Tensor]:
         """`reduce`, for the arguments of `forward`."""
+        input = features_of(input)
         self._check_shapes(input, target)
         with autocast(input.device, False):
             return self.reduce(as_rows(plain_tensor(input)), *self._classes_and_mask(target, input))
@@ -170,19 +179,24 @@ class DeepSupervisionLoss(nn.Module):
     """A loss at several resolutions: level i has the weight 2^-i, normalised, and a target downsampled to its size.
 
     Args:
-        loss: the loss at full resolution.
+        loss: the loss at full resolution. One that takes scores, as MONAI's do, serves every level as it is.
         coarse_heads: the heads of the lower resolutions, finest first, each made by `head.with_width`.
     """
 
-    def __init__(self, loss: HeadLoss, coarse_heads: Sequence[Head] | nn.ModuleList) -> None:
+    def __init__(self, loss: nn.Module, coarse_heads: Sequence[Head] | nn.ModuleList) -> None:
         super().__init__()
         # The memo swaps the head while the loss is copied.
-        self.losses = nn.ModuleList([loss, *(copy.deepcopy(loss, {id(loss.head): head}) for head in coarse_heads)])
+        copies = [
+            copy.deepcopy(loss, {id(loss.head): head}) if hasattr(loss, "head") else loss for head in coarse_heads
+        ]
+        self.losses = nn.ModuleList([loss, *copies])
 
     def forward(self, input: Tensor | Sequence[Tensor], target: Tensor) -> Tensor:
         finest, *others = [input] if isinstance(input, Tensor) else input
-        terms = [self.losses[0](finest, target)]
-        terms += [self.losses[level](each, at_size(target, each.shape[2:])) for level, each in enumerate(others, 1)]
+        targets = [target, *(at_size(target, each.shape[2:]) for each in others)]
+        if not isinstance(self.losses[0], HeadLoss):
+            targets = [each.long() for each in targets]
+        terms = [self.losses[level](each, targets[level]) for level, each in enumerate([finest, *others])]
         return self.weighted(terms)
 
     @staticmethod

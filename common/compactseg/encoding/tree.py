@@ -1,6 +1,7 @@
 """The tree head: each bit has its own weights for every combination of the bits before it."""
 
 import os
+from functools import partial
 from typing import TYPE_CHECKING
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from compactseg.encoding.codebooks import BinaryCodebook, place_values
 from compactseg.encoding.heads import Head, require
+from compactseg.encoding.scores import Ending, linear_scores
 from compactseg.errors import InputError
 from compactseg.kernels.bits import path_logits
 from compactseg.kernels.chunks import for_rows, precise
@@ -66,12 +68,24 @@ class TreeHead(Head):
         return precise(self.bias) + 1e4 * self.prune * (used[:, 1] - used[:, 0])
 
     @torch.jit.unused
+    def ending(self) -> Ending:
+        """A class's score is the log-probability of its path."""
+        scores = partial(_path_scores, self.paths(), 2 * self.codebook.codewords() - 1)
+        return Ending(scores, [self.weight, self.node_bias()], self.codebook.num_classes, self._warned)
+
+    @torch.jit.unused
     def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:
         """Teacher forcing: the logits along the path of each voxel's true class, (voxels, depth)."""
         if self.backend == "dgl":
             weight = for_rows(self.weight, rows)
             return _gather_mm_logits(precise(rows), weight, self.node_bias(), self.paths()[classes])
         return path_logits(rows, self.weight, self.node_bias(), self.paths(), classes)
+
+
+def _path_scores(paths: Tensor, signs: Tensor, features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    logits = linear_scores(features, weight, bias).movedim(1, -1)
+    steps = [nn.functional.logsigmoid(logits[..., nodes] * sign) for nodes, sign in zip(paths.T, signs.T, strict=True)]
+    return sum(steps[1:], steps[0]).movedim(-1, 1).contiguous()
 
 
 def _gather_mm_logits(rows: Tensor, weight: Tensor, bias: Tensor, nodes: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -106,7 +107,8 @@ class Validator:
         self.certainties: list[Certainty] = []
         self.relabelling: Relabelling | None = None
 
-    def attach(self, engine: ScanEvaluator) -> None:
+    def attach(self, engine: ScanEvaluator, name: str = MEAN_DICE) -> None:
+        self.name = name
         engine.add_event_handler(Events.STARTED, self._start)
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
         engine.add_event_handler(Events.EPOCH_COMPLETED, self._all_done)  # where later handlers look for metrics
@@ -154,7 +156,8 @@ class Validator:
     def _all_done(self, engine: ScanEvaluator) -> None:
         self.scores = sorted(processes.gather(self.scores), key=lambda score: score.name)
         self.certainties = processes.gather(self.certainties)
-        engine.state.metrics[MEAN_DICE] = mean_dice(self.scores)[0]
+        dice = mean_dice(self.scores)[0]
+        engine.state.metrics[self.name] = math.nan if dice is None else dice
         engine.state.metric_details["validator"] = self
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from compactseg.errors import InputError, is_out_of_memory
-from compactseg.files import sha256
+from compactseg.files import checksum_of, sha256
 from compactseg.foreign.checkpoints import load_foreign_weights, read_checkpoint
 from compactseg.foreign.nnunet_folder import checkpoints_of, folds_in, previous_stage, read_cleaning, root_of
 from compactseg.foreign.nnunet_networks import architecture, averaged
@@ -20,7 +20,7 @@ from compactseg.formats.tables import table_from_content
 from compactseg.formats.text import read_structured
 from compactseg.imaging.labels import Label
 from compactseg.inference.pipeline import Pipeline
-from compactseg.inference.provenance import Origin, note_origin
+from compactseg.inference.provenance import Origin, note_origin, origins_of
 from compactseg.kernels.devices import checked_device, default_device, own_random_state
 from compactseg.networks.segmenter import Segmenter
 from compactseg.values import switch
@@ -116,4 +116,7 @@ def load_folds(
         previous = load_folds(earlier, folds_in(earlier), checkpoint, running, [])
     steps = NnunetSteps(stored, loaded[0].configuration, description, cleaning, previous)
     inferer = NnunetInferer(configuration.patch_size, overlap=running.overlap, amp=running.amp)
-    return Pipeline(table, modalities, steps.before, inferer, network, steps.after)
+    weights = [each.sha256 for each in origins_of(network)]
+    cleaned_by = [(function.__name__, options) for function, options in cleaning]
+    checksum = checksum_of(weights, stored, description, cleaned_by, previous and previous.checksum)
+    return Pipeline(table, modalities, steps.before, inferer, network, steps.after, checksum=checksum)

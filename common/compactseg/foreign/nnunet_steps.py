@@ -18,8 +18,8 @@ from compactseg.foreign.running import ForeignInferer
 from compactseg.formats.volume import Volume
 from compactseg.inference.inferer import OUTPUT_SHAPE, StreamedInferer
 from compactseg.inference.pipeline import Item, Pipeline
+from compactseg.inference.preprocessing import open_item
 from compactseg.inference.probabilities import MAPS
-from compactseg.inference.transforms import open_item
 from compactseg.inference.windows import Windows
 
 _NEAREST = "nearest_axes"

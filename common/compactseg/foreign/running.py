@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from compactseg.errors import InputError, warn
 from compactseg.inference.inferer import MapInferer
 from compactseg.kernels.devices import place, precision
-from compactseg.networks.cutting import Uncuttable, cut, memory_of_scores, noise, uncut
+from compactseg.networks.cutting import Uncuttable, cut, memory_of_scores, small_examples, uncut
 from compactseg.networks.layers import use_fast_layers
 from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.segmenter import Segmenter
@@ -31,12 +30,6 @@ class ForeignInferer(MapInferer):
         return foreign_precision(device, self.amp)
 
 
-def _examples(channels: int, window: Sequence[int]) -> Iterator[Tensor]:
-    """Small inputs first, as they are quick. The window itself is one that the network takes."""
-    smaller = [[side] * len(window) for side in (16, 32, 64) if side ** len(window) < math.prod(window)]
-    return (noise(channels, size) for size in [*smaller, window])
-
-
 @contextmanager
 def _naming(network: nn.Module, source: Path) -> Iterator[None]:
     try:
@@ -48,7 +41,7 @@ def _naming(network: nn.Module, source: Path) -> Iterator[None]:
 def with_scores(network: nn.Module, channels: int, window: Sequence[int], source: Path) -> Segmenter:
     """A network that has its weights, as a `Segmenter` that gives its scores, however few they are."""
     with _naming(network, source):
-        return uncut(network.eval(), _examples(channels, window), regions=True)
+        return uncut(network.eval(), small_examples(channels, window), regions=True)
 
 
 def made_fast(network: Segmenter, device: torch.device) -> Segmenter:
@@ -70,8 +63,8 @@ def as_segmenter(
     """A network that has its weights, cut and ready to run. One that can't be cut keeps its scores."""
     with _naming(network.eval(), source):
         try:
-            segmenter = cut(network, _examples(channels, window), regions=regions)
+            segmenter = cut(network, small_examples(channels, window), regions=regions)
         except Uncuttable as error:
-            segmenter = uncut(network, _examples(channels, window), regions=regions)
+            segmenter = uncut(network, small_examples(channels, window), regions=regions)
             warn(f"{source}: its network can't be cut, as {error}. So {memory_of_scores(segmenter, window)}")
     return made_fast(segmenter, device)

@@ -15,7 +15,7 @@ from scipy import ndimage
 from torch import Tensor, nn
 
 from compactseg.errors import InputError, held_warnings, warn
-from compactseg.files import sha256
+from compactseg.files import checksum_of, sha256
 from compactseg.foreign.nnunet import Running, load_folds, require_nnunet
 from compactseg.foreign.nnunet_folder import checkpoints_of
 from compactseg.foreign.running import ForeignInferer
@@ -24,9 +24,9 @@ from compactseg.formats.nifti import volume_in_memory
 from compactseg.imaging.labels import Label, LabelTable, renumbered
 from compactseg.imaging.padding import box_of
 from compactseg.inference.pipeline import Pipeline
+from compactseg.inference.preprocessing import LoadScand
 from compactseg.inference.probabilities import CERTAIN, CONFIDENCE_MAP, MAPS, MapRequest, ProbabilityMaps
 from compactseg.inference.provenance import Origin, note_origin
-from compactseg.inference.transforms import LoadScand
 from compactseg.kernels.devices import checked_device, default_device, return_freed_memory
 from compactseg.values import switch
 
@@ -50,7 +50,8 @@ def totalsegmentator_pipeline(
     table = LabelTable.of([Label(id_, title) for id_, title in task.names.items()], name)
     modality = "MR" if task.name.endswith("_mr") or task.name == "brain_aneurysm" else "CT"
     reading = Compose([LoadScand("image", channels=1)])
-    return Pipeline(table, [modality], reading, inferer, _Weights(task, table, target), dict)
+    weights = _Weights(task, table, target)
+    return Pipeline(table, [modality], reading, inferer, weights, dict, checksum=checksum_of(name, weights.checksums))
 
 
 class _Weights(nn.Module):

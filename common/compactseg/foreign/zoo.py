@@ -12,19 +12,19 @@ from monai.bundle import ConfigParser
 from torch import nn
 
 from compactseg.errors import InputError, short_message, warn
-from compactseg.files import sha256
+from compactseg.files import checksum_of, sha256
 from compactseg.foreign.checkpoints import load_foreign_weights, read_checkpoint
 from compactseg.foreign.running import as_segmenter, made_fast, with_scores
 from compactseg.foreign.zoo_inferers import OwnInferer, ZooInferer, window_of
-from compactseg.foreign.zoo_modules import OwnModules
 from compactseg.foreign.zoo_postprocessing import Postprocessing
 from compactseg.foreign.zoo_steps import BundleSteps, keep_labels_whole, loaded_keys
 from compactseg.formats.text import STRUCTURED
 from compactseg.inference.pipeline import Pipeline
-from compactseg.inference.provenance import note_origin, origin_in
+from compactseg.inference.provenance import note_origin, origin_in, origins_of
 from compactseg.kernels.devices import checked_device, default_device, own_random_state
 from compactseg.networks.last_layers import is_2d
 from compactseg.networks.segmenter import Segmenter
+from compactseg.own_modules import OwnModules
 from compactseg.values import fraction, switch
 
 _MOST_RESAMPLED = 32  # classes. With more, the scores on the scan's grid would take too much memory
@@ -155,5 +155,6 @@ def zoo_pipeline(
     inferer = (ZooInferer if is_streamed else OwnInferer)(
         own_inferer, switch("amp", amp, wants_amp and target.type == "cuda"), modules
     )
-    steps = BundleSteps(before, after, len(modalities), table, modules, settings)
-    return Pipeline(table, modalities, steps.before, inferer, segmenter, steps.after)
+    steps = BundleSteps(before, after, len(modalities), table, modules)
+    checksum = checksum_of(settings, origins_of(segmenter), [sha256(each) for each in sorted(folder.glob("**/*.py"))])
+    return Pipeline(table, modalities, steps.before, inferer, segmenter, steps.after, checksum=checksum)

@@ -16,11 +16,11 @@ from torch.nn import functional as F
 
 from compactseg.encoding.losses import plain_tensor
 from compactseg.foreign.running import ForeignInferer
-from compactseg.foreign.zoo_modules import OwnModules
 from compactseg.inference.inferer import StreamedInferer
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import Windows
 from compactseg.kernels.devices import autocast_to
+from compactseg.own_modules import OwnModules
 
 
 def window_of(own: Any) -> tuple[int, ...] | None:
@@ -79,5 +79,5 @@ class OwnInferer(ForeignInferer):
     def __call__(self, inputs: Tensor, network: Any, *, maps: ProbabilityMaps | None = None) -> Tensor:
         device = network.label_ids.device
         with self._modules.in_reach(), autocast_to(device, self.precision(device)):
-            scores = self.own(plain_tensor(inputs).to(device), network)
+            scores = self.own(plain_tensor(inputs).to(device), network.features)
         return MetaTensor(scores.float()).copy_meta_from(inputs)

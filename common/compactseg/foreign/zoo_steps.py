@@ -17,14 +17,13 @@ from torch import Tensor
 from compactseg.datasets.reading import read_scan
 from compactseg.encoding.losses import plain_tensor
 from compactseg.errors import InputError
-from compactseg.foreign.zoo_modules import OwnModules
 from compactseg.foreign.zoo_postprocessing import Postprocessing, flattened
 from compactseg.imaging.grids import onto_grid, same_place
 from compactseg.imaging.labels import LabelTable, distinct_ids, id_list
-from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.pipeline import Item
+from compactseg.inference.preprocessing import open_item
 from compactseg.inference.probabilities import MAPS, ProbabilityMaps
-from compactseg.inference.transforms import open_item
+from compactseg.own_modules import OwnModules
 
 _LABEL_KEY = re.compile("label|seg|mask")
 
@@ -68,7 +67,6 @@ class BundleSteps:
         channels: of a scan.
         table: has the ids that may come out.
         modules: its own.
-        settings: its config, which decides what all these do.
     """
 
     def __init__(
@@ -78,14 +76,12 @@ class BundleSteps:
         channels: int,
         table: LabelTable,
         modules: OwnModules,
-        settings: object,
     ) -> None:
         self._before = before
         self._after = after
         self._modules = modules
         self.channels = channels
         self.table = table
-        self.settings = fingerprint(settings)
 
     def _files(self, image: np.ndarray, affine: np.ndarray, folder: Path) -> dict[str, Any]:
         def saved(name: object, array: np.ndarray) -> str:

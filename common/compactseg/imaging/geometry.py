@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from nibabel.affines import from_matvec, voxel_sizes
-from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 
 from compactseg.errors import InputError
 from compactseg.imaging.padding import box_of
@@ -47,15 +47,6 @@ class Crop:
     def spacing(self) -> np.ndarray:
         return voxel_sizes(self.resampled_affine(self.shape)).round(5)  # headers hold 32-bit numbers
 
-    def resampled_shape(self, spacing: Sequence[float], source: object) -> tuple[int, ...]:
-        shape = tuple(max(1, round(size)) for size in self.spacing * self.shape / np.array(spacing))
-        if math.prod(shape) > MAX_VOXELS:
-            raise InputError(
-                f"{source}: its voxels of {self.spacing.tolist()} mm make {shape} voxels at the model's spacing, and "
-                f"the limit is {MAX_VOXELS:,}; check the header's voxel size and unit"
-            )
-        return shape
-
     def resampled_affine(self, shape: Sequence[int]) -> np.ndarray:
         """The affine of the crop after resampling it to `shape`."""
         to_ras_grid = resampling_affine(self.shape, shape)
@@ -66,12 +57,22 @@ class Crop:
         """A view of the box in an array of the scan's shape."""
         return apply_orientation(array, io_orientation(self.affine))[tuple(map(slice, self.start, self.stop))]
 
-    def paste(self, array: np.ndarray) -> np.ndarray:
-        """The inverse of `cut`, with zeros around the box."""
-        orientation = io_orientation(self.affine)
-        whole = np.zeros(np.take(self.scan_shape, orientation[:, 0].argsort()), array.dtype)
-        whole[tuple(map(slice, self.start, self.stop))] = array
-        return apply_orientation(whole, ornt_transform(io_orientation(np.eye(4)), orientation)).copy()
+
+def resampled_shape(shape: Sequence[int], own: np.ndarray, spacing: Sequence[float], source: object) -> tuple[int, ...]:
+    """Of a grid whose spacing is `own`, at another one."""
+    new = tuple(max(1, round(size)) for size in own * np.array(shape) / np.array(spacing))
+    if math.prod(new) > MAX_VOXELS:
+        raise InputError(
+            f"{source}: its voxels of {own.tolist()} mm make {new} voxels at the model's spacing, and "
+            f"the limit is {MAX_VOXELS:,}; check the header's voxel size and unit"
+        )
+    return new
+
+
+def shape_in_voxels_of(scan: np.ndarray, shape: Sequence[int], affine: np.ndarray) -> list[int]:
+    """How many voxels of the grid `scan` lie along each side of a volume."""
+    sides = voxel_sizes(np.linalg.solve(scan, affine)) * shape
+    return np.maximum(sides.round(), 1).astype(int).tolist()
 
 
 def linear_taps(size: int, new_size: int, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

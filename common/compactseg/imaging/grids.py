@@ -6,7 +6,8 @@ import itertools
 from collections.abc import Sequence
 
 import numpy as np
-from nibabel.affines import voxel_sizes
+from nibabel.affines import from_matvec, voxel_sizes
+from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from scipy import ndimage
 
 
@@ -42,3 +43,18 @@ def onto_grid(array: np.ndarray, affine: np.ndarray, shape: Sequence[int], targe
     if labels:
         return moved(array, 0, "grid-constant")
     return np.where(moved(np.ones(array.shape, bool), 0, "grid-constant"), moved(array, 1, "nearest"), array.min())
+
+
+def pasted(labels: np.ndarray, affine: np.ndarray, shape: Sequence[int], target: np.ndarray) -> np.ndarray:
+    """`onto_grid` for labels. Where they are a box of the target's own voxels, in any order, they are only copied."""
+    matrix = np.linalg.solve(target, affine)
+    orientation = io_orientation(matrix)
+    turned = apply_orientation(labels, orientation)
+    shift = matrix @ inv_ornt_aff(orientation, labels.shape)
+    start = shift[:3, 3].round().astype(int)
+    stop = start + turned.shape
+    if not same_place(shift, from_matvec(np.eye(3), start), turned.shape) or start.min() < 0 or (stop > shape).any():
+        return onto_grid(labels, affine, shape, target)
+    whole = np.zeros(shape, labels.dtype)
+    whole[tuple(map(slice, start, stop))] = turned
+    return whole

@@ -18,7 +18,19 @@ _ODD_STRUCTURES = 1 / 6  # a brain in a wrong orientation has over a fifth, and 
 _THICKER = 2.4  # by this factor slices may be thicker than the training's, and than the model's own voxels
 _CUT = 0.08  # in the terms of `cut_faces`, on top of twice what the training had: about 2 mm of a brain
 _LESS_STABLE = 0.1  # by so much the agreement with the mirrored scan may fall short of that in validation
+_UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
+
+
+def mask_doubts(filled: np.ndarray, crop: Crop, plan: Plan) -> Iterator[str]:
+    """Whether a scan has far more content than the masked ones of the training."""
+    ml = np.count_nonzero(filled) * crop.spacing.prod() / 1000
+    if plan.masked_ml and not plan.first_stage and ml > _UNMASKED * plan.masked_ml:
+        yield (
+            f"the scan seems to have its skull, or other tissue around the structures. Its nonzero voxels fill "
+            f"{ml:.0f} ml, and the model knows only masked scans of up to {plan.masked_ml:.0f} ml. "
+            "Strip or mask it first"
+        )
 
 
 def scan_doubts(image: np.ndarray, crop: Crop, plan: Plan) -> Iterator[str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from compactseg.errors import InputError
+from compactseg.files import checksum_of
 from compactseg.inference.joined import Member, joined
 from compactseg.inference.pipeline import Pipeline
 from compactseg.plan import Plan
@@ -32,4 +33,5 @@ def require_alike(plans: Mapping[Path, Plan]) -> None:
 
 def ensemble(pipelines: list[Pipeline]) -> Pipeline:
     """The mean of the models' scores, with the first one's steps before and after."""
-    return replace(pipelines[0], network=joined([Member(each.network) for each in pipelines]))
+    network = joined([Member(each.network) for each in pipelines])
+    return replace(pipelines[0], network=network, checksum=checksum_of([each.checksum for each in pipelines]))

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ignite.engine import Events
+from ignite.metrics import Metric
 from monai.data import Dataset
 from monai.engines import Evaluator
 from monai.inferers import Inferer
@@ -14,13 +16,13 @@ from torch import nn
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
-from compactseg.inference.fingerprints import fingerprint
+from compactseg.imaging.labels import LabelTable
 from compactseg.inference.pipeline import Item, Pipeline, infer
 from compactseg.inference.probabilities import MapRequest
+from compactseg.inference.stock_metrics import StockMetric
 from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import checked_device
 from compactseg.progress_bars import progress_bar
-from compactseg.version import __version__
 
 
 class ScanEvaluator(Evaluator):
@@ -29,7 +31,7 @@ class ScanEvaluator(Evaluator):
     Handlers find the dataset's entry in `state.batch`, and the postprocessed one in `state.output`, which is None for
     a scan that failed. They can report a fault of their own by `attempt`. One that knows of earlier results sets
     `earlier`, which gives such an output for an entry, or None if the scan has to be segmented. One that wants
-    maps of probabilities sets `request`.
+    maps of probabilities sets `request`. MONAI's own metrics need the label `table`, for their one-hot maps.
     """
 
     def __init__(
@@ -40,7 +42,11 @@ class ScanEvaluator(Evaluator):
         network: nn.Module,
         inferer: Inferer,
         postprocessing: Callable[[dict[str, Any]], Any],
+        key_val_metric: Mapping[str, Any] | None = None,
+        additional_metrics: Mapping[str, Any] | None = None,
+        metric_cmp_fn: Callable[[float, float], bool] = operator.gt,
         val_handlers: Sequence[Any] | None = None,
+        table: LabelTable | None = None,
         progress: bool = True,
         kernels: str | None = None,
     ) -> None:
@@ -48,7 +54,18 @@ class ScanEvaluator(Evaluator):
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
         self.earlier: Callable[[Item], Item | None] = lambda entry: None  # before the handlers attach
         self.request: MapRequest | None = None
-        super().__init__(checked_device(device), numbers, val_handlers=val_handlers, decollate=False)
+        metrics = {**(key_val_metric or {}), **(additional_metrics or {})}
+        for name, metric in metrics.items():
+            if isinstance(metric, Metric):
+                metrics[name] = StockMetric(metric, table)
+        super().__init__(
+            checked_device(device),
+            numbers,
+            key_val_metric=metrics or None,
+            metric_cmp_fn=metric_cmp_fn,
+            val_handlers=val_handlers,
+            decollate=False,
+        )
         self.dataset = dataset
         self.network = network
         self.inferer = inferer
@@ -73,11 +90,6 @@ class ScanEvaluator(Evaluator):
             super().run(global_epoch)
         faults = [message for _, message in sorted(processes.gather(list(self.failed.items())))]
         raise_faults(f"{len(self.dataset) - len(faults)} of {len(self.dataset)} scans were done", faults)
-
-    def fingerprint(self) -> str:
-        """Changes with the model, and with every option that could change its labels."""
-        steps = (self.dataset.transform, self.inferer, self.network, self.postprocessing)
-        return fingerprint(__version__, self.kernels, *steps)
 
     def attempt(self, work: Callable[[], Any]) -> Any:
         """The work's result, or None after noting the user's mistake that stopped it."""

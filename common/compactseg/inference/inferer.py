@@ -14,8 +14,9 @@ from monai.utils import ensure_tuple, ensure_tuple_rep
 from torch import Tensor, nn
 
 from compactseg.encoding.losses import plain_tensor
+from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError, warn
-from compactseg.imaging.geometry import resampling_affine
+from compactseg.imaging.geometry import resampling_affine, shape_in_voxels_of
 from compactseg.inference.blocks import Box, as_blocks, blended_blocks
 from compactseg.inference.certainty import certainty
 from compactseg.inference.joined import mirrored
@@ -36,9 +37,10 @@ from compactseg.networks.last_layers import is_2d
 from compactseg.networks.segmenter import Segmenter
 from compactseg.values import for_each_axis, fraction, switch, whole
 
-# Keys in metadata: the grid that an image's labels are wanted on, and how sure the model is of the labels.
+# Keys in an image's metadata: the shape that its labels are wanted in, or else the grid whose voxel size they get.
 OUTPUT_SHAPE = "output_shape"
-CERTAINTY = "certainty"
+SCAN_AFFINE = "scan_affine"
+CERTAINTY = "certainty"  # in the labels' metadata: how sure the model is of them
 _SAMPLED = 40  # the certainty is taken at about so many voxels along each axis
 
 
@@ -69,6 +71,7 @@ class StreamedInferer(MapInferer):
         amp: run the network in 16 bits where the hardware has them. Blending and decoding stay in fp32.
         mirror: the class that each class becomes in a mirror. If it is given, the scores are averaged with those of
             the image mirrored along its first axis.
+        label_ids: the id of each class, for a network that is no `Segmenter`. The default is the class's index.
     """
 
     padding: float | None = None
@@ -80,12 +83,14 @@ class StreamedInferer(MapInferer):
         overlap: float = 0.5,
         amp: bool = False,
         mirror: Sequence[int] | None = None,
+        label_ids: Sequence[int] | None = None,
     ) -> None:
         super().__init__()
         self.roi_size = ensure_tuple(roi_size) if np.size(roi_size) == 2 else ensure_tuple_rep(roi_size, 3)
         self.overlap = fraction("overlap", overlap)
         self.amp = switch("amp", amp, False)
         self.mirror = mirror
+        self.label_ids = label_ids
 
     def windows(self, shape: Sequence[int], size: Sequence[int]) -> Windows:
         """For an image of this shape. A 2D network's `size` begins with 1."""
@@ -124,6 +129,11 @@ class StreamedInferer(MapInferer):
         if inputs.dim() != 5 or not inputs.numel():
             raise InputError(f"inputs must be (batch, channels, x, y, z) and not empty, got {tuple(inputs.shape)}")
         meta = inputs.meta if isinstance(inputs, MetaTensor) else {}
+        if output_shape is None and SCAN_AFFINE in meta:
+            scan, own = (
+                torch.as_tensor(meta[key]).cpu().numpy().reshape(-1, 4, 4)[0] for key in (SCAN_AFFINE, "affine")
+            )
+            output_shape = shape_in_voxels_of(scan, inputs.shape[2:], own)
         if output_shape is None:
             output_shape = torch.as_tensor(meta.get(OUTPUT_SHAPE, inputs.shape[2:])).reshape(-1, 3)[0].tolist()
         output_shape = for_each_axis("output_shape", list(output_shape), whole)
@@ -170,13 +180,13 @@ class StreamedInferer(MapInferer):
         )
 
     def _with_scores(self, network: Any, channels: int) -> Segmenter:
-        """What wraps a `Segmenter` would give its features, and those must not be taken for scores."""
         name = type(network).__name__
-        if not isinstance(network, nn.Module) or any(map(_is_segmenter, network.modules())):
+        if not isinstance(network, nn.Module) or any(map(_is_scripted_segmenter, network.modules())):
             raise InputError(f"StreamedInferer needs a Segmenter, or a network that gives class scores; got {name}")
         size = self.roi_size[-2:] if self._is_planar(network) else self.roi_size
         try:
-            model = uncut(network, [noise(channels, size).to(next(network.parameters(), torch.zeros(())))])
+            example = noise(channels, size).to(next(network.parameters(), torch.zeros(())))
+            model = uncut(network, [example], label_ids=self.label_ids)
         except (InputError, StopIteration) as error:
             raise InputError(f"StreamedInferer can't use {name}: {str(error) or 'it has no weights'}") from None
         warn(f"{name}: it is no Segmenter, so {memory_of_scores(model, size)}")
@@ -202,8 +212,8 @@ class StreamedInferer(MapInferer):
             window = window.to(device, non_blocking=True)
             with autocast_to(device, self.precision(device)):
                 if is_planar:
-                    return model(window[:, :, 0])[:, :, None]
-                return model(window.contiguous(memory_format=memory_format(device)))
+                    return features_of(model(window[:, :, 0]))[:, :, None]
+                return features_of(model(window.contiguous(memory_format=memory_format(device))))
 
         target = labels.movedim(axis, 0)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
@@ -239,3 +249,8 @@ def _sampled(box: Box, shape: Sequence[int]) -> Box:
 def _is_segmenter(network: object) -> bool:
     """`isinstance` can't tell, as a scripted one has lost its class."""
     return hasattr(network, "decode") and hasattr(network, "label_ids")
+
+
+def _is_scripted_segmenter(network: object) -> bool:
+    """What wraps such a one would give its features, and those must not be taken for scores."""
+    return _is_segmenter(network) and not isinstance(network, Segmenter)

@@ -17,6 +17,7 @@ from compactseg.encoding.codebooks import OneHotCodebook
 from compactseg.encoding.decoders import ArgmaxDecoder, Decoder
 from compactseg.encoding.heads import Head, OneHotHead, has_class_scores
 from compactseg.encoding.likelihoods import log_likelihood
+from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import in_cpu_fp32
 from compactseg.kernels.devices import own_random_state
@@ -47,7 +48,8 @@ def _features(member: Member, image: Tensor) -> Tensor:
     total = None
     for axes in member.flips:
         dims = [2 + axis for axis in axes]
-        output = member.network(image.flip(dims)).flip(dims) if dims else member.network(image)
+        output = features_of(member.network(image.flip(dims) if dims else image))
+        output = output.flip(dims) if dims else output
         total = output if total is None else total.float().add_(output)
     assert total is not None
     return total if len(member.flips) == 1 else total.div_(len(member.flips))
@@ -80,9 +82,10 @@ class _MemberOutputs(nn.Module):
         result = large_volumes(image, len(image), sum(widths), *image.shape[2:])
         for member, place in zip(self.members, result.split(widths, 1), strict=True):
             if list(map(tuple, member.flips)) == [(0,)]:
-                for plane, values in zip(place.unbind(2), member.network(image.flip(2)).unbind(2)[::-1], strict=True):
+                flipped = features_of(member.network(image.flip(2)))
+                for plane, values in zip(place.unbind(2), flipped.unbind(2)[::-1], strict=True):
                     plane.copy_(values)
-                del values
+                del values, flipped
             else:
                 place.copy_(_features(member, image))
         return result

@@ -8,6 +8,7 @@ from typing import Any
 
 from monai.inferers import Inferer
 from monai.networks import eval_mode
+from monai.transforms import Activationsd, AsDiscreted
 from torch import nn
 
 from compactseg.errors import InputError
@@ -17,6 +18,7 @@ from compactseg.imaging.relabelling import Relabelling
 from compactseg.inference.certainty import Certainty
 from compactseg.inference.inferer import CERTAINTY, MapInferer
 from compactseg.inference.probabilities import MAPS, MapRequest, ProbabilityMaps
+from compactseg.inference.stock_inferers import labels_by
 from compactseg.kernels.devices import return_freed_memory
 from compactseg.plan import Plan
 
@@ -34,6 +36,7 @@ class Pipeline:
     network: nn.Module
     postprocessing: Callable[[Item], Any]
     plan: Plan | None = None  # another tool's model has none
+    checksum: str = ""  # of the model's files, and of its config with the user's overrides
 
     def __call__(self, item: Item, request: MapRequest | None = None) -> Item:
         """The item with "pred": label ids, (1, *shape), on the grid of the scan, and with the maps that are wanted."""
@@ -50,16 +53,27 @@ def infer(
     request: MapRequest | None = None,
 ) -> Item:
     maps = ProbabilityMaps(request) if request and request.names else None
-    if maps and not isinstance(inferer, MapInferer):
-        raise InputError(f"--confidence and --probabilities need a StreamedInferer; this has {type(inferer).__name__}")
+    _refuse_steps_on_scores(postprocessing)
     with eval_mode(network):
-        labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))
+        if isinstance(inferer, MapInferer):
+            labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))
+        else:
+            labels = labels_by(inferer, prepared["image"][None], network, maps)
     figures = getattr(labels, "meta", {}).get(CERTAINTY)
     sure = None if figures is None else Certainty.of(figures[0].tolist())
     return postprocessing({**prepared, "pred": labels[0], CERTAINTY: sure, MAPS: maps})
 
 
+def _refuse_steps_on_scores(postprocessing: Any) -> None:
+    """MONAI's would take a label map for the scores of one class, and give 0 or 1 everywhere."""
+    for step in getattr(postprocessing, "transforms", ()):
+        discretises = isinstance(step, AsDiscreted) and (any(step.argmax) or any(step.to_onehot))
+        if discretises or isinstance(step, Activationsd):
+            raise InputError(f"the postprocessing gets label ids, and no scores; leave its {type(step).__name__} out")
+
+
 def output_labels(output: Item, table: LabelTable, relabelling: Relabelling | None) -> LabelMap:
     """What a pipeline with this table has given, with the ids of the results."""
-    labels = LabelMap(output["pred"].numpy()[0], dict(table.combinations))
+    pred = output["pred"]
+    labels = LabelMap((pred.long() if pred.is_floating_point() else pred).numpy()[0], dict(table.combinations))
     return labels.relabelled(relabelling.new_ids) if relabelling else labels

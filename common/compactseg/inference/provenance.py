@@ -40,7 +40,7 @@ def origin_in(metadata: Mapping[str, Any], name: str, sha256: str) -> Origin:
 
 
 def note_origin(network: nn.Module, origin: Origin) -> None:
-    """It stays with the network inside any average. As a private field, it is no part of a fingerprint."""
+    """It stays with the network inside any average."""
     vars(network)["_origin"] = origin
 
 

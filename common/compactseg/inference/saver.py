@@ -11,14 +11,13 @@ from ignite.engine import Events
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.errors import InputError, warn
-from compactseg.files import sha256, user_path
+from compactseg.files import checksum_of, sha256, user_path
 from compactseg.formats.dicom.writing import require_dicom_source
 from compactseg.formats.viewer_tables import warn_of_large_ids
 from compactseg.formats.volumes import parts
 from compactseg.inference.certainty import Certainty
 from compactseg.inference.derivative import describe_derivative, write_shared_table
 from compactseg.inference.evaluator import ScanEvaluator
-from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.provenance import options_in_force, origins_of, scan_checksum
@@ -27,6 +26,7 @@ from compactseg.inference.writer import ResultWriter
 from compactseg.ledger import Owner, look_up, refusal, withdraw
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
+from compactseg.version import __version__
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ class ResultSaver:
 
     Args:
         output_dir: the folder for the results.
-        plan: holds the label table.
+        model: holds the label table.
+        checksum: changes with whatever decides the model's labels. A result with another one is not current.
         volumes: also write each structure's volume to <case>_volumes.csv.
         overlay: also draw the labels over the scan in <case>_overlay.png.
         format: "nifti", "seg.nrrd", "masks" or "dicom_seg".
@@ -51,8 +52,9 @@ class ResultSaver:
     def __init__(
         self,
         output_dir: object,
-        plan: Plan | Pipeline,
+        model: Plan | Pipeline,
         *,
+        checksum: str,
         volumes: bool = False,
         overlay: bool = False,
         format: str = "nifti",
@@ -61,7 +63,8 @@ class ResultSaver:
         **options: Any,
     ) -> None:
         self.output_dir = output_dir
-        self.plan = plan
+        self.model = model
+        self.checksum = checksum
         self.options = OutputOptions(
             volumes=volumes, overlay=overlay, format=format, overwrite=overwrite, report=report, **options
         )
@@ -79,7 +82,7 @@ class ResultSaver:
         self.study = self.options.report and any(each.get("study") for each in entries)
         self.writer = ResultWriter(
             self.folder,
-            self.plan,
+            self.model,
             self.options,
             origins_of(engine.network),
             options_in_force(engine),
@@ -87,7 +90,7 @@ class ResultSaver:
             study=self.study,
         )
         engine.request = self.writer.request
-        self.model = fingerprint(engine.fingerprint(), self.writer.basis())
+        self.recipe = checksum_of(__version__, self.checksum, self.writer.basis())
         self.summaries: list[tuple[int, Summary]] = []
         self.current = 0
         self.has_replaced = False
@@ -126,7 +129,7 @@ class ResultSaver:
             files = [[sha256(file) for file in parts(image)] for image in case.images]
         except InputError:
             return None  # reading the scan names its fault
-        self.basis = fingerprint(self.model, files)
+        self.basis = checksum_of(self.recipe, files)
         self.checksums = list(map(scan_checksum, files))
         current = bool(notes) and notes.get("basis") == self.basis
         if corrected:

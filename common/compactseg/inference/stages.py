@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,13 @@ from monai.data import MetaTensor
 from nibabel.affines import voxel_sizes
 
 from compactseg.errors import warn
+from compactseg.files import checksum_of
+from compactseg.imaging.intensity import Window
 from compactseg.imaging.masks import grown
 from compactseg.imaging.padding import filled_voxels, solid_content
-from compactseg.inference.fingerprints import fingerprint
 from compactseg.inference.head_size import HeadSize, head_size
 from compactseg.inference.pipeline import Pipeline
-from compactseg.plan import FirstStage, Plan
+from compactseg.plan import FirstStage
 
 FOLDER = "first_stage"  # where a bundle keeps its first model, which is itself a bundle
 _AIR = -1024.0
@@ -26,7 +28,8 @@ _MASKED = 0.85  # a scan with this share of its content in the region has been m
 class Stage:
     """The first model, which is loaded when it is first needed."""
 
-    def __init__(self, load: Callable[[], Pipeline], region: FirstStage) -> None:
+    def __init__(self, folder: Path, load: Callable[[Path], Pipeline], region: FirstStage) -> None:
+        self.folder = folder
         self.load = load
         self.region = region
         self._loaded: Pipeline | None = None
@@ -37,14 +40,15 @@ class Stage:
 
     def pipeline(self) -> Pipeline:
         if self._loaded is None:
-            self._loaded = self.load()
+            self._loaded = self.load(self.folder)
         return self._loaded
 
-    def fingerprint(self) -> str:
-        return fingerprint(self.pipeline(), self.region)
+    def checksum(self) -> str:
+        """MONAI's checks build a bundle's parts without knowing its folder."""
+        return checksum_of(self.folder.is_dir() and self.pipeline().checksum, self.region)
 
     def apply(
-        self, image: np.ndarray, affine: np.ndarray, plan: Plan, source: object
+        self, image: np.ndarray, affine: np.ndarray, windows: Sequence[Window | None], source: object
     ) -> tuple[np.ndarray, HeadSize | None]:
         """The image (channels, *space) with nothing outside the region, and the head's size if that model tells it.
 
@@ -56,10 +60,16 @@ class Stage:
         ids = labels.numpy()[0]
         filled = filled_voxels(image)
         size = head_size(ids, pipeline.table, filled, voxel_sizes(affine))
-        return self._masked(image, np.isin(ids, self.region.ids), filled, affine, plan, source), size
+        return self._masked(image, np.isin(ids, self.region.ids), filled, affine, windows, source), size
 
     def _masked(
-        self, image: np.ndarray, found: np.ndarray, filled: np.ndarray, affine: np.ndarray, plan: Plan, source: object
+        self,
+        image: np.ndarray,
+        found: np.ndarray,
+        filled: np.ndarray,
+        affine: np.ndarray,
+        windows: Sequence[Window | None],
+        source: object,
     ) -> np.ndarray:
         if not found.any():
             warn(f"{source}: the first model finds no region in it, so the whole scan is segmented")
@@ -68,7 +78,7 @@ class Stage:
         result = np.empty_like(image)
         if np.count_nonzero(filled & region) >= _MASKED * np.count_nonzero(filled):
             return image
-        for out, channel, window in zip(result, image, plan.windows, strict=True):
+        for out, channel, window in zip(result, image, windows, strict=True):
             out[...] = (
                 np.where(region, channel, _AIR) if window else np.where(region & solid_content(channel), channel, 0)
             )

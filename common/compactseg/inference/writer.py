@@ -74,7 +74,8 @@ class ResultWriter:
 
     def basis(self) -> list[object]:
         """What decides the results, beside the model and the scan."""
-        return [self.relabelling and replace(self.relabelling, source=""), self.table, self.request.temperature]
+        options = self.in_force | {"relabel": self.relabelling and replace(self.relabelling, source="")}
+        return [options, self.table]
 
     def results(self, case: Case) -> Results:
         overlaps = bool(self.model_table.combinations)

@@ -7,7 +7,7 @@ import itertools
 import math
 import weakref
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any, NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from torch import Tensor, nn
 
 from compactseg.encoding.decoders import ArgmaxDecoder
 from compactseg.encoding.heads import Head
-from compactseg.errors import InputError
+from compactseg.errors import InputError, warn
 from compactseg.kernels.devices import autocast
 from compactseg.networks.last_layers import (
     BATCH_NORMS,
@@ -90,6 +90,12 @@ def _examples(network: Any, like: Tensor) -> Iterator[Tensor]:
 def noise(channels: int, size: Sequence[int]) -> Tensor:
     """A test input, which leaves the caller's random state alone."""
     return torch.randn(1, channels, *size, generator=torch.Generator().manual_seed(0), device="cpu")
+
+
+def small_examples(channels: int, window: Sequence[int]) -> Iterator[Tensor]:
+    """Small inputs first, as they are quick. The window itself is one that the network takes."""
+    smaller = [[side] * len(window) for side in (16, 32, 64) if side ** len(window) < math.prod(window)]
+    return (noise(channels, size) for size in [*smaller, window])
 
 
 def _traced(network: nn.Module, examples: Iterable[Tensor]) -> tuple[Tensor, list[Any], list[_Call]]:
@@ -194,13 +200,35 @@ def cut(
     return _segmenter(network, trunk, heads, label_ids)
 
 
-def uncut(network: nn.Module, examples: Iterable[Tensor], *, regions: bool = False) -> Segmenter:
+def uncut(
+    network: nn.Module, examples: Iterable[Tensor], *, regions: bool = False, label_ids: Sequence[int] | None = None
+) -> Segmenter:
     """A `Segmenter` whose output is the network's own scores, and so grows with the class count."""
     like = next(network.parameters())
     with _testing(network, like.device):
         example, (scores, *_), _ = _traced(network, examples)
     _require_scores(scores, example, regions)
-    return _segmenter(network, Trunk(network), [ScoresHead(scores.shape[1], like, regions=regions)], None)
+    return _segmenter(network, Trunk(network), [ScoresHead(scores.shape[1], like, regions=regions)], label_ids)
+
+
+def segmenter_of(network: nn.Module, channels: int, window: Sequence[int], label_ids: Sequence[int]) -> Segmenter:
+    """Any network as a `Segmenter` that trains as it does. It is cut if it can be, and a warning says if not."""
+    if isinstance(network, Segmenter):
+        return network
+    name = type(network).__name__
+    examples = [each.to(next(network.parameters())) for each in small_examples(channels, window)]
+    try:
+        with suppress(Uncuttable):
+            found = cut(network, examples, label_ids=label_ids)
+            heads = [found.head, *found.coarse_heads]
+            if all(isinstance(head, ConvolutionHead) and head.norm is None for head in heads):
+                return found
+        found = uncut(network, examples, label_ids=label_ids)
+    except InputError as error:
+        raise InputError(f"network_def: {name} can't be used: {error}") from None
+    mib = math.ceil(4 * len(label_ids) * math.prod(window) / 2**20)
+    warn(f"{name}: it can't be cut before a last convolution, so its dense scores are stored: {mib:,} MiB a patch")
+    return found
 
 
 def memory_of_scores(network: Segmenter, window: Sequence[int]) -> str:

@@ -8,14 +8,17 @@ from torch import Tensor, nn
 
 from compactseg.encoding.decoders import Decoder
 from compactseg.encoding.heads import Head
+from compactseg.encoding.scores import Scores, features_of
 from compactseg.errors import InputError
+from compactseg.kernels.chunks import is_eager
 
 
 class Segmenter(nn.Module):
     """A backbone and an encoding. Its state dict holds the weights, the codebook and the label ids.
 
-    `forward` gives the head's narrow output; in training with deep supervision, a list of them, finest first.
-    `decode` turns that output into label ids. TorchScript keeps both.
+    `forward` gives class scores that aren't stored; in training with deep supervision, a list of them, finest first.
+    `features` gives the head's narrow output behind them, and so does the `forward` of an exported network. `decode`
+    turns either into label ids.
 
     Args:
         backbone: returns (batch, head.in_channels, *space), or a list of feature maps that starts with it.
@@ -51,6 +54,22 @@ class Segmenter(nn.Module):
         self.register_buffer("label_ids", torch.tensor(list(ids), dtype=torch.long))
 
     def forward(self, image: Tensor) -> Tensor:
+        output = self.features(image)
+        if not torch.jit.is_scripting():
+            if is_eager():
+                return self._as_scores(output)
+        return output
+
+    def _as_scores(self, output: Any) -> Any:
+        heads = [self.head, *self.coarse_heads]
+        return (torch.compiler.disable(_scores) if torch.compiler.is_compiling() else _scores)(output, heads)
+
+    def features(self, image: Tensor) -> Tensor:
+        """The head's narrow output, (batch, channels, *space).
+
+        Args:
+            image: (batch, channels, *space).
+        """
         features = self.backbone(image)
         if isinstance(features, Tensor):
             return self.head(features)
@@ -69,7 +88,15 @@ class Segmenter(nn.Module):
         Args:
             output: the network's, (batch, channels, *space).
         """
+        if not torch.jit.is_scripting():
+            output = features_of(output)
         if output.dim() < 2:
             raise InputError("the output to decode must be (batch, channels, *space)")
         rows = output.movedim(1, output.dim() - 1).reshape(-1, output.shape[1])
         return self.label_ids[self.decoder(rows.float())].view_as(output[:, :1])
+
+
+def _scores(output: Tensor | list[Tensor], heads: list[Any]) -> Scores | list[Scores]:
+    if isinstance(output, Tensor):
+        return Scores.of(output, heads[0].ending())
+    return [Scores.of(level, head.ending()) for level, head in zip(output, heads, strict=False)]

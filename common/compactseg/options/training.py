@@ -164,6 +164,5 @@ class TrainingOptions:
         return {name: value for group in self.groups for name, value in group.values().items()}
 
     def given(self) -> dict[str, Any]:
-        """The values that were named, or that aren't the default."""
-        defaults = TrainingOptions().values()
-        return {name: value for name, value in self.values().items() if name in self.named or value != defaults[name]}
+        """The values that were named, as overrides of a config. None leaves the config's own."""
+        return {name: value for name, value in self.values().items() if name in self.named and value is not None}

@@ -47,6 +47,24 @@ def thicken_slices(image: Tensor, spacing: Sequence[float], rng: np.random.Gener
     return F.interpolate(F.interpolate(image[None], coarse, mode="area"), image.shape[1:], mode="trilinear")[0]
 
 
+def vary_scan(
+    image: Tensor,
+    classes: Tensor,
+    darkest: np.ndarray,
+    spacing: Sequence[float],
+    chances: Augmentation,
+    rng: np.random.Generator,
+) -> Tensor:
+    """A looser mask, a bias field and thicker slices, for scans of any unit."""
+    if chances.loose_mask and rng.random() < chances.loose_mask:
+        image = grow_mask(image, classes, darkest, spacing, rng)
+    if chances.bias_field and rng.random() < chances.bias_field:
+        image = add_bias_field(image, darkest, rng)
+    if chances.thick_slices and rng.random() < chances.thick_slices:
+        image = thicken_slices(image, spacing, rng)
+    return image
+
+
 def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Generator) -> Tensor:
     """Noise, blur, brightness, contrast, low resolution and gamma, each drawn anew for every modality."""
 

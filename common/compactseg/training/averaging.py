@@ -26,7 +26,8 @@ class WeightAverage:
 
     @torch.no_grad()
     def load(self, means: list[torch.Tensor]) -> None:
-        for mean, stored in zip(self.means, means, strict=True):
+        """Without any, the average begins at the present weights."""
+        for mean, stored in zip(self.means, means or self.weights, strict=False):
             mean.copy_(stored)
 
     @torch.no_grad()

@@ -19,11 +19,12 @@ import torch
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.datasets.survey import Survey, case_bytes
-from compactseg.errors import InputError, held_warnings, raise_faults, warn
-from compactseg.files import atomic, crc32
+from compactseg.errors import InputError, held_warnings, raise_faults, short_message, warn
+from compactseg.files import atomic, checksum_of, crc32
 from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.runs import runs_of, voxels_at
 from compactseg.progress_bars import progress_bar
+from compactseg.version import __version__
 from compactseg.workers import parallel_map
 
 _CENTRES = 2**18  # voxels remembered for each case, shared evenly among its classes
@@ -41,10 +42,10 @@ class CachedCase(NamedTuple):
     palette: np.ndarray = np.zeros((0, 3), int)  # for painting: see `training.painting`
 
 
-def packed(image: np.ndarray, classes: np.ndarray, *, exact: bool = False) -> CachedCase:
-    """A case for the cache. Unless it must be `exact`, its image takes 16 bits, and stays in its memory order."""
-    fits = not exact and image.size and 1e-2 < max(-image.min(), image.max()) < 1e2
-    order = np.arange(3) if exact else memory_order(classes)
+def packed(image: np.ndarray, classes: np.ndarray) -> CachedCase:
+    """A case for the cache. Its image takes 16 bits if its values allow it, and stays in its memory order."""
+    fits = image.size and 1e-2 < max(-image.min(), image.max()) < 1e2
+    order = memory_order(classes)
     stored = (classes + 1).astype(np.min_scalar_type(int(classes.max()) + 1))
     drawn = _drawn_voxels(np.ascontiguousarray(stored.transpose(order)))
     centres, annotated = (
@@ -95,7 +96,7 @@ class Cache:
         self.folder = folder
         self.cases = survey.training
         self.prepare = prepare
-        setting = hashlib.sha256(ascii(recipe).encode()).hexdigest()
+        setting = checksum_of(__version__, recipe)
         keys = (ascii((setting, survey.checksums[case.name], *_reading_of(case))) for case in self.cases)
         self.keys = [hashlib.sha256(key.encode()).hexdigest()[:32] for key in keys]
 
@@ -126,8 +127,10 @@ class Cache:
                     np.save(file, _in_one_piece(array))
             with atomic(self._checksum_file(index), shared=True) as file:  # last, as it marks the entry as whole
                 file.write(self._checksums(index))
-        except InputError as error:
-            return str(error)
+        except Exception as error:  # MONAI's `Compose` wraps a user's mistake in an error of its own
+            if (message := short_message(error)) is None:
+                raise
+            return message
         return None
 
     def fill(self, bytes_a_case: float) -> None:

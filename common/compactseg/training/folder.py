@@ -15,6 +15,7 @@ from compactseg.files import is_intact, with_checksum, write_bytes, write_json
 from compactseg.formats.tensors import read_tensors, tensor_bytes
 from compactseg.formats.text import read_structured
 from compactseg.inference.stages import FOLDER
+from compactseg.migration.runs import comparable, current_checkpoint, current_record
 from compactseg.plan import FORMAT_VERSION, require_readable
 
 
@@ -25,10 +26,11 @@ class RunFolder:
         self.root = root
         self.private = root / "training"
         self.cache = self.private / "cache"
+        self.split = self.private / "split.json"
         self.record = self.private / "run.json"
         self._lock = FileLock(self.private / "lock")  # the system frees it when a process dies
 
-    def _read_record(self) -> dict[str, Any]:
+    def read_record(self) -> dict[str, Any]:
         record = read_structured(self.record)
         require_readable(record, self.record)
         kinds = {"finished": bool, "identity": dict}
@@ -36,13 +38,13 @@ class RunFolder:
             raise InputError(
                 f"{self.record}: it is damaged, so this run can't be told from another; choose another folder"
             )
-        return record
+        return current_record(record)
 
     def begun(self) -> dict[str, Any] | None:
         """The record of the run here, if it has finished or has a checkpoint."""
         if not self.record.is_file():
             return None
-        record = self._read_record()
+        record = self.read_record()
         return record if record["finished"] or self.checkpoints() else None
 
     def claim(self, identity: dict[str, Any], split: dict[str, list[str]], memory: float | None = None) -> bool:
@@ -63,10 +65,10 @@ class RunFolder:
             self._lock.acquire(timeout=0)
         except Timeout:
             raise InputError(f"{self.root}: another training is running in this folder") from None
-        earlier = self._read_record() if self.record.exists() else {"identity": {}}
+        earlier = self.read_record() if self.record.exists() else {"identity": {}}
         changes = [
             _change(key, earlier["identity"].get(key), identity.get(key))
-            for key in identity | earlier["identity"]
+            for key in comparable(identity, earlier) | earlier["identity"]
             if earlier["identity"].get(key) != identity.get(key)
         ]
         if not changes and self.begun():
@@ -79,7 +81,7 @@ class RunFolder:
             )
         if changes:
             shutil.rmtree(self.cache, ignore_errors=True)  # of a run that ended before it had anything to lose
-            (self.private / "split.json").unlink(missing_ok=True)
+            self.split.unlink(missing_ok=True)
         write_json(
             self.record,
             with_checksum(
@@ -90,8 +92,8 @@ class RunFolder:
         return False
 
     def _keep_split(self, split: dict[str, list[str]]) -> None:
-        if not (self.private / "split.json").exists():
-            write_json(self.private / "split.json", with_checksum(split))
+        if not self.split.exists():
+            write_json(self.split, with_checksum(split))
 
     def release(self) -> None:
         self._lock.release()
@@ -118,11 +120,11 @@ class RunFolder:
                 warn(f"{error}; going back to the checkpoint before it")
             else:
                 require_readable(state, path)
-                return state
+                return current_checkpoint(state)
         return None
 
     def finish(self, usage: dict[str, float]) -> None:
-        write_json(self.record, with_checksum({**self._read_record(), "finished": True, "usage": usage}))
+        write_json(self.record, with_checksum({**self.read_record(), "finished": True, "usage": usage}))
         shutil.rmtree(self.cache, ignore_errors=True)
         for old in self.checkpoints()[1:]:
             old.unlink()

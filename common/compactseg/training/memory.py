@@ -9,13 +9,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from compactseg.datasets.survey import BYTES_A_VOXEL, Survey
 from compactseg.errors import InputError
 from compactseg.kernels import slabs
 from compactseg.kernels.choice import has_fused_layers
+from compactseg.kernels.devices import absent_device, precision
+from compactseg.networks.lean.backbones import lean, unet_layers
+from compactseg.networks.segmenter import Segmenter
 from compactseg.plan import Plan
-from compactseg.settings import Settings
 
 GIB = 2**30
 
@@ -25,12 +28,42 @@ _LOSS = 36  # bytes for each voxel: its class, its mask, its log-probability, an
 _CHUNK = 3 * 4 * 2**24  # bytes that the loss works in on an accelerator
 
 
+class Budget:
+    """What a training runs on. This machine needn't have the device.
+
+    Args:
+        device: where the network runs.
+        amp: whether it runs in 16 bits where that device has them.
+        kernels: the back end, if one is forced.
+        memory: the GiB that a process or a GPU may take.
+        averaging: whether a second copy of the weights is kept, for their average.
+    """
+
+    def __init__(
+        self, device: object, *, amp: bool, kernels: str | None = None, memory: float | None = None, averaging: int = 0
+    ) -> None:
+        self.device = absent_device(device)
+        self.precision: torch.dtype = precision(self.device, amp)
+        self.kernels = kernels
+        self.gib = memory
+        self.bytes = (memory or math.inf) * GIB
+        self.averages = bool(averaging)
+
+    @property
+    def has_fused_layers(self) -> bool:
+        return has_fused_layers(self.device, self.precision, self.kernels)
+
+
 class Way(NamedTuple):
     """How a step is taken."""
 
     one_at_a_time: bool = False  # of the batch's samples
     lean: bool = False
     recompute: bool = False  # see `lean`
+
+    def for_inference(self, network: Segmenter) -> Segmenter:
+        """Where a step needs a lean backbone, so does a window."""
+        return lean(network) if self.lean and unet_layers(network.backbone) else network
 
     def describe(self) -> str:
         parts = ["a lean backbone", "its finest level computed twice", "one sample at a time"]
@@ -40,19 +73,15 @@ class Way(NamedTuple):
 
 class MemoryPlan(NamedTuple):
     way: Way
-    mirrors_in_validation: bool
+    has_room_for_mirror: bool
     bytes: float  # the whole run's peak, in one process or on one GPU
 
 
-def ways(plan: Plan, settings: Settings) -> list[Way]:
+def ways(plan: Plan, budget: Budget) -> list[Way]:
     """From the fastest to the leanest."""
     several = plan.batch_size > 1
-    lean = [Way(several, lean=True), Way(several, lean=True, recompute=True)]
-    if settings.conventions.lean_on_cpu and has_fused_layers(
-        settings.device, settings.precision, settings.options.machine.kernels
-    ):
-        return [Way(lean=True), *lean]
-    return [Way(), Way(several), *lean]
+    leaner = [Way(several, lean=True), Way(several, lean=True, recompute=True)]
+    return [Way(lean=True), *leaner] if budget.has_fused_layers else [Way(), Way(several), *leaner]
 
 
 def _level_bytes(plan: Plan, value_bytes: int) -> np.ndarray:
@@ -85,14 +114,14 @@ def step_bytes(plan: Plan, way: Way, value_bytes: int, *, on_cpu: bool) -> float
     return float(samples * (stored + working + _LOSS * voxels) + batch + (slab if on_cpu else max(_CHUNK, 4 * slab)))
 
 
-def _validation_bytes(plan: Plan, survey: Survey, way: Way, settings: Settings, mirrors: bool) -> float:
+def _validation_bytes(plan: Plan, survey: Survey, way: Way, budget: Budget, mirrors: bool) -> float:
     """A scan, one window's tensors, and the buffer. A GPU that has no room for the buffer leaves it to the host."""
     if not survey.validation:
         return 0
-    maps = _level_bytes(plan, settings.precision.itemsize)
-    fused = way.lean or has_fused_layers(settings.device, settings.precision, settings.options.machine.kernels)
+    maps = _level_bytes(plan, budget.precision.itemsize)
+    fused = way.lean or budget.has_fused_layers
     window = (2.8 if fused else 5.3) * maps[0] + 2 * maps[0] * mirrors
-    if settings.device.type != "cpu":
+    if budget.device.type != "cpu":
         return float(window)
     shapes = np.maximum(survey.shapes * survey.spacings / plan.spacing, plan.patch_size)
     depths = np.take(plan.patch_size, shapes.argmax(1))
@@ -100,28 +129,29 @@ def _validation_bytes(plan: Plan, survey: Survey, way: Way, settings: Settings, 
     return float(window + buffer + 4 * plan.in_channels * shapes.prod(1).max() + 8 * survey.shapes.prod(1).max())
 
 
-def run_bytes(plan: Plan, survey: Survey, settings: Settings, way: Way, mirrors: bool) -> float:
-    on_cpu = settings.device.type == "cpu"
+def run_bytes(plan: Plan, survey: Survey, budget: Budget, way: Way, mirrors: bool) -> float:
+    on_cpu = budget.device.type == "cpu"
     weights = weight_bytes(plan)
-    lasting = weights * (2 + bool(settings.recipe.averaging))  # with the momentum
-    step = weights + step_bytes(plan, way, settings.precision.itemsize, on_cpu=on_cpu)
+    lasting = weights * (2 + budget.averages)  # with the momentum
+    step = weights + step_bytes(plan, way, budget.precision.itemsize, on_cpu=on_cpu)
     preparing = BYTES_A_VOXEL * plan.in_channels * survey.shapes.prod(1).max() * on_cpu
-    return _PROCESS + _WASTE * (lasting + max(step, preparing, _validation_bytes(plan, survey, way, settings, mirrors)))
+    return _PROCESS + _WASTE * (lasting + max(step, preparing, _validation_bytes(plan, survey, way, budget, mirrors)))
 
 
-def plan_memory(plan: Plan, survey: Survey, settings: Settings) -> MemoryPlan:
+def plan_memory(plan: Plan, survey: Survey | None, budget: Budget, mirror_average: bool = False) -> MemoryPlan:
     """The fastest way that fits `--memory`, or else the leanest. Validation gives up its mirror image last."""
-    limit = (settings.options.plan.memory or math.inf) * GIB
+    if survey is None:
+        return MemoryPlan(Way(), True, 0)
     candidates = [
-        MemoryPlan(way, mirrors, run_bytes(plan, survey, settings, way, mirrors))
-        for mirrors in dict.fromkeys([plan.mirror_average, False])
-        for way in ways(plan, settings)
+        MemoryPlan(way, mirrors, run_bytes(plan, survey, budget, way, mirrors))
+        for mirrors in dict.fromkeys([mirror_average, False])
+        for way in ways(plan, budget)
     ]
-    return next((each for each in candidates if each.bytes <= limit), candidates[-1])
+    return next((each for each in candidates if each.bytes <= budget.bytes), candidates[-1])
 
 
-def too_little(plan: Plan, needed: MemoryPlan, settings: Settings) -> InputError:
+def too_little(plan: Plan, needed: MemoryPlan, budget: Budget) -> InputError:
     return InputError(
-        f"--memory {settings.options.plan.memory:g}: a patch of {plan.patch_size} in a batch of {plan.batch_size} "
+        f"--memory {budget.gib:g}: a patch of {plan.patch_size} in a batch of {plan.batch_size} "
         f"needs about {needed.bytes / GIB:.1f} GiB at the least; lower --patch_size or --filters, or raise --spacing"
     )

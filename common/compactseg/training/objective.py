@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 from torch import nn
 
@@ -35,24 +34,31 @@ LOSSES: dict[str, Callable[[Head, bool], SoftmaxLoss]] = {
 }
 
 
-def named_loss(name: str, network: Segmenter, *, batch: bool) -> nn.Module:
-    """At every level that the network supervises."""
-    head: Any = network.head
-    if not has_class_scores(network.head):
+def training_loss(
+    loss: nn.Module, *, network: Segmenter, name: str | None = None, label_sets: LabelSets = ()
+) -> nn.Module:
+    """A loss at every level that the network supervises.
+
+    Args:
+        loss: the config's.
+        network: has the heads.
+        name: one of `LOSSES`, to take the place of `loss`. That still says whether Dice is pooled over the batch.
+        label_sets: the classes that each further label stands for.
+    """
+    if name and not has_class_scores(network.head):
         raise InputError(
             f"--loss_name {name} needs a score for every class, and {type(network.head).__name__} has none; use the "
             "bundle onehot or learned_code"
         )
-    return DeepSupervisionLoss(LOSSES[name](head, batch), network.coarse_heads)
-
-
-def use_label_sets(loss: Any, sets: LabelSets) -> None:
-    """Tell every level of a loss which classes each further label stands for."""
-    levels: list[object] = [each for each in loss.modules() if isinstance(each, HeadLoss)]
-    for level in levels or [loss]:
-        if not isinstance(level, SoftmaxLoss):
-            raise InputError(
-                f"{type(level).__name__} can't learn from partly labelled cases or coarse labels, as it has no "
-                "probability for a set of classes; use the bundle onehot or learned_code"
-            )
-        level.use_label_sets(sets)
+    if isinstance(loss, HeadLoss) and loss.head is not network.head:
+        raise InputError(f"{type(loss).__name__} has another head than the network; give it `$@network.head`")
+    if name:
+        loss = LOSSES[name](network.head, getattr(loss, "batch", False))
+    if label_sets and not isinstance(loss, SoftmaxLoss):
+        raise InputError(
+            f"{type(loss).__name__} can't learn from partly labelled cases or coarse labels, as it has no "
+            "probability for a set of classes; use the bundle onehot or learned_code"
+        )
+    if isinstance(loss, SoftmaxLoss) and label_sets:
+        loss.use_label_sets(label_sets)
+    return DeepSupervisionLoss(loss, network.coarse_heads)

@@ -10,8 +10,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from compactseg.networks.segmenter import Segmenter
-from compactseg.presets import Preset
-from compactseg.settings import Settings
+from compactseg.values import choice
 
 
 def orthogonalise(matrix: Tensor) -> Tensor:
@@ -84,28 +83,17 @@ def _trapezoid(step: int, epochs: int, iterations_per_epoch: int) -> float:
 
 
 OPTIMIZERS = {"sgd": _sgd, "muon": _muon}
-SCHEDULES = {"sgd": _poly, "muon": _trapezoid}
+SCHEDULES = {"poly": _poly, "trapezoid": _trapezoid}
 
 
 class RateSchedule(LambdaLR):
-    """A recipe's learning rates, stepped after every iteration. Its state holds nothing but numbers and text."""
+    """A preset's learning rates, stepped after every iteration. Its `shape` is "poly" or "trapezoid"."""
 
-    def __init__(self, optimizer: torch.optim.Optimizer, recipe: Preset) -> None:
-        self.kind = recipe.optimizer
-        self.length = (recipe.epochs, recipe.iterations_per_epoch)
-        super().__init__(optimizer, lambda step: SCHEDULES[self.kind](step, *self.length))
-
-    def stretch(self, epochs: int, iterations_per_epoch: int) -> None:
-        """Spread the schedule over a run of another length, before its first step."""
-        self.length = (epochs, iterations_per_epoch)
-        for group in self.optimizer.param_groups:
-            group["lr"] = group["initial_lr"] * SCHEDULES[self.kind](0, *self.length)
+    def __init__(self, optimizer: torch.optim.Optimizer, *, shape: str, epochs: int, epoch_length: int) -> None:
+        factor = SCHEDULES[choice("shape", shape, SCHEDULES)]
+        super().__init__(optimizer, lambda step: factor(step, epochs, epoch_length))
 
 
-def make_optimizer(network: Segmenter, settings: Settings) -> torch.optim.Optimizer:
-    return OPTIMIZERS[settings.recipe.optimizer](network, float(settings.recipe.learning_rate))
-
-
-def make_scheduler(optimizer: torch.optim.Optimizer, settings: Settings) -> RateSchedule:
-    """A schedule that is stepped after every iteration."""
-    return RateSchedule(optimizer, settings.recipe)
+def make_optimizer(network: Segmenter, *, name: str, lr: float) -> torch.optim.Optimizer:
+    """A preset's optimiser: "sgd" or "muon"."""
+    return OPTIMIZERS[choice("name", name, OPTIMIZERS)](network, float(lr))

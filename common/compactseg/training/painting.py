@@ -15,20 +15,24 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
+from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.datasets.reading import label_grid, read_labels
 from compactseg.datasets.survey import Survey
 from compactseg.errors import held_warnings
-from compactseg.files import write_bytes
+from compactseg.files import user_path, write_bytes
 from compactseg.formats.tissues import trained_ids
-from compactseg.imaging.geometry import Crop, resample_classes
+from compactseg.imaging.geometry import Crop, resample_classes, resampled_shape
 from compactseg.imaging.intensity import normalise
 from compactseg.imaging.labels import distinct_ids
 from compactseg.imaging.masks import closed
 from compactseg.plan import Plan
+from compactseg.presets import PAINTED
 from compactseg.training.augmentation import thicken_slices
 from compactseg.training.cache import CachedCase, packed
 from compactseg.training.fields import smooth_noise
+from compactseg.training.folder import RunFolder
+from compactseg.training.warps import cut_patch, draw_warp, warp_patch
 
 
 def fineness(survey: Survey, plan: Plan) -> np.ndarray:
@@ -41,7 +45,7 @@ def prepare_map(case: Case, survey: Survey, plan: Plan) -> CachedCase:
     ids = read_labels(case.label, None, plan.table, strict=False)
     spacing = plan.spacing / fineness(survey, plan)
     crop = Crop.around(ids != 0, label_grid(case.label).world)
-    ids = resample_classes(crop.cut(ids), crop.resampled_shape(spacing.tolist(), case.volumes[0]))
+    ids = resample_classes(crop.cut(ids), resampled_shape(crop.shape, crop.spacing, spacing.tolist(), case.volumes[0]))
     targets = trained_ids(ids, survey.tissues).copy()
     for target, radius in sorted(
         {(each.trained_as, each.close_mm) for each in survey.tissues.values() if each.close_mm}
@@ -116,16 +120,50 @@ def as_scanned(image: Tensor, classes: Tensor, rng: np.random.Generator) -> tupl
     return image, classes * seen
 
 
-def write_painted_case(folder: Path, number: int, case: Case, survey: Survey, plan: Plan) -> Case:
-    """A validation case as files: its whole map, painted once, and its classes."""
-    with held_warnings():
-        cached = prepare_map(case, survey, plan)
-        fine = fineness(survey, plan)
-    margins = [(4 * step, 4 * step + size % step) for size, step in zip(cached.classes.shape, fine, strict=True)]
-    rows = torch.from_numpy(np.pad(cached.classes.astype(np.int64) - 1, margins))[None]
-    image, classes = paint(rows, cached.palette, fine, plan.spacing, np.random.default_rng(number))
-    ids = np.array([*plan.label_ids, plan.table.ignore or 0], np.uint32)[classes[0].numpy()]
-    paths = [folder / f"painted_{number}_{kind}.nii" for kind in ("image", "labels")]
-    for path, array in zip(paths, (image[0].numpy(), ids), strict=True):
-        write_bytes(path, nib.Nifti1Image(array, np.diag([*plan.spacing, 1])).to_bytes())
-    return Case(case.name, (paths[0],), paths[1])
+class Painter:
+    """Stands in for the images of a data set that has none. Its validation cases are painted once, into `folder`."""
+
+    def __init__(self, survey: Survey, plan: Plan, folder: Path) -> None:
+        self.survey = survey
+        self.plan = plan
+        self.fine = fineness(survey, plan)
+        self.validation = [
+            Case(case.name, (folder / f"painted_{number}_image.nii",), folder / f"painted_{number}_labels.nii")
+            for number, case in enumerate(survey.validation)
+        ]
+
+    def prepare(self, case: Case) -> CachedCase:
+        return prepare_map(case, self.survey, self.plan)
+
+    def patch(
+        self, case: CachedCase, start: np.ndarray, size: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Tensor, Tensor]:
+        if self.plan.table.ignore is None:  # a scan has air around its anatomy, and a map is cropped to it
+            start = start + np.round(rng.normal(0, 0.1, 3) * size).astype(int)
+        warp = draw_warp(case, start, size, (self.plan.spacing / self.fine).tolist(), [], PAINTED, rng)
+        _, rows = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
+        return as_scanned(*paint(rows, case.palette, self.fine, self.plan.spacing, rng), rng)
+
+    def write_validation(self) -> None:
+        """Each case's whole map, painted, and its classes. All ranks call it together."""
+        processes.on_first_rank(lambda: list(map(self._write_case, range(len(self.validation)))))
+
+    def _write_case(self, number: int) -> None:
+        plan = self.plan
+        with held_warnings():
+            cached = self.prepare(self.survey.validation[number])
+        margins = [
+            (4 * step, 4 * step + size % step) for size, step in zip(cached.classes.shape, self.fine, strict=True)
+        ]
+        rows = torch.from_numpy(np.pad(cached.classes.astype(np.int64) - 1, margins))[None]
+        image, classes = paint(rows, cached.palette, self.fine, plan.spacing, np.random.default_rng(number))
+        ids = np.array([*plan.label_ids, plan.table.ignore or 0], np.uint32)[classes[0].numpy()]
+        for path, array in zip(self.validation[number].volumes, (image[0].numpy(), ids), strict=True):
+            write_bytes(path, nib.Nifti1Image(array, np.diag([*plan.spacing, 1])).to_bytes())
+
+
+def painter_for(survey: Survey | None, plan: Plan, output_dir: object) -> Painter | None:
+    """None for a data set with images."""
+    if survey is None or not survey.painted:
+        return None
+    return Painter(survey, plan, RunFolder(user_path(output_dir, "output_dir")).cache)

@@ -11,11 +11,11 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 from compactseg.progress_bars import progress_bar
-from compactseg.settings import Settings
 from compactseg.training.trainer import Trainer
 
 logger = logging.getLogger(__name__)
 
+_LONG = 3600  # seconds
 _VALIDATION = "validation/mean_dice"
 
 
@@ -28,36 +28,35 @@ def duration(seconds: float) -> str:
 class Progress:
     """One bar over the whole run, so that the time left is the run's and not the epoch's."""
 
-    def __init__(self, trainer: Trainer, settings: Settings, log_dir: Path) -> None:
+    def __init__(self, trainer: Trainer, log_dir: Path) -> None:
         self.trainer = trainer
-        self.settings = settings
+        self.steps = trainer.state.max_epochs * trainer.state.epoch_length
         self.first_step = trainer.state.iteration
         self.started = time.monotonic()
         self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1)
-        self.bar = progress_bar("Training", settings.steps, "step", initial=self.first_step, smoothing=0.02)
-        self.is_misplaced = settings.options.recipe.preset == "nnunet" and settings.device.type == "cpu"
+        self.bar = progress_bar("Training", self.steps, "step", initial=self.first_step, smoothing=0.02)
         self.losses: list[float] = []
         trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
 
     def _step_done(self) -> None:
         step = self.trainer.state.iteration
-        loss = float(self.trainer.state.output["loss"])
+        loss = float(self.trainer.state.output[0]["loss"])
         self.losses.append(loss)
         self.curves.add_scalar("train/loss", loss, step)
         self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
         self.bar.update()
-        if step == self.first_step + 1 and self.is_misplaced:
-            total = duration((time.monotonic() - self.started) * (self.settings.steps - self.first_step))
-            logger.info("By its first step, this training will take about %s on this CPU; try --preset fast.", total)
+        seconds = (time.monotonic() - self.started) * (self.steps - self.first_step)
+        if step == self.first_step + 1 and seconds > _LONG:
+            logger.info("By its first step, this training will take about %s.", duration(seconds))
 
-    def epoch_done(self, score: float | None) -> None:
+    def epoch_done(self, title: str, score: float | None) -> None:
         state = self.trainer.state
         line = f"Epoch {state.epoch}/{state.max_epochs}: loss {sum(self.losses) / len(self.losses):.4f}"
         self.losses.clear()
         self.curves.add_scalar("train/learning_rate", self.trainer.optimizer.param_groups[0]["lr"], state.iteration)
         if score is not None:
             self.curves.add_scalar(_VALIDATION, score, state.iteration)
-            line += f", validation Dice {score:.4f}"
+            line += f", {title} {score:.4f}"
         self.curves.flush()
         logger.info(line)
 

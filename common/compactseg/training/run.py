@@ -5,33 +5,32 @@ from __future__ import annotations
 import logging
 import math
 import time
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, Protocol
 
 import torch
 from ignite.engine import Events
+from monai.utils import is_scalar
+from torch import nn
 from torch.optim.lr_scheduler import LRScheduler
 
 from compactseg import processes
 from compactseg.datasets.survey import Survey
-from compactseg.errors import held_warnings
+from compactseg.errors import InputError, held_warnings
 from compactseg.evaluation.handlers import MEAN_DICE, Validator
+from compactseg.files import user_path
 from compactseg.formats.tensors import read_tensors, weights_bytes
 from compactseg.inference.evaluator import ScanEvaluator
-from compactseg.inference.inferer import StreamedInferer
 from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import return_freed_memory, tuned
-from compactseg.networks.lean.backbones import lean, unet_layers
-from compactseg.networks.segmenter import Segmenter
 from compactseg.plan import Plan
-from compactseg.settings import Settings
 from compactseg.training.averaging import WeightAverage
 from compactseg.training.folder import RunFolder
-from compactseg.training.memory import plan_memory
-from compactseg.training.painting import write_painted_case
+from compactseg.training.memory import Budget
+from compactseg.training.patches import PatchDataset
 from compactseg.training.progress import Progress
-from compactseg.training.start import Assignment, Pretrained, initialise
-from compactseg.training.summary import announce
 from compactseg.training.trainer import Trainer
 from compactseg.training.usage import peak_memory
 from compactseg.workers import memory_limit
@@ -39,26 +38,19 @@ from compactseg.workers import memory_limit
 logger = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True, kw_only=True)
-class TrainingParts:
-    """What a training is made of, whether Python or a bundle's train.json has built it."""
-
-    settings: Settings
-    survey: Survey
-    plan: Plan
-    network: Segmenter
-    assignment: Assignment | None
-    trainer: Trainer
-    evaluator: ScanEvaluator
-    lr_scheduler: LRScheduler
-
-
 class BundleWriter(Protocol):
     """Where a run leaves its results."""
 
-    encoding: str
+    survey: Survey
+    plan: Plan
 
-    def write(self, network: Segmenter, plan: Plan, *, dice: float | None, epoch: int, codebook_origin: str) -> None:
+    def identity(self) -> dict[str, Any]:
+        """All that decides the result. A folder that holds a run with another is refused."""
+
+    def announce(self) -> None:
+        """Log the settings in force."""
+
+    def write(self, network: nn.Module, plan: Plan, *, metrics: dict[str, float], epoch: int, codebook: str) -> None:
         """Write the whole trained bundle."""
 
     def write_file(self, name: str, content: bytes | str) -> None:
@@ -66,34 +58,63 @@ class BundleWriter(Protocol):
 
 
 class TrainingRun:
-    """Runs a training in its folder. Nothing is written before `run`."""
+    """Runs a training in its folder. Nothing is written before `run`.
+
+    Args:
+        output_dir: becomes the trained bundle.
+        bundle: writes that.
+        network: the module whose weights are stored.
+        start: prepares it for the first step, and says where its codebook came from.
+        dataset: the trainer's.
+        trainer: takes the steps.
+        evaluator: its key metric picks the best weights.
+        lr_scheduler: its state is stored with the optimiser's.
+        budget: has the kernels to use, and the memory that preprocessing may take.
+        val_interval: the epochs between validations. The last epoch is always validated.
+        averaging: validate and store the average of the weights over about so many steps.
+        cache_dir: for the preprocessed cases. By default they lie in the run's folder until it ends.
+    """
 
     def __init__(
-        self, parts: TrainingParts, folder: RunFolder, bundle: BundleWriter, pretrained: Pretrained | None
+        self,
+        *,
+        output_dir: object,
+        bundle: BundleWriter,
+        network: nn.Module,
+        start: Callable[[], str],
+        dataset: PatchDataset,
+        trainer: Trainer,
+        evaluator: ScanEvaluator,
+        lr_scheduler: LRScheduler,
+        budget: Budget,
+        val_interval: int = 1,
+        averaging: int = 0,
+        cache_dir: Path | None = None,
     ) -> None:
-        self.settings = parts.settings
-        self.survey = parts.survey
-        self.plan = parts.plan
-        self.network = parts.network
-        self.assignment = parts.assignment
-        self.trainer = parts.trainer
-        self.evaluator = parts.evaluator
-        self.lr_scheduler = parts.lr_scheduler
-        self.folder = folder
+        self.folder = RunFolder(user_path(output_dir, "output_dir"))
         self.bundle = bundle
-        self.pretrained = pretrained
-        self.average = WeightAverage(parts.network, parts.settings.recipe.averaging)
-        self.best: dict[str, Any] = {"dice": None, "epoch": 0}
+        self.network = network
+        self.start = start
+        self.dataset = dataset
+        self.trainer = trainer
+        self.evaluator = evaluator
+        self.lr_scheduler = lr_scheduler
+        self.budget = budget
+        self.val_interval = val_interval
+        self.cache_dir = Path(cache_dir or self.folder.cache)
+        self.average = WeightAverage(network, averaging)
+        self.key_metric = evaluator.state.key_metric_name
+        self.title = "validation Dice" if self.key_metric == MEAN_DICE else self.key_metric
+        self.best: dict[str, Any] = {"score": None, "epoch": 0}
         self.codebook_origin = ""
         self.started = time.monotonic()
         self.started_on_cpu = time.process_time()
         self.used_before: dict[str, float] = {}
 
-    def run(self, identity: dict[str, Any]) -> None:
-        """`identity` is all that decides the result. A folder that holds a run with another is refused."""
+    def run(self) -> None:
         try:
-            with forced(self.settings.options.machine.kernels or "auto"), tuned(self.trainer.state.device):
-                has_finished = processes.on_first_rank(lambda: self._claim(identity))
+            with forced(self.budget.kernels or "auto"), tuned(self.trainer.state.device):
+                has_finished = processes.on_first_rank(self._claim)
                 if not has_finished:
                     self._restore(processes.on_first_rank(self._starting_state))
                     self._train()
@@ -101,22 +122,22 @@ class TrainingRun:
         finally:
             self.folder.release()
 
-    def _claim(self, identity: dict[str, Any]) -> bool:
-        survey = self.survey
+    def _claim(self) -> bool:
+        survey = self.bundle.survey
         split = {"train": [case.name for case in survey.training], "val": [case.name for case in survey.validation]}
-        if self.folder.claim(identity, split, self.settings.options.plan.memory):
+        if self.folder.claim(self.bundle.identity(), split, self.budget.gib):
             read_tensors(self.folder.root / "models" / "model.pt")
             logger.info("%s: this training has already finished; there is nothing to do.", self.folder.root)
             return True
-        announce(self.bundle.encoding, survey, self.plan, self.settings)
+        self.bundle.announce()
         return False
 
     def _starting_state(self) -> dict[str, Any]:
         state = self.folder.load_checkpoint()
         if state is not None:
-            logger.info("Resuming after epoch %d of %d.", state["epoch"], self.settings.recipe.epochs)
+            logger.info("Resuming after epoch %d of %d.", state["epoch"], self.trainer.state.max_epochs)
             return state
-        self.codebook_origin = initialise(self.network, self.assignment, self.survey, self.settings, self.pretrained)
+        self.codebook_origin = self.start()
         self.average.update(0)
         logger.info("Codebook: %s", self.codebook_origin)
         return self._state()
@@ -148,30 +169,24 @@ class TrainingRun:
         self.network.load_state_dict(state["network"])
         self.trainer.optimizer.load_state_dict(state["optimizer"])
         self.lr_scheduler.load_state_dict(state["lr_scheduler"])
-        self.average.load(state.get("average", []))
-        if state.get("loss_scaler"):
+        self.average.load(state["average"])
+        if state["loss_scaler"]:
             self.trainer.loss_scaler.load_state_dict(state["loss_scaler"])
         torch.set_rng_state(state["random"])
         self.best = state["best"]
         self.codebook_origin = state["codebook_origin"]
         self.used_before = state["usage"] if state["epoch"] else {}
         self.trainer.state.epoch = state["epoch"]
-        self.trainer.state.iteration = state["epoch"] * self.settings.recipe.iterations_per_epoch
+        self.trainer.state.iteration = state["epoch"] * self.trainer.state.epoch_length
 
     def _train(self) -> None:
-        steps = range(self.trainer.state.iteration, self.settings.steps)
-        if not steps:  # the run was stopped just short of its last act
+        self.dataset.steps = self.dataset.steps[self.trainer.state.iteration :]
+        if not self.dataset.steps:  # the run was stopped just short of its last act
             return
-        loader: Any = self.trainer.data_loader
-        loader.batch_sampler.steps = steps
-        loader.dataset.cache = self.settings.options.machine.cache_dir or self.folder.cache
-        with memory_limit(self.settings.options.plan.memory):
-            loader.dataset.fill_cache()
-        self._fit_into_memory()
-        if self.survey.painted:
-            self.evaluator.dataset.data = processes.on_first_rank(self._paint_validation)
-        log_dir = self.folder.private / "tensorboard"
-        progress = Progress(self.trainer, self.settings, log_dir) if processes.rank() == 0 else None
+        with memory_limit(self.budget.gib):
+            self.dataset.fill_cache(self.cache_dir)
+        return_freed_memory()
+        progress = Progress(self.trainer, self.folder.private / "tensorboard") if processes.rank() == 0 else None
         self.trainer.add_event_handler(Events.ITERATION_COMPLETED, lambda e: self.average.update(e.state.iteration))
         self.trainer.add_event_handler(Events.EPOCH_COMPLETED, lambda: self._end_epoch(progress))
         try:
@@ -180,58 +195,46 @@ class TrainingRun:
             if progress:
                 progress.close()
 
-    def _fit_into_memory(self) -> None:
-        memory = plan_memory(self.plan, self.survey, self.settings)
-        self.trainer.use_way(memory.way)
-        if memory.way.lean and self.evaluator.network is self.network and unet_layers(self.network.backbone):
-            self.evaluator.network = lean(self.network)
-        if (
-            self.plan.mirror_average
-            and not memory.mirrors_in_validation
-            and isinstance(self.evaluator.inferer, StreamedInferer)
-        ):
-            self.evaluator.inferer.mirror = None
-        return_freed_memory()
-
-    def _validate(self, epoch: int) -> None:
-        """Neither it nor the next step has a use for what the other has left behind."""
+    def _validate(self, epoch: int) -> dict[str, float]:
+        """The metrics that are numbers. Neither it nor the next step has a use for what the other has left behind."""
         self.trainer.optimizer.zero_grad()
         return_freed_memory()
-        with held_warnings():
+        with held_warnings():  # doubts about a half-trained model's results are no news
             self.evaluator.run(epoch)
         self.evaluator.state.output = None
         return_freed_memory()
-
-    def _paint_validation(self) -> list[dict[str, Any]]:
-        cases = enumerate(self.survey.validation)
-        return [write_painted_case(self.folder.cache, *each, self.survey, self.plan).as_item() for each in cases]
+        metrics = self.evaluator.state.metrics
+        if self.key_metric and not is_scalar(metrics[self.key_metric]):
+            raise InputError(f"the key metric {self.key_metric} must be one number, to pick the best weights by")
+        return {name: float(each) for name, each in metrics.items() if is_scalar(each) and math.isfinite(each)}
 
     def _end_epoch(self, progress: Progress | None) -> None:
         epoch = self.trainer.state.epoch
-        score = None
-        plan = self.plan
-        if epoch % self.settings.val_interval == 0 or epoch == self.settings.recipe.epochs:
+        metrics: dict[str, float] = {}
+        if epoch % self.val_interval == 0 or epoch == self.trainer.state.max_epochs:
             with self.average.applied():
-                if self.survey.validation:
-                    self._validate(epoch)
-                    score = self.evaluator.state.metrics[MEAN_DICE]
-                    plan = _as_validated(plan, self.evaluator.state.metric_details.get("validator"))
-                processes.on_first_rank(lambda: self._keep_if_best(epoch, score, plan))
+                if self.bundle.survey.validation:
+                    metrics = self._validate(epoch)
+                processes.on_first_rank(lambda: self._keep_if_best(epoch, metrics))
         # The checkpoint comes last: a run that dies before it repeats the epoch, and writes the bundle again.
         processes.on_first_rank(lambda: self.folder.save_checkpoint(epoch, self._state()))
         if progress:
-            progress.epoch_done(score)
+            progress.epoch_done(self.title, metrics.get(self.key_metric))
 
-    def _keep_if_best(self, epoch: int, score: float | None, plan: Plan) -> None:
-        if score is None or self.best["dice"] is None or score >= self.best["dice"]:
-            self.best = {"dice": score, "epoch": epoch}
-            self.bundle.write(self.network, plan, dice=score, epoch=epoch, codebook_origin=self.codebook_origin)
+    def _keep_if_best(self, epoch: int, metrics: dict[str, float]) -> None:
+        score = metrics.get(self.key_metric)
+        if score is None or self.best["score"] is None or not self.evaluator.metric_cmp_fn(self.best["score"], score):
+            self.best = {"score": score, "epoch": epoch}
+            plan = _as_validated(self.bundle.plan, self.evaluator.state.metric_details.get("validator"))
+            self.bundle.write(self.network, plan, metrics=metrics, epoch=epoch, codebook=self.codebook_origin)
 
     def _finish(self) -> None:
         with self.average.applied():
+            if not self.best["epoch"]:  # a handler has ended the training before its first validation
+                self._keep_if_best(self.trainer.state.epoch, {})
             self.bundle.write_file("models/model_final.pt", weights_bytes(self.network))
         self.folder.finish(self._usage())
-        score = "" if self.best["dice"] is None else f", validation Dice {self.best['dice']:.4f}"
+        score = "" if self.best["score"] is None else f", {self.title} {self.best['score']:.4f}"
         logger.info("The trained bundle is %s (epoch %d%s).", self.folder.root, self.best["epoch"], score)
 
 

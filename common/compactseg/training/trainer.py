@@ -17,24 +17,18 @@ from compactseg.errors import InputError, is_out_of_memory, warn
 from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
 from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
+from compactseg.networks.segmenter import Segmenter
 from compactseg.processes import world_size
 from compactseg.training.memory import Way
 
 MAX_GRADIENT_NORM = 12.0
 
 
-def distribute(network: nn.Module, device: object) -> nn.Module:
-    """Place the network, and wrap it in DistributedDataParallel if there are several processes."""
-    if isinstance(network, DistributedDataParallel):
-        return network
-    network = place(network, device)
-    return DistributedDataParallel(network, broadcast_buffers=False) if world_size() > 1 else network
-
-
 class Trainer(SupervisedTrainer):
     """MONAI's trainer with what the recipe adds: mixed precision on any device, and clipped, finite gradients.
 
-    A step waits for the device once, to read the loss. In fp16 the loss scaler waits once more.
+    A step waits for the device once, to read the loss. In fp16 the loss scaler waits once more. The output has a
+    "pred" and a "label" only if there is a postprocessing or a metric to take them. `way` says how a step saves memory.
     """
 
     def __init__(
@@ -44,51 +38,50 @@ class Trainer(SupervisedTrainer):
         max_epochs: int,
         epoch_length: int,
         train_data_loader: DataLoader,
-        network: nn.Module,
+        network: Segmenter,
         optimizer: torch.optim.Optimizer,
         loss_function: nn.Module,
         inferer: Inferer | None = None,
+        postprocessing: Any = None,
+        key_train_metric: dict[str, Any] | None = None,
+        additional_metrics: dict[str, Any] | None = None,
         train_handlers: Sequence[Any] | None = None,
         amp: bool = True,
+        way: Way | None = None,
     ) -> None:
         target = checked_device(device)
+        way = way or Way()
+        self.shows_predictions = bool(key_train_metric or getattr(postprocessing, "transforms", postprocessing))
+        splits = (
+            levels_of(loss_function) is not None and has_independent_samples(network) and not self.shows_predictions
+        )
+        if way.one_at_a_time and not splits:
+            warn("this training needs its whole batch at once, so a step takes more memory than was planned")
+        self.one_at_a_time = way.one_at_a_time and splits
+        place(network, target)
+        if way.lean and (way.recompute or unet_layers(network.backbone)):  # checkpoints would only cost time
+            network = lean(network, recompute=way.recompute)
         super().__init__(
             target,
             max_epochs,
             train_data_loader,
-            distribute(network, target),
+            DistributedDataParallel(network, broadcast_buffers=False) if world_size() > 1 else network,
             optimizer,
-            loss_function,
+            loss_function.to(target),
             epoch_length=epoch_length,
             inferer=inferer,
+            postprocessing=postprocessing if self.shows_predictions else None,
+            key_train_metric=key_train_metric or None,
+            additional_metrics=additional_metrics,
             train_handlers=train_handlers,
-            decollate=False,
+            decollate=self.shows_predictions,
         )
         self.mixed = amp  # MONAI's own `amp` always means fp16 on CUDA
         self.loss_scaler = torch.GradScaler(target.type, enabled=precision(target, amp) == torch.float16)
-        self.one_at_a_time = False
-        self.use_loss(loss_function)
-        self.logger.disabled = True  # the progress bar and the final message say it all
-
-    def use_loss(self, loss_function: nn.Module) -> None:
-        self.loss_function = loss_function.to(self.state.device)
         for part in loss_function.modules():
             if isinstance(part, HeadLoss):
                 part.checks_target = False  # the patches hold classes, and nothing else
-
-    def use_way(self, way: Way) -> None:
-        """Take the steps in this way from now on. The parameters, and so the optimiser, stay the same."""
-        network: Any = getattr(self.network, "module", self.network)
-        splits = levels_of(self.loss_function) is not None and has_independent_samples(network)
-        if way.one_at_a_time and not splits:
-            warn("this network or loss needs its whole batch at once, so a step takes more memory than was planned")
-        self.one_at_a_time = way.one_at_a_time and splits
-        if way.lean and (way.recompute or unet_layers(network.backbone)):  # checkpoints would only cost time
-            thin = lean(network, recompute=way.recompute)
-            if isinstance(self.network, DistributedDataParallel):
-                self.network.module = thin
-            else:
-                self.network = thin
+        self.logger.disabled = True  # the progress bar and the final message say it all
 
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         try:
@@ -114,8 +107,12 @@ class Trainer(SupervisedTrainer):
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
         with autocast(self.state.device, self.mixed):
             loss = self.loss_function(output, target)
+        self.state.output = [{"loss": loss.detach()}]
+        if self.shows_predictions:
+            finest = output if isinstance(output, torch.Tensor) else output[0]
+            self.state.output = {"loss": loss.detach(), "image": image, "label": target, "pred": finest.detach()}
+            del finest
         del output
-        self.state.output = _Output(loss.detach())
         self.fire_event(IterationEvents.LOSS_COMPLETED)
         self._backward(loss)
         return loss
@@ -125,7 +122,7 @@ class Trainer(SupervisedTrainer):
         assert levels is not None
         loss = sample_by_sample(self.network, self._forward, levels, image, target, self._backward)
         self.fire_event(IterationEvents.FORWARD_COMPLETED)
-        self.state.output = _Output(loss)
+        self.state.output = [{"loss": loss}]
         self.fire_event(IterationEvents.LOSS_COMPLETED)
         return loss
 
@@ -149,16 +146,6 @@ class Trainer(SupervisedTrainer):
             )
         scaler.step(self.optimizer)
         scaler.update()
-        engine.state.output = _Output(value)
+        (engine.state.output if self.shows_predictions else engine.state.output[0])["loss"] = value
         engine.fire_event(IterationEvents.MODEL_COMPLETED)
         return engine.state.output
-
-
-class _Output(list):
-    """A list with one dictionary, as MONAI's handlers expect of a trainer. `output["loss"]` works too."""
-
-    def __init__(self, loss: torch.Tensor) -> None:
-        super().__init__([{"loss": loss}])
-
-    def __getitem__(self, key: Any) -> Any:
-        return super().__getitem__(0)[key] if isinstance(key, str) else super().__getitem__(key)

@@ -1,51 +1,46 @@
 """What the bundles' configs name, beside the parts in `compactseg`. Stored bundles rely on every name in `__all__`."""
 
-from compactseg.bundle.metadata import stored_plan
-from compactseg.bundle.weights import trained_network, weights_file
-from compactseg.evaluation.handlers import ScoreReporter, Validator, evaluation_items
-from compactseg.inference.evaluator import ScanEvaluator
-from compactseg.inference.saver import ResultSaver
-from compactseg.inference.transforms import LoadScand, PrepareScand, RestoreLabelsd, ReviewLabelsd
-from compactseg.kernels.devices import amp_pays_off, default_device, place
-from compactseg.training.optimizers import make_optimizer, make_scheduler
-from compactseg.training.patches import PatchDataset, patch_loader
-from compactseg.training.trainer import Trainer, distribute
-from compactseg.wiring.inference import bundle_plan, first_stage, inference_items, mirror_classes
-from compactseg.wiring.lifecycle import require, start, stop
-from compactseg.wiring.training import Settings, TrainingRun, plan_training, survey_data, validation_items
+import importlib
+from typing import Any
 
-__all__ = [
-    "LoadScand",
-    "PatchDataset",
-    "PrepareScand",
-    "RestoreLabelsd",
-    "ResultSaver",
-    "ReviewLabelsd",
-    "ScanEvaluator",
-    "ScoreReporter",
-    "Settings",
-    "Trainer",
-    "TrainingRun",
-    "Validator",
-    "amp_pays_off",
-    "bundle_plan",
-    "default_device",
-    "distribute",
-    "evaluation_items",
-    "first_stage",
-    "inference_items",
-    "make_optimizer",
-    "make_scheduler",
-    "mirror_classes",
-    "patch_loader",
-    "place",
-    "plan_training",
-    "require",
-    "start",
-    "stop",
-    "stored_plan",
-    "survey_data",
-    "trained_network",
-    "validation_items",
-    "weights_file",
-]
+from compactseg.migration.configs import refuse_retired
+from compactseg.terminal import take_over_monai_command
+
+# Each is imported when it is first used, so that segmenting loads nothing of training.
+_NAMES = {
+    "bundle.metadata": "stored_plan",
+    "bundle.start": "Start",
+    "bundle.trained": "TrainedBundle",
+    "bundle.weights": "trained_network",
+    "datasets.targets": "Targets",
+    "evaluation.handlers": "ScoreReporter Validator evaluation_items",
+    "inference.evaluator": "ScanEvaluator",
+    "inference.postprocessing": "RestoreLabelsd ReviewLabelsd",
+    "inference.preprocessing": (
+        "CheckScand CorrectBiasd CropToContentd KeepRegiond LoadScand NormalizeScand ResampleScand WithoutLabels"
+    ),
+    "inference.saver": "ResultSaver",
+    "kernels.devices": "amp_pays_off default_device",
+    "presets": "preset",
+    "training.memory": "Budget plan_memory",
+    "training.objective": "training_loss",
+    "training.optimizers": "RateSchedule make_optimizer",
+    "training.painting": "painter_for",
+    "training.patches": "PatchDataset patch_loader",
+    "training.random_transforms": "RandIntensityd RandMirrord RandPatchd RandRescand",
+    "training.run": "TrainingRun",
+    "training.trainer": "Trainer",
+    "wiring.inference": "bundle_plan first_stage inference_items",
+    "wiring.lifecycle": "begin finalize initialize running_config",
+    "wiring.training": "placed_network plan_training survey_data validation_items",
+}
+_MODULES = {name: module for module, names in _NAMES.items() for name in names.split()}
+__all__ = sorted(_MODULES)
+
+
+def __getattr__(name: str) -> Any:
+    take_over_monai_command()
+    refuse_retired(name)
+    if name not in _MODULES:
+        raise AttributeError(f"compactseg.wiring has no {name}")
+    return getattr(importlib.import_module(f"compactseg.{_MODULES[name]}"), name)

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from compactseg.bundle.loading import load_stage
+from monai.utils import ensure_tuple
+
+from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan, stored_plan
-from compactseg.bundle.trained import stage_folder
 from compactseg.datasets.scans import scan_items
 from compactseg.files import user_path
-from compactseg.imaging.sides import mirror_partners
-from compactseg.inference.stages import Stage
+from compactseg.inference.stages import FOLDER, Stage
 from compactseg.plan import Plan
-from compactseg.settings import Settings
-from compactseg.values import switch
 
 
 def bundle_plan(metadata: dict[str, Any], bundle_root: object) -> Plan:
@@ -24,19 +24,23 @@ def bundle_plan(metadata: dict[str, Any], bundle_root: object) -> Plan:
 
 
 def first_stage(
-    plan: Plan, bundle_root: object, device: object, *, amp: bool = True, settings: Settings | None = None
+    plan: Plan,
+    bundle_root: object,
+    device: object,
+    *,
+    amp: bool,
+    region_from: Path | None = None,
+    finetune_from: Path | None = None,
 ) -> Stage | None:
-    """The model that finds the region, if the plan has one."""
+    """The model that finds the region, if the plan has one. A training may take it from another bundle."""
     if plan.first_stage is None:
         return None
-    folder = stage_folder(user_path(bundle_root, "bundle_root"), settings)
-    return load_stage(plan, folder, device, amp=settings.amp if settings else amp)
-
-
-def mirror_classes(plan: Plan, wanted: bool | None) -> list[int] | None:
-    """The inferer's `mirror`, if the user or else the plan wants the average with the mirrored scan."""
-    return mirror_partners(plan.table) if switch("mirror_average", wanted, plan.mirror_average) else None
+    folder = Path(region_from or user_path(finetune_from or bundle_root, "bundle_root") / FOLDER)
+    return Stage(folder, partial(load_pipeline, device=device, amp=amp), plan.first_stage)
 
 
 def inference_items(dataset_dir: object, plan: Plan) -> list[dict[str, Any]]:
-    return [] if dataset_dir is None else scan_items([user_path(dataset_dir, "dataset_dir")], plan.modalities)
+    """`dataset_dir` is a scan, a folder of scans, or a list of those."""
+    if dataset_dir is None:
+        return []
+    return scan_items([user_path(each, "dataset_dir") for each in ensure_tuple(dataset_dir)], plan.modalities)

@@ -8,10 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from compactseg.bundle.encodings import ENCODINGS, PART_OPTIONS, Encoding, encoding_named
-from compactseg.bundle.loading import build_network
+from compactseg.bundle.encodings import ENCODINGS, PART_OPTIONS, Encoding
+from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
+from compactseg.bundle.source import BundleSource
+from compactseg.bundle.untrained import folder_of
 from compactseg.datasets.layouts import read_layout
+from compactseg.errors import InputError
 from compactseg.evaluation.handlers import evaluated_pair, evaluation_items
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.files import csv_text, json_text
@@ -45,42 +48,62 @@ _TITLES = [
 
 
 def trained_as(name: str) -> str:
-    """The first bundle that differs from this one in its decoder at most, and so can share its training."""
+    """The first encoding that differs from this one in its decoder at most, and so can share its training."""
+    if name not in ENCODINGS:
+        return name
 
     def training(encoding: Encoding) -> list[object]:
         return [encoding.codebook, encoding.head, encoding.loss, encoding.assignment, encoding.options]
 
-    return next(other for other in ENCODINGS if training(ENCODINGS[other]) == training(encoding_named(name)))
+    return next(other for other in ENCODINGS if training(ENCODINGS[other]) == training(ENCODINGS[name]))
 
 
 def decoder_override(name: str) -> dict[str, Any]:
     """What turns the bundle of `trained_as` into this one."""
-    return {} if trained_as(name) == name else {"decoder": ENCODINGS[name].decoder.as_config(head="@head")}
+    return {} if trained_as(name) == name else {"decoder": ENCODINGS[name].decoder | {"head": "@head"}}
+
+
+def _training_config(bundle: str) -> dict[str, Any]:
+    with folder_of(bundle) as folder:
+        return BundleSource.read(folder).configs["train.json"]
 
 
 def compare(
-    data: Path, output: Path, names: Sequence[str], options: TrainingOptions, scoring: EvaluationOptions
+    data: Path, output: Path, bundles: Sequence[str], options: TrainingOptions, scoring: EvaluationOptions
 ) -> None:
-    """Train and score each bundle, unless that is done, and write comparison.{csv,json,html}."""
+    """Train and score each bundle, unless that is done, and write comparison.{csv,json,html}.
+
+    A bundle is an encoding's name, or a folder, which then goes by its own name.
+    """
+    sources = {each if each in ENCODINGS else Path(each).resolve().name: each for each in bundles}
+    if len(sources) < len(bundles):
+        raise InputError("--bundles: two of them have the same name; rename a folder")
+    configs = {name: _training_config(source) for name, source in sources.items()}
+    # A folder may have an encoding's name, and other parts.
+    trained_by = {name: trained_as(name) if source == name else name for name, source in sources.items()}
     chosen_structures(scoring.labels)  # so that a fault in the table shows before the trainings
     scoring = replace(scoring, entities=options.data.entities)
     if scoring.cases == "auto":
         has_tests = read_layout(data, entities=scoring.entities, test=True).is_test
         scoring = replace(scoring, cases="test" if has_tests else "validation")
-    shared = list(dict.fromkeys(map(trained_as, names)))
+    shared = list(dict.fromkeys(trained_by.values()))
     # All get one backbone and budget, so the presets of the paper's codes hold for all as soon as one takes part.
-    bit_code = any(ENCODINGS[name].bit_code for name in names)
+    options = options.updated(**{"recipe#bit_code": any(each["recipe"].get("bit_code") for each in configs.values())})
     with shared_cache(output, options) as options:
         for name in shared:
             restart_peak_memory(checked_device(options.machine.device))
-            own_options = options.without(PART_OPTIONS - ENCODINGS[name].options.keys())
-            train(data, output / "trained" / name, name, own_options, bit_code=bit_code)
+            source = sources.get(name, name)
+            train(
+                data, output / "trained" / name, source, options.without(PART_OPTIONS - _training_config(source).keys())
+            )
     rows = []
-    for name in names:
-        trained = output / "trained" / trained_as(name)
-        scores = scores_of(trained, data, output / "scores" / name, options, scoring, **decoder_override(name))
+    for name, owner in trained_by.items():
+        trained = output / "trained" / owner
+        overrides = {} if owner == name else decoder_override(name)
+        scores = scores_of(trained, data, output / "scores" / name, options, scoring, **overrides)
         usage = read_structured(trained / "training" / "run.json")["usage"]
-        channels = build_network(trained).head.codebook.channels
+        network: Any = load_pipeline(trained, device="cpu").network
+        channels = network.head.codebook.channels
         rows.append({"bundle": name, "channels": channels, **usage, **scores})
     items = evaluation_items(
         data, read_plan(trained), cases=scoring.cases, bundle_root=trained, entities=scoring.entities
@@ -91,13 +114,13 @@ def compare(
 
 def _cells(row: dict[str, Any]) -> list[Any]:
     """A bundle's row of the table, under `_TITLES`."""
-    encoding = ENCODINGS[row["bundle"]]
+    encoding = ENCODINGS.get(row["bundle"])
     return [
         row["bundle"],
-        encoding.paper_row or "",
+        (encoding and encoding.paper_row) or "",
         row["channels"],
         pages.dice_text(row),
-        encoding.paper_dice,
+        encoding.paper_dice if encoding else "",
         pages.number(row["peak_memory"], 2**-30, 2),
         pages.number(row["seconds"], 1 / 60),
         pages.number(row["cpu_seconds"], 1 / 60),
@@ -138,7 +161,7 @@ def _write(
         slices = slices_figure(evaluated_pair(items[case], output / "scores" / row["bundle"], plan), ["coronal"])
         write_result(output / "scores" / row["bundle"] / "slices.png", slices)
         pictures += pages.picture(slices, f"{row['bundle']}, on the case {case}")
-    progress = curves_figure(curves, ENCODINGS)
+    progress = curves_figure(curves, list(dict.fromkeys([*ENCODINGS, *curves])))
     write_result(output / "curves.png", progress)
     sections = {
         "Table": pages.table(_TITLES, cells) + f"<p>Memory and time are the training's. {pages.DEFINITIONS}</p>",

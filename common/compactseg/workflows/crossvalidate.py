@@ -15,7 +15,6 @@ from compactseg.files import csv_text, json_text
 from compactseg.ledger import write_result
 from compactseg.options.inference import EvaluationOptions
 from compactseg.options.training import TrainingOptions
-from compactseg.settings import resolve
 from compactseg.workflows.series import scores_of, shared_cache
 from compactseg.workflows.train import train
 
@@ -26,7 +25,7 @@ def _fold_count(data: Path, options: TrainingOptions) -> int:
     if "fold" in options.given():
         raise InputError("--fold is no option here, as all the folds are trained")
     with held_warnings():
-        count = fold_count(read_layout(data, entities=options.data.entities), resolve(options))
+        count = fold_count(read_layout(data, entities=options.data.entities), options.data)
     if count < 2:
         raise InputError(f"{options.data.split or data}: its split has only one fold")
     return count

@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib.util
 import logging
 from pathlib import Path
+from typing import Any
 
 from compactseg.bundle.untrained import write_bundles
 from compactseg.bundle.weights import weights_file
@@ -14,7 +15,7 @@ from compactseg.datasets.phantoms import write_phantoms
 from compactseg.errors import InputError
 from compactseg.formats.text import read_structured
 from compactseg.ledger import write_input, write_result
-from compactseg.options.inference import LabelMapScoreOptions, ModelOptions, OutputOptions
+from compactseg.options.inference import LabelMapScoreOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.reports.figures import slices_figure
 from compactseg.workflows.score import score_folder
@@ -37,20 +38,19 @@ def template() -> Path:
 
 def demo(folder: Path, brain_bundle: Path | None, options: TrainingOptions) -> None:
     """Train on phantoms and segment an unseen one. With a trained brain bundle, end by parcellating a real brain."""
-    model = ModelOptions(device=options.machine.device, kernels=options.machine.kernels)
+    model = {name: value for name, value in options.given().items() if name in ("device", "kernels")}
     if brain_bundle:
         weights_file(brain_bundle)
         write_input(folder / "mni152.nii.gz", template().read_bytes())
     _phantoms(folder, options, model)
     if brain_bundle:
-        outputs = OutputOptions(overlay=True, volumes=True)
-        segment([folder / "mni152.nii.gz"], folder / "brain", brain_bundle, model, outputs)
+        segment([folder / "mni152.nii.gz"], folder / "brain", brain_bundle, model | {"overlay": True, "volumes": True})
         scores = read_structured(folder / "results" / "scores.json")
         logger.info(f"Mean Dice on the unseen phantom: {scores['mean_dice']:.4f}; see {folder / 'demo.png'}")
         logger.info(f"The MNI152 template is parcellated; see {folder / 'brain' / 'mni152_overlay.png'}")
 
 
-def _phantoms(folder: Path, options: TrainingOptions, model: ModelOptions) -> None:
+def _phantoms(folder: Path, options: TrainingOptions, model: dict[str, Any]) -> None:
     data = folder / "phantoms"
     trained = folder / "trained"
     results = folder / "results"
@@ -58,7 +58,7 @@ def _phantoms(folder: Path, options: TrainingOptions, model: ModelOptions) -> No
     write_phantoms(data, _TRAINING_CASES)
     write_bundles(folder / "bundles", ["onehot"])
     train(data, trained, "onehot", options.updated(**_BUDGET | options.given()))
-    segment([data / "imagesTs"], results, trained, model, OutputOptions())
+    segment([data / "imagesTs"], results, trained, model)
     unseen = f"phantom{_TRAINING_CASES + 1}"
     image = data / "imagesTs" / f"{unseen}_0000.nii.gz"
     reference = data / "labelsTs" / f"{unseen}.nii.gz"

@@ -8,6 +8,9 @@ import inspect
 import json
 import os
 import shlex
+import shutil
+import tempfile
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,6 +18,7 @@ from typing import Any
 from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
 from compactseg.errors import InputError
+from compactseg.files import cache_folder, sha256
 from compactseg.foreign.nnunet import nnunet_pipeline
 from compactseg.foreign.nnunet_folder import is_nnunet
 from compactseg.foreign.totalsegmentator import totalsegmentator_pipeline
@@ -54,6 +58,19 @@ def _weights_source() -> str:
     return "./weights (in a checkout of compactseg), or the wheel compactseg_brain that came with the code's"
 
 
+def _unpacked(path: Path) -> Path:
+    """The bundle in a zip file of `compactseg pack`, which is unpacked once, into the user's cache."""
+    if not zipfile.is_zipfile(path):
+        return path
+    folder = cache_folder() / "bundles" / sha256(path)[:32]
+    if not folder.exists():
+        folder.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+            shutil.unpack_archive(path, Path(scratch, "whole"), "zip")
+            Path(scratch, "whole").rename(folder)
+    return next((each.parent for each in folder.glob("*/configs")), folder)
+
+
 def _folders(source: Source) -> list[Path]:
     if source is None:
         return [brain_model()]
@@ -61,7 +78,7 @@ def _folders(source: Source) -> list[Path]:
         source = [source] if Path(source).expanduser().exists() else os.fspath(source).split(",")
     if not isinstance(source, Sequence) or not source or not all(isinstance(s, str | os.PathLike) for s in source):
         raise InputError(f"a model is a folder, or a list of folders; got {type(source).__name__}")
-    folders = [Path(each).expanduser() for each in source]
+    folders = [_unpacked(Path(each).expanduser()) for each in source]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder; a model is a bundle, or a results folder of nnU-Net")
@@ -73,6 +90,16 @@ def _is_ours(folder: Path) -> bool:
     return metadata.is_file() and "compactseg" in read_structured(metadata)
 
 
+def _is_task(source: Source) -> bool:
+    return isinstance(source, str) and source.lower().startswith(PREFIX)
+
+
+def own_bundle(source: Source) -> Path | None:
+    """The folder, if the model is a single bundle of ours."""
+    folders = [] if _is_task(source) else _folders(source)
+    return folders[0] if len(folders) == 1 and _is_ours(folders[0]) else None
+
+
 def _require_options_of(pipeline: Callable[..., Pipeline], options: Mapping[str, Any], source: object) -> None:
     if unknown := options.keys() - inspect.signature(pipeline).parameters.keys():
         raise InputError(f"{source}: --{min(unknown)} is no option of this kind of model")
@@ -81,9 +108,9 @@ def _require_options_of(pipeline: Callable[..., Pipeline], options: Mapping[str,
 def open_model(source: Source, given: ModelOptions) -> Pipeline:
     """One of our bundles or several, an nnU-Net results folder, a task of TotalSegmentator, or a Model Zoo bundle."""
     options = given.for_model()
-    if isinstance(source, str) and source.lower().startswith(PREFIX):
+    if _is_task(source):
         _require_options_of(totalsegmentator_pipeline, options, source)
-        return totalsegmentator_pipeline(source[len(PREFIX) :], **options)
+        return totalsegmentator_pipeline(str(source)[len(PREFIX) :], **options)
     folders = _folders(source)
     if len(folders) > 1:
         if foreign := [folder for folder in folders if not _is_ours(folder)]:

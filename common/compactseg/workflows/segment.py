@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from compactseg import processes
+from compactseg.bundle.launch import run_config
 from compactseg.datasets.scans import scan_items
 from compactseg.inference.evaluator import evaluator_for
 from compactseg.inference.saver import ResultSaver
 from compactseg.kernels.devices import checked_device
 from compactseg.options.inference import ModelOptions, OutputOptions
-from compactseg.workflows.models import Source, open_model
+from compactseg.workflows.models import Source, open_model, own_bundle
 
 
-def segment(scans: Sequence[Path], output: Path, model: Source, options: ModelOptions, outputs: OutputOptions) -> None:
-    """Write the results of all the scans in some files and folders. Those that fail are raised at the end."""
+def segment(scans: Sequence[Path], output: Path, model: Source, given: Mapping[str, Any]) -> None:
+    """Write the results of all the scans in some files and folders. Those that fail are raised at the end.
+
+    One of our bundles runs its own inference.json, with the `given` options as overrides. Any other model gets the
+    same engine and the same saver.
+    """
+    if bundle := own_bundle(model):
+        run_config(bundle, "inference.json", {"dataset_dir": list(scans), "output_dir": output, **given})
+        return
+    outputs = OutputOptions().updated(**given)
+    options = ModelOptions.of(**{name: value for name, value in given.items() if name not in outputs.values()})
     with processes.in_group(checked_device(options.device)):
         pipeline = open_model(model, options)
         items = scan_items(scans, pipeline.modalities)
-        saver = ResultSaver(output, pipeline, **outputs.values())
+        saver = ResultSaver(output, pipeline, checksum=pipeline.checksum, **outputs.values())
         evaluator_for(pipeline, items, [saver], kernels=options.kernels).run()

@@ -10,7 +10,7 @@ from typing import Any
 
 from compactseg.formats.text import read_structured
 from compactseg.ledger import LEDGER
-from compactseg.options.inference import EvaluationOptions, ModelOptions, OutputOptions
+from compactseg.options.inference import EvaluationOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.workflows.evaluate import evaluate
 
@@ -30,6 +30,8 @@ def scores_of(
     bundle: Path, data: Path, output: Path, options: TrainingOptions, scoring: EvaluationOptions, **overrides: Any
 ) -> dict[str, Any]:
     """Evaluate a bundle where it was trained, and return its scores.json."""
-    model = ModelOptions(device=options.machine.device, kernels=options.machine.kernels, overrides=overrides)
-    evaluate(data, output, bundle, model, scoring, OutputOptions())
+    machine = {name: value for name, value in options.given().items() if name in ("device", "kernels")}
+    evaluate(
+        data, output, bundle, machine | {name: each for name, each in scoring.values().items() if each} | overrides
+    )
     return read_structured(output / "scores.json")

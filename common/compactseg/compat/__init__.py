@@ -1,1 +1,0 @@
-"""All that knows of an older format. It turns what a release stored into what this one works with."""

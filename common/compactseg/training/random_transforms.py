@@ -1,0 +1,163 @@
+"""The random transforms of the presets. An item's "image" and "label" are channel-first tensors."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from monai.transforms import Randomizable, Transform
+from torch import Tensor
+
+from compactseg.datasets.targets import Targets
+from compactseg.imaging.labels import IGNORED, LabelTable
+from compactseg.plan import Plan
+from compactseg.presets import Augmentation
+from compactseg.training.augmentation import change_intensity, vary_scan
+from compactseg.training.brain_tissues import brain_tissues
+from compactseg.training.cache import CachedCase, packed
+from compactseg.training.painting import Painter
+from compactseg.training.rescanning import Rescanner, can_rescan
+from compactseg.training.warps import cut_patch, draw_warp, ventricle_classes, warp_patch
+
+Item = dict[str, Any]
+
+
+class RandomStep(Randomizable, Transform):
+    """Base of these transforms. They draw from the item's "rng", so that a patch depends on nothing but its number."""
+
+    def __call__(self, data: Item) -> Item:
+        return data | self.apply(data, data.get("rng") or np.random.default_rng(self.R.randint(2**31)))
+
+    def apply(self, item: Item, rng: np.random.Generator) -> Item:
+        """The entries that it changes."""
+        raise NotImplementedError
+
+
+def _as_chances(chances: Augmentation | dict[str, Any]) -> Augmentation:
+    return Augmentation(**chances) if isinstance(chances, dict) else chances
+
+
+class RandPatchd(RandomStep):
+    """Cut a patch out of a case, straight or warped. As the first random transform, it reads only that much of it.
+
+    Args:
+        roi_size: the patch's, in voxels.
+        spacing: the case's, in mm.
+        table: the labels. With an ignore label, every patch is centred on an annotated voxel.
+        chances: how often it is rotated, scaled and bent, and how often it is left `untouched` by all our transforms.
+        painter: for a data set without images.
+    """
+
+    def __init__(
+        self,
+        roi_size: Sequence[int],
+        *,
+        spacing: Sequence[float],
+        table: LabelTable,
+        chances: Augmentation | dict[str, Any],
+        painter: Painter | None = None,
+    ) -> None:
+        self.size = np.broadcast_to(roi_size, 3) * (painter.fine if painter else 1)
+        self.spacing = spacing
+        self.sparse = table.ignore is not None
+        self.ventricles = ventricle_classes(table.names)
+        self.chances = _as_chances(chances)
+        self.painter = painter
+
+    def apply(self, item: Item, rng: np.random.Generator) -> Item:
+        case = item.get("case") or packed(np.asarray(item["image"]), np.asarray(item["label"][0]).astype(np.int32))
+        start = self._draw_start(case, rng, on_class=item.get("on_class", False))
+        untouched = self.chances.untouched > 0 and not self.painter and rng.random() < self.chances.untouched
+        if self.painter:
+            image, classes = self.painter.patch(case, start, self.size, rng)
+        elif untouched:
+            image, classes = cut_patch(case, start, self.size)
+        else:
+            image, classes = self._warped(case, start, rng)
+        return {"image": image, "label": classes, "case": case, "start": start, "untouched": untouched}
+
+    def _warped(self, case: CachedCase, start: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+        warp = draw_warp(case, start, self.size, self.spacing, self.ventricles, self.chances, rng)
+        image, classes = cut_patch(case, start, self.size) if warp is None else warp_patch(case, warp, self.size)
+        is_empty = self.sparse and (classes == IGNORED).all()  # the warp has moved the annotated voxels out
+        return cut_patch(case, start, self.size) if is_empty else (image, classes)
+
+    def _draw_start(self, case: CachedCase, rng: np.random.Generator, *, on_class: bool) -> np.ndarray:
+        """A patch's first voxel. It stays inside the case, or holds all of it along an axis that is too short."""
+        size = self.size
+        slack = case.classes.shape - size
+        low = np.minimum(slack, 0)
+        high = np.maximum(slack, 0)
+        if on_class and len(case.centres):
+            centre = rng.choice(case.centres[rng.integers(len(case.centres))])
+        elif self.sparse:
+            centre = rng.choice(case.annotated)
+        else:  # two of the windows of inference lie at the ends of each axis, so draw the ends a little more often
+            return np.clip(rng.integers(low - size // 12, high + size // 12, endpoint=True), low, high)
+        return np.clip(np.unravel_index(centre, case.classes.shape) - size // 2, low, high)
+
+
+class RandRescand(RandomStep):
+    """Show a patch of `RandPatchd` as another scanner and sequence would, and a brain as another person's.
+
+    Args:
+        plan: tells what kind of scans these are.
+        targets: with partial or coarse labels, the anatomy and the mask stay as they are.
+        chances: how often each change is made.
+        new_contrasts: the share of the patches that get another MR contrast.
+    """
+
+    def __init__(
+        self, *, plan: Plan, targets: Targets, chances: Augmentation | dict[str, Any], new_contrasts: float = 0.0
+    ) -> None:
+        chances = replace(_as_chances(chances), new_contrast=new_contrasts)
+        self.chances = replace(chances, loose_mask=0.0) if targets.sets else chances
+        self.spacing = plan.spacing
+        self.rescanner = None
+        if chances.changes_signal and can_rescan(plan):
+            tissues = None if targets.sets else brain_tissues(plan.table.names)
+            self.rescanner = Rescanner(chances, plan.spacing, tissues, plan.masked_ml is not None)
+
+    def apply(self, item: Item, rng: np.random.Generator) -> Item:
+        if item.get("untouched") or "case" not in item:
+            return {}
+        image, classes = item["image"], item["label"]
+        if self.rescanner is None:
+            return {"image": vary_scan(image, classes, item["case"].darkest, self.spacing, self.chances, rng)}
+        image, classes = self.rescanner(image, classes, item["case"], item["start"], rng)
+        return {"image": image, "label": classes}
+
+
+class RandMirrord(RandomStep):
+    """Mirror from left to right, and swap the paired labels.
+
+    Args:
+        prob: how often.
+        partners: the label that each label becomes, and last that of ignored voxels. With None, nothing is mirrored.
+    """
+
+    def __init__(self, *, prob: float, partners: Sequence[int] | None) -> None:
+        self.prob = prob
+        self.partners = None if partners is None else torch.tensor(partners, dtype=torch.int32)
+
+    def apply(self, item: Item, rng: np.random.Generator) -> Item:
+        if not self.prob or self.partners is None or rng.random() >= self.prob:
+            return {}
+        return {"image": item["image"].flip(1), "label": self.partners[item["label"].flip(1).int()]}
+
+
+class RandIntensityd(RandomStep):
+    """nnU-Net's noise, blur, brightness, contrast, low resolution and gamma.
+
+    Args:
+        chances: how often each is applied, as in `{"noise": 0.1, "gamma": 0.3}`.
+    """
+
+    def __init__(self, chances: Augmentation | dict[str, Any]) -> None:
+        self.chances = _as_chances(chances)
+
+    def apply(self, item: Item, rng: np.random.Generator) -> Item:
+        return {} if item.get("untouched") else {"image": change_intensity(item["image"], self.chances, rng)}
