@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks.accuracy import accuracy
 from benchmarks.against_nnunet import against_nnunet
 from benchmarks.brain_checks import calibration, contrasts, quality
+from benchmarks.converted import converted_curve, converted_step, converted_validation, overlays
 from benchmarks.files import tiled
 from benchmarks.forward import forward
 from benchmarks.head_sizes import head_sizes
@@ -42,6 +43,7 @@ NEEDS = {
     **{name: [DATA] for name in "partial_labels memory_estimates calibration quality against_nnunet".split()},
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs", "accuracy")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
+    "overlays": [SHARED / "zoo"],
     "head_time": [HEAD],
     "extras": [HEAD],
     "one_atlas": [HEAD],
@@ -264,6 +266,10 @@ BENCHMARKS = {
         help_time,
         totalsegmentator,
         against_nnunet,
+        converted_step,
+        converted_validation,
+        converted_curve,
+        overlays,
     )
 }
 

@@ -1,4 +1,7 @@
 from .api import Model, Prediction, segment, train
+from .converting.convert import convert
+from .converting.label_maps import OneHotAccuracy, on_label_maps
+from .converting.sliding_window import SlidingWindowInferer, sliding_window_inference
 from .encoding.adjacency import class_adjacency
 from .encoding.assignments import BisectionAssignment, GraphMatchingAssignment, RandomAssignment, SpectralAssignment
 from .encoding.bit_losses import BinaryCELoss, BinaryDiceCELoss, PathLikelihoodLoss
@@ -45,12 +48,14 @@ __all__ = [
     "LearnedCodebook",
     "Model",
     "NearestCodewordDecoder",
+    "OneHotAccuracy",
     "OneHotCodebook",
     "OneHotHead",
     "PathLikelihoodLoss",
     "Prediction",
     "RandomAssignment",
     "Segmenter",
+    "SlidingWindowInferer",
     "SpectralAssignment",
     "StreamedDiceCELoss",
     "StreamedInferer",
@@ -65,10 +70,13 @@ __all__ = [
     "__version__",
     "class_adjacency",
     "class_weights",
+    "convert",
     "lean",
     "load_codebook",
+    "on_label_maps",
     "save_codebook",
     "segment",
+    "sliding_window_inference",
     "streamed",
     "train",
 ]

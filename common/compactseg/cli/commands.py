@@ -128,6 +128,12 @@ def _upgrade(arguments: Namespace) -> None:
     upgrade(arguments.folder)
 
 
+def _overlay(arguments: Namespace) -> None:
+    from compactseg.converting.overlay import write_overlay
+
+    write_overlay(arguments.bundle)
+
+
 def _bundles(arguments: Namespace) -> None:
     from compactseg.bundle.encodings import ENCODINGS
     from compactseg.bundle.untrained import write_bundles
@@ -167,6 +173,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "export": _export,
     "pack": _pack,
     "upgrade": _upgrade,
+    "overlay": _overlay,
     "bundles": _bundles,
     "trainers": _trainers,
     "plan_nnunet": _plan_nnunet,

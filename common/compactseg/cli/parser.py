@@ -123,6 +123,9 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command = add_command("upgrade", "bring a bundle or an interrupted training to this release's format, in place")
     command.add("folder", type=Path)
 
+    command = add_command("overlay", "write a config that makes a Model Zoo bundle's own training flat in memory")
+    command.add("bundle", type=Path)
+
     command = add_command("bundles", "write the untrained bundles")
     command.add("folder", type=Path)
     command.add("--force", action="store_true", help="replace files that differ, and keep them as .kept1")

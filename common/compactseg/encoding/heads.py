@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from compactseg.encoding.codebooks import BinaryCodebook, Codebook, LearnedCodebook, OneHotCodebook
-from compactseg.encoding.scores import Ending, linear_scores
+from compactseg.encoding.endings import Ending, FunctionEnding, LinearEnding
 from compactseg.errors import InputError
 
 BitCodebook = TypeVar("BitCodebook", bound=BinaryCodebook, covariant=True)
@@ -39,12 +39,13 @@ class Head(nn.Module):
         self._warned: set[str] = set()
 
     @torch.jit.unused
-    def ending(self) -> Ending:
+    def ending(self, output: Tensor) -> Ending:
         """From its output to a score for every class, for code that needs those."""
         head: object = self
         if has_class_scores(head):
-            return Ending(linear_scores, head.class_scorer(), self.codebook.num_classes, self._warned)
-        return Ending(partial(_refuse_scores, type(self).__name__), (), self.codebook.num_classes, self._warned)
+            return LinearEnding.of(output, *head.class_scorer(), self._warned)
+        refusal = partial(_refuse_scores, type(self).__name__)
+        return FunctionEnding.of(output, refusal, (), self.codebook.num_classes, self._warned)
 
     def with_width(self, in_channels: int) -> "Head":
         """A new head of this kind on the same codebook, for another level of deep supervision."""

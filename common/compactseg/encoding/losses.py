@@ -14,10 +14,10 @@ from torch.nn import functional as F
 
 from compactseg.encoding.heads import AnyHead, Head
 from compactseg.encoding.scores import features_of
+from compactseg.encoding.targets import checked_classes
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import as_rows, for_rows, precise
 from compactseg.kernels.devices import autocast
-from compactseg.kernels.operators import operator
 from compactseg.processes import sum_across_ranks
 
 SMOOTH = 1e-5
@@ -67,19 +67,6 @@ def plain_tensor(tensor: Tensor) -> Tensor:
     return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
 
 
-@operator(lambda target, *_: target.new_empty(target.shape, dtype=torch.long))
-def _checked_classes(target: Tensor, num_classes: int, ignore_index: int) -> Tensor:
-    """The target as integers, with 0 where it is ignored. As an operator, it checks in a compiled graph too."""
-    classes = target.to(torch.long)
-    if torch.is_floating_point(target) and not torch.equal(classes.to(target.dtype), target):
-        raise InputError(f"target must hold whole numbers, got {target[classes != target][0].item():g}")
-    counted = classes.masked_fill(classes == ignore_index, 0)
-    low, high = torch.stack(torch.aminmax(counted)).tolist()
-    if low < 0 or high >= num_classes:
-        raise InputError(f"target holds classes from {low} to {high}; expected 0 to {num_classes - 1}")
-    return counted
-
-
 class HeadLoss(nn.Module):
     """Base of all losses. It checks the target and switches autocast off; a subclass supplies `compute`.
 
@@ -115,7 +102,7 @@ class HeadLoss(nn.Module):
         target = plain_tensor(target).flatten(1)
         valid = (target if torch.is_floating_point(target) else target.long()) != self.ignore_index
         if self.checks_target:
-            return _checked_classes(target, self.num_labels, self.ignore_index), for_rows(valid, like)
+            return checked_classes(target, self.num_labels, self.ignore_index), for_rows(valid, like)
         return target.long() * valid, for_rows(valid, like)
 
     def _check_shapes(self, input: Tensor, target: Tensor) -> None:

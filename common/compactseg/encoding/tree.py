@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from compactseg.encoding.codebooks import BinaryCodebook, place_values
+from compactseg.encoding.endings import Ending, FunctionEnding, linear_scores
 from compactseg.encoding.heads import Head, require
-from compactseg.encoding.scores import Ending, linear_scores
 from compactseg.errors import InputError
 from compactseg.kernels.bits import path_logits
 from compactseg.kernels.chunks import for_rows, precise
@@ -68,10 +68,12 @@ class TreeHead(Head):
         return precise(self.bias) + 1e4 * self.prune * (used[:, 1] - used[:, 0])
 
     @torch.jit.unused
-    def ending(self) -> Ending:
+    def ending(self, output: Tensor) -> Ending:
         """A class's score is the log-probability of its path."""
         scores = partial(_path_scores, self.paths(), 2 * self.codebook.codewords() - 1)
-        return Ending(scores, [self.weight, self.node_bias()], self.codebook.num_classes, self._warned)
+        return FunctionEnding.of(
+            output, scores, [self.weight, self.node_bias()], self.codebook.num_classes, self._warned
+        )
 
     @torch.jit.unused
     def bit_logits(self, rows: Tensor, classes: Tensor) -> Tensor:

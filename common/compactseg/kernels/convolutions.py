@@ -1,5 +1,6 @@
 """Convolutions through the back ends, for fp32 on a CPU. Elsewhere torch's own are the fastest."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -86,3 +87,34 @@ def block_upsampling(input: Tensor, weight: Tensor, bias: Tensor | None) -> Tens
         for planes, target in zip(rows.split(4, 1), blocks.split(4, 1), strict=True):
             target.copy_(blocks_of(planes))
     return blocks.flatten(5, 6).flatten(3, 4).flatten(1, 2).movedim(4, 1)
+
+
+def transposed_convolution(
+    input: Tensor, weight: Tensor, bias: Tensor, stride: Sequence[int], padding: Sequence[int], box: Sequence[range]
+) -> Tensor:
+    """A box of `conv_transpose3d`'s output, channels-last. The kernel must be at least as large as the stride.
+
+    The voxels that lie a stride apart read the same taps of the kernel, so each such phase is one matrix product.
+    """
+    counts = [-(-len(span) // step) for span, step in zip(box, stride, strict=True)]
+    taps = []  # for each axis and each phase: a tap, and where it reads for the phase's first voxel
+    margins = []
+    for axis, (span, step, margin, count) in enumerate(zip(box, stride, padding, counts, strict=True), 2):
+        starts = range(span.start + margin, span.start + margin + step)
+        first = -((weight.shape[axis] - 1 - starts[0]) // step)
+        stop = starts[-1] // step + count
+        taps.append(
+            [[(tap, (at - tap) // step - first) for tap in range(at % step, weight.shape[axis], step)] for at in starts]
+        )
+        margins = [-first, stop - input.shape[axis], *margins]
+    read = F.pad(input.movedim(1, 4), [0, 0, *margins])
+    phases = []
+    for phase in itertools.product(*taps):
+        corners = [list(zip(*each, strict=True)) for each in itertools.product(*phase)]
+        columns = [
+            read[:, *(slice(at, at + count) for at, count in zip(places, counts, strict=True))] for _, places in corners
+        ]
+        matrix = torch.cat([weight[:, :, *tap] for tap, _ in corners])
+        phases.append(F.linear(torch.cat(columns, 4), matrix.T, bias))
+    whole = torch.stack(phases).unflatten(0, stride).permute(3, 4, 0, 5, 1, 6, 2, 7)
+    return whole.flatten(5, 6).flatten(3, 4).flatten(1, 2)[:, *(slice(len(span)) for span in box)].movedim(4, 1)

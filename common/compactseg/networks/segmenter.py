@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from compactseg.encoding.decoders import Decoder
 from compactseg.encoding.heads import Head
-from compactseg.encoding.scores import Scores, features_of
+from compactseg.encoding.losses import plain_tensor
+from compactseg.encoding.scores import Scores, features_of, outside_graphs
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import is_eager
 
@@ -62,7 +63,7 @@ class Segmenter(nn.Module):
 
     def _as_scores(self, output: Any) -> Any:
         heads = [self.head, *self.coarse_heads]
-        return (torch.compiler.disable(_scores) if torch.compiler.is_compiling() else _scores)(output, heads)
+        return outside_graphs(_scores)(output, heads)
 
     def features(self, image: Tensor) -> Tensor:
         """The head's narrow output, (batch, channels, *space).
@@ -98,5 +99,5 @@ class Segmenter(nn.Module):
 
 def _scores(output: Tensor | list[Tensor], heads: list[Any]) -> Scores | list[Scores]:
     if isinstance(output, Tensor):
-        return Scores.of(output, heads[0].ending())
-    return [Scores.of(level, head.ending()) for level, head in zip(output, heads, strict=False)]
+        return Scores.of(heads[0].ending(plain_tensor(output)), output)
+    return [Scores.of(head.ending(plain_tensor(level)), level) for level, head in zip(output, heads, strict=False)]

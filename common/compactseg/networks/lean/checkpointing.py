@@ -18,12 +18,13 @@ from compactseg.errors import warn
 _MOST_LAYERS = 4  # convolutions and linear layers in one block
 
 
-def _blocks(module: nn.Module) -> Iterator[nn.Module]:
+def _blocks(module: nn.Module, leave: tuple[type, ...]) -> Iterator[nn.Module]:
     """The largest parts that have a few layers. A single layer would gain nothing."""
     for child in module.children():
         layers = sum(parameter.dim() > 1 for parameter in child.parameters())
-        if layers > _MOST_LAYERS or isinstance(child, nn.ModuleList | nn.ModuleDict):
-            yield from _blocks(child)
+        is_left = any(isinstance(each, leave) for each in child.modules())
+        if layers > _MOST_LAYERS or is_left or isinstance(child, nn.ModuleList | nn.ModuleDict):
+            yield from _blocks(child, leave)
         elif layers and sum(not list(each.children()) for each in child.modules()) > 1:
             yield child
 
@@ -48,13 +49,18 @@ def _checkpointed(block: nn.Module, *arguments: Any, **keywords: Any) -> Any:
     )
 
 
+def add_checkpoints(network: nn.Module, leave: tuple[type, ...] = ()) -> None:
+    """In place. Layers of the kinds in `leave` stay outside all blocks."""
+    blocks = set(_blocks(network, leave))
+    if not blocks:
+        warn(f"{type(network).__name__}: it has no blocks of layers, so `lean` saves no memory on it")
+    for block in blocks:
+        block.forward = partial(_checkpointed, block)
+
+
 def with_checkpoints(backbone: nn.Module) -> nn.Module:
     """New layers around the same tensors. To `deepcopy`, each object in its memo has been copied already."""
     outputs = [each for part in backbone.modules() if isinstance(part, DynUNet) for each in getattr(part, "heads", ())]
     twin = copy.deepcopy(backbone, {id(each): each for each in [*backbone.parameters(), *backbone.buffers(), *outputs]})
-    blocks = set(_blocks(twin))
-    if not blocks:
-        warn(f"{type(backbone).__name__}: it has no blocks of layers, so `lean` saves no memory on it")
-    for block in blocks:
-        block.forward = partial(_checkpointed, block)
+    add_checkpoints(twin)
     return twin

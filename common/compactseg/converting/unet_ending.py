@@ -1,0 +1,217 @@
+"""The ending of MONAI's UNet, slab by slab: a transposed convolution, and perhaps a norm and a residual unit.
+
+All of those have a channel for each class. The norm's moments come from a pass of their own, which autograd follows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from monai.networks.blocks import ResidualUnit
+from torch import Tensor, nn
+from torch.nn import functional as F
+from torch.utils.checkpoint import checkpoint
+
+from compactseg.encoding.endings import Ending, Piece, slab_bounds
+from compactseg.kernels.chunks import as_rows, in_cpu_fp32, precise
+from compactseg.kernels.convolutions import convolution, transposed_convolution
+from compactseg.kernels.devices import autocast
+from compactseg.networks.last_layers import BATCH_NORMS
+
+SLAB_VALUES = 2**23
+_LANES = 16  # the CPU kernels take channels in whole vectors
+_INSTANCE_NORMS = (nn.InstanceNorm2d, nn.InstanceNorm3d)
+_DROPOUTS = (nn.Dropout, nn.Dropout2d, nn.Dropout3d)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class UNetEnding(Ending):
+    """Its weights may have further channels of zeros.
+
+    Attributes:
+        up: the transposed convolution's weight and bias.
+        geometry: its stride, padding and output padding.
+        affine: what the norm comes to: a scale and a shift, (batch, 2, channels).
+        activation: takes a tensor and the `slopes`.
+        residual: the weight and bias of the residual unit's convolution.
+    """
+
+    up: tuple[Tensor, Tensor]
+    geometry: tuple[tuple[int, ...], ...]
+    affine: Tensor | None = None
+    activation: Callable[..., Tensor] | None = None
+    slopes: tuple[Tensor, ...] = ()
+    residual: tuple[Tensor, Tensor] | None = None
+
+    def samples(self, part: slice) -> Self:
+        return replace(super().samples(part), affine=None if self.affine is None else self.affine[part])
+
+    def upsampled(self, start: int, stop: int) -> Tensor:
+        """These planes of the transposed convolution's output."""
+        weight, bias = (each.to(self.features.dtype) for each in self.up)
+        stride, padding, extra = self.geometry
+        if in_cpu_fp32(self.features):
+            box = [range(start, stop), *map(range, self.shape[3:])]
+            return transposed_convolution(self.features, weight, bias, stride, padding, box)
+        first = max(math.ceil((start + padding[0] - weight.shape[2] + 1) / stride[0]), 0)
+        read = self.features[:, :, first : (stop - 1 + padding[0]) // stride[0] + 1]
+        transposed = F.conv_transpose3d if weight.dim() == 5 else F.conv_transpose2d
+        planes = transposed(read, weight, bias, stride, (0, *padding[1:]), (stride[0] - 1, *extra[1:]))
+        return planes.narrow(2, start + padding[0] - first * stride[0], stop - start)
+
+    def slab(self, start: int, stop: int) -> Tensor:
+        """These planes of the scores."""
+        classes = self.shape[1]
+        if self.residual is None:
+            return self.upsampled(start, stop)[:, :classes]
+        weight, bias = (each.to(self.features.dtype) for each in self.residual)
+        halo = [size // 2 for size in weight.shape[2:]]
+        first = max(start - halo[0], 0)
+        x = self.upsampled(first, min(stop + halo[0], self.shape[2]))
+        by_channel = (..., *[None] * len(halo))
+        if self.affine is not None:
+            x = torch.addcmul(self.affine[:, 1][by_channel], x, self.affine[:, 0][by_channel]).to(x.dtype)
+        if self.activation:
+            x = self.activation(x, *(each.to(x.dtype) for each in self.slopes))
+        if in_cpu_fp32(x):
+            convolved = convolution(x, weight, [1] * 3, halo)
+        else:
+            convolved = (F.conv3d if len(halo) == 3 else F.conv2d)(x, weight, None, 1, halo)
+        return (convolved.add_(bias[by_channel]).add_(x))[:, :classes, start - first : stop - first]
+
+    def bounds(self) -> Iterator[tuple[int, int]]:
+        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), SLAB_VALUES)
+
+    def whole(self) -> Tensor:
+        return self.slab(0, self.shape[2]).to(self.dtype).contiguous()
+
+    def pieces(self, sample: int) -> Iterator[Piece]:
+        own = self.samples(slice(sample, sample + 1))
+
+        def rows(start: int, stop: int) -> Tensor:
+            return precise(as_rows(own.slab(start, stop))[0])
+
+        return (partial(rows, *each) for each in self.bounds())
+
+    def moments(self) -> tuple[Tensor, Tensor]:
+        """Each sample's mean and variance of what the norm reads, (batch, classes)."""
+
+        def of_slab(sample: int, start: int, stop: int) -> Tensor:
+            with autocast(self.features.device, False):
+                rows = precise(as_rows(self.samples(slice(sample, sample + 1)).upsampled(start, stop))[0])
+                centre = rows[:: len(rows) // 61 + 1].detach().mean(0)  # moments about it don't cancel each other
+                offsets = rows - centre
+                mean = offsets.mean(0)
+                return torch.stack([centre + mean, offsets.square().mean(0) - mean**2])
+
+        bounds = list(self.bounds())
+        each = [
+            checkpoint(of_slab, sample, *slab, use_reentrant=False, preserve_rng_state=False)
+            for sample in range(self.shape[0])
+            for slab in bounds
+        ]
+        means, variances = torch.stack(each).unflatten(0, (self.shape[0], -1))[..., : self.shape[1]].unbind(2)
+        shares = means.new_tensor([(stop - start) / self.shape[2] for start, stop in bounds])[:, None]
+        mean = (shares * means).sum(1)
+        return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
+
+
+def _pooled(mean: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The moments of equally large parts together."""
+    whole = mean.mean(dim, keepdim=True)
+    return whole.expand_as(mean), (variance + (mean - whole) ** 2).mean(dim, keepdim=True).expand_as(mean)
+
+
+def _affine(norm: Any, ending: UNetEnding) -> Tensor:
+    """A batch norm that trains also updates its running statistics."""
+    if isinstance(norm, BATCH_NORMS) and not norm.training and norm.running_mean is not None:
+        mean, variance = (each.expand(ending.shape[0], -1) for each in (norm.running_mean, norm.running_var))
+    else:
+        mean, variance = ending.moments()
+        if isinstance(norm, nn.GroupNorm):
+            groups = (each.unflatten(1, (norm.num_groups, -1)) for each in (mean, variance))
+            mean, variance = (each.flatten(1) for each in _pooled(*groups, 2))  # type: ignore[call-arg]
+        if isinstance(norm, BATCH_NORMS):
+            mean, variance = _pooled(mean, variance, 0)
+            _track(norm, mean[0], variance[0], math.prod(ending.shape) // ending.shape[1])
+    scale = (variance + norm.eps).rsqrt() * (norm.weight if norm.affine else 1)
+    return torch.stack([scale, (norm.bias if norm.affine else 0) - mean * scale], 1)
+
+
+@torch.no_grad()
+def _track(norm: Any, mean: Tensor, variance: Tensor, count: int) -> None:
+    if norm.training and norm.track_running_stats:
+        norm.num_batches_tracked += 1
+        share = 1 / int(norm.num_batches_tracked) if norm.momentum is None else norm.momentum
+        norm.running_mean.lerp_(mean.to(norm.running_mean), share)
+        norm.running_var.lerp_(variance.to(norm.running_var) * count / (count - 1), share)
+
+
+def _is_usual(up: Any, steps: dict[str, Any], residual: Any) -> bool:
+    """Whether these are the layers that MONAI builds, and slabs of them give just what they give."""
+    norm, dropout, activation = map(steps.get, "NDA")
+    order = "".join(steps).replace("D", "")
+    checks = [
+        type(up) in (nn.ConvTranspose2d, nn.ConvTranspose3d) and up.groups == 1 and max(up.dilation) == 1,
+        all(kernel >= stride for kernel, stride in zip(up.kernel_size, up.stride, strict=True)),
+        order in ("NA", "N", "A", ""),
+        norm is None
+        or type(norm) in (*BATCH_NORMS, nn.GroupNorm)
+        or (type(norm) in _INSTANCE_NORMS and not norm.track_running_stats),
+        dropout is None or (type(dropout) in _DROPOUTS and not (dropout.training and dropout.p)),
+        activation is None
+        or type(activation) is nn.PReLU
+        or not (list(activation.parameters()) or isinstance(activation, nn.RReLU)),
+        not hasattr(activation, "dim"),  # as a softmax over the channels has
+        residual is None or (type(residual) in (nn.Conv2d, nn.Conv3d) and residual.padding_mode == "zeros"),
+    ]
+    return all(checks)
+
+
+def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding | None:
+    """None for layers that must run as they are, such as a dropout in training."""
+    first, unit = layers if isinstance(layers[-1], ResidualUnit) else (layers, None)
+    up = first.conv
+    steps = dict(first.adn.named_children()) if hasattr(first, "adn") else {}
+    residual = unit and unit.conv[0].conv
+    is_hooked = any(each._forward_hooks or each._forward_pre_hooks for each in layers.modules())
+    if is_hooked or (steps and not unit) or not _is_usual(up, steps, residual):
+        return None
+    classes = up.out_channels
+    spare = -classes % _LANES if unit and in_cpu_fp32(features) else 0
+
+    def widened(tensor: Tensor | None, *axes: int) -> Tensor:
+        """A copy, with the spare channels along these axes."""
+        tensor = up.weight.new_zeros(classes) if tensor is None else tensor
+        return F.pad(
+            tensor, [size for axis in reversed(range(tensor.dim())) for size in (0, spare * (axis in axes))]
+        ).clone()
+
+    axes = zip(features.shape[2:], up.stride, up.padding, up.kernel_size, up.output_padding, strict=True)
+    sizes = [(size - 1) * stride - 2 * padding + kernel + extra for size, stride, padding, kernel, extra in axes]
+    ending = UNetEnding(
+        features=features,
+        shape=(len(features), classes, *sizes),
+        dtype=features.dtype,
+        warned=warned,
+        up=(widened(up.weight, 1), widened(up.bias, 0)),
+        geometry=(up.stride, up.padding, up.output_padding),
+    )
+    if not unit:
+        return ending
+    activation = steps.get("A")
+    slopes: tuple[Tensor, ...] = ()
+    if isinstance(activation, nn.PReLU):
+        slopes = (widened(activation.weight, *[0] * (activation.num_parameters > 1)),)
+    return replace(
+        ending,
+        affine=widened(_affine(steps["N"], ending), 2) if "N" in steps else None,
+        activation=F.prelu if slopes else activation,
+        slopes=slopes,
+        residual=(widened(residual.weight, 0, 1), widened(residual.bias, 0)),
+    )

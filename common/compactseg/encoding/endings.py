@@ -1,0 +1,154 @@
+"""Endings: all that is needed to compute a network's class scores, whole or a few voxels at a time."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from compactseg.kernels.chunks import as_rows, chunk_rows, for_rows, precise
+from compactseg.kernels.softmax import best_row
+
+Piece = Callable[[], Tensor]  # gives the scores of some neighbouring voxels, (voxels, classes), in at least 32 bits
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Ending:
+    """Base of all endings. Its weights are copies, as an optimiser changes the network's own in place.
+
+    Attributes:
+        features: what the last layers read, with the batch for its first axis.
+        shape: that of the scores, (batch, classes, *space).
+        dtype: theirs.
+        warned: the lines that have been told what this layer's scores cost. It also tells one layer from another.
+    """
+
+    features: Tensor
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    warned: set[str]
+
+    def whole(self) -> Tensor:
+        """The scores, with their gradients."""
+        raise NotImplementedError
+
+    def pieces(self, sample: int) -> Iterator[Piece]:
+        """All of one sample's voxels, in their order."""
+        yield lambda: precise(as_rows(self.samples(slice(sample, sample + 1)).whole())[0])
+
+    def samples(self, part: slice) -> Self:
+        features = self.features[part]
+        return replace(self, features=features, shape=(len(features), *self.shape[1:]))
+
+    def best_classes(self, sample: int) -> Tensor:
+        return torch.cat([piece().argmax(1) for piece in self.pieces(sample)])
+
+    def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """With a function applied to each of its tensors."""
+
+        def changed(value: Any) -> Any:
+            if type(value) in (list, tuple):
+                return type(value)(map(changed, value))
+            return (
+                change(value)
+                if isinstance(value, Tensor)
+                else value.mapped(change)
+                if isinstance(value, Ending)
+                else value
+            )
+
+        return replace(self, **{each.name: changed(getattr(self, each.name)) for each in fields(self)})
+
+    def tensors(self) -> list[Tensor]:
+        found: list[Tensor] = []
+        self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
+        return found
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LinearEnding(Ending):
+    """A convolution of size 1, with a weight of (classes, channels) and a bias of (classes)."""
+
+    weight: Tensor
+    bias: Tensor
+
+    @classmethod
+    def of(cls, features: Tensor, weight: Tensor, bias: Tensor, warned: set[str]) -> LinearEnding:
+        shape = (len(features), len(weight), *features.shape[2:])
+        return cls(
+            features=features,
+            shape=shape,
+            dtype=features.dtype,
+            warned=warned,
+            weight=weight.clone(),
+            bias=bias.clone(),
+        )
+
+    def whole(self) -> Tensor:
+        return linear_scores(self.features, self.weight, self.bias).to(self.dtype)
+
+    def pieces(self, sample: int) -> Iterator[Piece]:
+        rows = as_rows(self.features)[sample]
+        weight, bias = (for_rows(each, rows) for each in (self.weight, self.bias))
+
+        def scores(chunk: Tensor) -> Tensor:
+            return torch.addmm(bias, precise(chunk), weight.T)
+
+        # Each chunk costs autograd some time and memory.
+        return (partial(scores, chunk) for chunk in rows.split(4 * chunk_rows(rows, len(weight))))
+
+    def best_classes(self, sample: int) -> Tensor:
+        return best_row(as_rows(self.features)[sample], self.weight, self.bias)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FunctionEnding(Ending):
+    """Any function of the features and some weights."""
+
+    function: Callable[..., Tensor]
+    weights: tuple[Tensor, ...]
+
+    @classmethod
+    def of(
+        cls,
+        features: Tensor,
+        function: Callable[..., Tensor],
+        weights: Sequence[Tensor],
+        classes: int,
+        warned: set[str],
+    ) -> FunctionEnding:
+        shape = (len(features), classes, *features.shape[2:])
+        copies = tuple(each.clone() for each in weights)
+        return cls(
+            features=features, shape=shape, dtype=features.dtype, warned=warned, function=function, weights=copies
+        )
+
+    def whole(self) -> Tensor:
+        return self.function(self.features, *self.weights).to(self.dtype)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class StackedEnding(Ending):
+    """Several outputs along a second axis, as DynUNet gives those of its deep supervision."""
+
+    parts: tuple[Ending, ...]
+
+    def whole(self) -> Tensor:
+        return torch.stack([part.whole() for part in self.parts], 1).to(self.dtype)
+
+
+def slab_bounds(planes: int, values_a_plane: int, most_values: int) -> Iterator[tuple[int, int]]:
+    """The start and stop of each of some slabs that are about equally thick."""
+    count = min(planes, -(-planes * values_a_plane // most_values))
+    return itertools.pairwise(planes * each // count for each in range(count + 1))
+
+
+def linear_scores(features: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    columns = weight.to(features.dtype).expand(len(features), -1, -1)
+    scores = torch.baddbmm(bias.to(features.dtype)[:, None], columns, features.flatten(2))
+    return scores.unflatten(2, features.shape[2:])
