@@ -11,7 +11,8 @@ FIGURES ?= gpu_figures
 PATIENCE ?= 1
 GPU_PYTHON ?= $(if $(wildcard .venv-nnunet/installed),.venv-nnunet/bin/python,$(PYTHON))
 GPU_PYTHON_VERSION ?= 3.12
-PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader nnunetv2 dynamic-network-architectures
+PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader beautifulsoup4 soupsieve \
+	nnunetv2 dynamic-network-architectures
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 

@@ -17,6 +17,7 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - README.md
+  - docs/your-training.md
   - docs/segmenting.md
   - docs/study.md
   - docs/other-models.md

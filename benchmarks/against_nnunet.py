@@ -56,7 +56,7 @@ def _prepare(folder, python):
     shared = plans_for(len(table), PATCH, widths=[32, 64, 128])[0]["configurations"]["3d_fullres"]
     own |= {key: shared[key] for key in ("patch_size", "batch_size", "architecture")}
     path.write_text(json.dumps(plans))
-    training, validation = split_cases(read_layout(DATA), DataOptions(), seed=0)
+    training, validation, _ = split_cases(read_layout(DATA), DataOptions(), seed=0)
     split = {"train": [case.name for case in training], "val": [case.name for case in validation]}
     path.with_name("splits_final.json").write_text(json.dumps([split]))
 

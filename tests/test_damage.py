@@ -15,7 +15,7 @@ from compactseg.bundle.metadata import read_plan
 from compactseg.datasets.figure_cache import FigureCache
 from compactseg.datasets.measure import Rules
 from compactseg.errors import held_warnings
-from compactseg.evaluation.handlers import evaluation_items
+from compactseg.evaluation.cases import evaluation_items
 from compactseg.foreign.checkpoints import read_checkpoint
 from compactseg.formats.tensors import read_tensors, tensor_bytes
 from compactseg.formats.volumes import open_volume

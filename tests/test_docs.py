@@ -17,7 +17,7 @@ from compactseg.options.training import TrainingOptions
 from compactseg.workflows.demo import template
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.totalsegmentator_home import make_home
-from tests.foreign.zoo_bundle import make_zoo_bundle
+from tests.foreign.zoo_bundle import make_zoo_bundle, make_zoo_training
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
 from tests.model_hub import model_hub
 
@@ -27,7 +27,7 @@ BRIEF_TRAINERS = ROOT / "tests" / "foreign" / "brief"
 BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
 # A line runs as it is written, in bash. These only shorten it, as the last word on a repeated option counts.
 SHORTENED = {
-    r"(configs/train\.json|compactseg train )(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
+    r"(configs/train\.json(?!')|compactseg train )(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
     r"--finetune_from": BRIEF,
     r"--finetune_from bundles/brain": " --patch_size 32 --spacing 3",  # the least for its five levels
     r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
@@ -102,7 +102,10 @@ def test_the_examples_run(page, desk, request):
     if "segment BIDS" in text:
         (desk / "BIDS" / "sub-01" / "anat").mkdir(parents=True)
         (desk / "BIDS" / "dataset_description.json").write_text('{"Name": "one head", "BIDSVersion": "1.10.0"}')
+        (desk / "BIDS" / "participants.tsv").write_text("participant_id\tage\nsub-01\t28\n")
         shutil.copy(HEAD, desk / "BIDS" / "sub-01" / "anat" / "sub-01_T1w.nii.gz")
+    if "ZOO_TRAINING" in text:
+        make_zoo_training(desk / "ZOO_TRAINING")
     blocks = re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL)
     assert blocks
     with model_hub(desk / "hub") as (to_the_hub, uploaded):

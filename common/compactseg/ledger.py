@@ -93,6 +93,10 @@ def refusal(path: Path, owner: Owner) -> InputError:
     return InputError(f"{path}: this file is kept, as {cause}; move it away, or choose another output folder")
 
 
+def taken(path: Path, content: str) -> InputError:
+    return InputError(f"{path}: it holds {content}, and is kept; choose another --output_dir, or pass --overwrite")
+
+
 def set_aside(path: Path) -> None:
     """Rename a file that is in the way, and say so."""
     free = next(p for n in itertools.count(1) if not os.path.lexists(p := path.with_name(f"{path.name}.kept{n}")))

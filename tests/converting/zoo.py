@@ -35,7 +35,7 @@ def prepared_copy(name, folder, size):
     files = zip(("image", "label"), blocks(0, [size] * 3), strict=True)
     affine = np.diag([1.5, 1.5, 2 if "swin" in name else 1.5, 1])
     case = {key: str(save(bundle / f"{key}.nii", array.astype("f4"), affine)) for key, array in files}
-    batch = 2 if name == "wholeBody_ct_segmentation" and size == 96 else 1
+    batch = 4 if name == "wholeBody_ct_segmentation" and size == 96 else 1  # its own
     overrides = {"bundle_root": str(bundle), "val_interval": 1, "train#trainer#max_epochs": 1}
     overrides |= {"train#dataset#data": [case] * 2 * batch, "train#dataloader#batch_size": batch}
     overrides |= {

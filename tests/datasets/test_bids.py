@@ -80,4 +80,4 @@ def test_the_picked_label_maps_get_their_own_table_and_the_command_takes_the_opt
     root = bids(tmp_path, ["part-mag_T1w"], ["desc-aseg_dseg", "desc-aparc_dseg"], ["desc-aparc", "desc-aseg"])
     assert read_layout(root, entities=["desc-aseg"]).table.names[1] == "desc-aseg"
     main(["check", str(root), "--entities", "desc-aparc", "--unknown_labels", "background"])
-    assert "has no faults" in capsys.readouterr().out
+    assert "Its plan" in capsys.readouterr().out

@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 from totalsegmentator import libs, python_api
+from totalsegmentator.bin.totalseg_download_weights import TASK_TO_ID
 from totalsegmentator.map_to_binary import class_map
 
 import compactseg as cs
 from compactseg.cli.entry import main
+from compactseg.foreign.totalsegmentator_tasks import _download_of, _open_tasks
 from tests.foreign.totalsegmentator_home import add_weights, make_home
 from tests.helpers import SHARED, save, voxels
 
@@ -87,5 +89,8 @@ def test_tasks_that_crop_or_clean(task, home, scan):
 def test_missing_weights_and_unknown_tasks_are_refused_by_name(home):
     with pytest.raises(cs.InputError, match="Dataset850.*totalseg_download_weights -t total_mr"):
         cs.Model("totalsegmentator:total_mr")
+    for task, (_, settings) in _open_tasks().items():
+        for number in np.atleast_1d(settings["task_id"]).tolist():
+            assert number in TASK_TO_ID[_download_of(number, task)]
     with pytest.raises(cs.InputError, match="none of TotalSegmentator's open tasks, which are .*lung_vessels"):
         cs.Model("totalsegmentator:tissue_types")

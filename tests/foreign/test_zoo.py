@@ -12,6 +12,7 @@ from scipy import ndimage
 
 import compactseg as cs
 from compactseg.cli import main
+from tests.converting.pairs import stays_flat
 from tests.files import save_itk
 from tests.foreign.zoo_bundle import make_zoo_bundle, step
 from tests.helpers import run, save, voxels
@@ -52,13 +53,20 @@ def test_it_gives_the_bundles_own_labels_from_any_format(own_labels, tmp_path):
     assert " spleen " in (tmp_path / "a_seg.ctbl").read_text()
 
 
-def test_a_bundle_that_resamples_its_scores_is_warned_of(own_labels, tmp_path, terminal):
-    bundle = make_zoo_bundle(tmp_path / "zoo", order=("softmax", "invert", "argmax"), **SMALL)
+@pytest.mark.parametrize("order", [("softmax", "invert", "argmax"), ("invert", "softmax", "argmax")])
+def test_a_bundle_that_resamples_many_scores_gives_its_own_labels_and_stores_none(order, own_labels, tmp_path):
+    bundle = make_zoo_bundle(tmp_path / "zoo", classes=33, order=order, **SMALL)
     scan = save(tmp_path / "a.nii.gz", IMAGE, AFFINE)
     own = own_labels(bundle, scan)
-    inner = ndimage.minimum_filter(own, 3) == ndimage.maximum_filter(own, 3)
-    assert np.mean((np.asarray(cs.segment(scan, bundle).dataobj) == own)[inner]) > 0.95
-    assert "labels can differ at boundaries" in terminal.readouterr().err
+    with stays_flat():
+        assert np.mean(np.asarray(cs.segment(scan, bundle).dataobj) == own) >= 0.999
+
+
+def test_a_package_that_its_postprocessing_lacks_is_named_at_once(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "skimage", None)
+    bundle = make_zoo_bundle(tmp_path / "zoo", classes=4, order=("argmax", "largest", "invert"), **SMALL)
+    with pytest.raises(cs.InputError, match="pip install scikit-image"):
+        cs.Model(bundle)
 
 
 @pytest.mark.parametrize(

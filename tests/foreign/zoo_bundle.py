@@ -26,6 +26,7 @@ def make_zoo_bundle(folder, *, classes=105, width=32, roi=96, order=("softmax", 
         ),
         "threshold": step("AsDiscreted", keys="pred", threshold=0.5),
         "shift": step("Lambdad", keys="pred", func="$lambda ids: 10 * ids"),
+        "largest": step("KeepLargestConnectedComponentd", keys="pred"),
         "smooth": step("GaussianSmoothd", keys="pred", sigma=1),
     }
     saver = step("SaveImaged", keys="pred", output_dir="@output_dir", output_postfix="seg", separate_folder=False)
@@ -61,4 +62,28 @@ def make_zoo_bundle(folder, *, classes=105, width=32, roi=96, order=("softmax", 
     (folder / "configs" / "metadata.json").write_text(json.dumps({"network_data_format": names}))
     torch.manual_seed(0)
     torch.save(SegResNet(**network).state_dict(), folder / "models" / "own.pt")
+    return folder
+
+
+def make_zoo_training(folder):
+    """A train.json of the Zoo's kind, for one step on noise."""
+    loader = "$[{'image': torch.randn(1, 1, 8, 8, 8), 'label': torch.randint(30, (1, 1, 8, 8, 8))}]"
+    trainer = step(
+        "SupervisedTrainer",
+        device="cpu",
+        max_epochs=1,
+        epoch_length=1,
+        train_data_loader=loader,
+        network="@network_def",
+        loss_function="@loss",
+        optimizer=step("torch.optim.Adam", params="$@network_def.parameters()"),
+    )
+    config = {
+        "network_def": step("SegResNet", out_channels=30, blocks_down=[1, 1], blocks_up=[1]),
+        "loss": step("DiceCELoss", to_onehot_y=True, softmax=True),
+        "train": {"trainer": trainer},
+        "run": ["$@train#trainer.run()"],
+    }
+    (folder / "configs").mkdir(parents=True)
+    (folder / "configs" / "train.json").write_text(json.dumps(config))
     return folder

@@ -1,4 +1,5 @@
 import json
+import unicodedata
 
 import numpy as np
 import pytest
@@ -15,11 +16,12 @@ FSL = (
 
 
 def read(tmp_path, name, text, encoding="utf-8"):
+    text = unicodedata.normalize("NFC", text) if encoding == "cp1252" else text
     (tmp_path / name).write_bytes(text.encode(encoding))
     return read_label_table(tmp_path / name)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32", "cp1252"])
 @pytest.mark.parametrize(
     ("name", "text"),
     [
@@ -51,7 +53,12 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
     [
-        ("a.csv", "id,name\n1,Côte", "line 2.*UTF-8"),
+        ("a.csv", "id,name,id,name\n1,a,3,c\n2,b,4,d", "several columns titled 'id' and 'name'"),
+        ("a.csv", "No,Intensity,Name\n1,41,a\n2,17,b", "both 'no' and 'intensity' could be the id"),
+        ("a.csv", "1;a\n2;b\nid;name\n3;c", "rows of the table stand above"),
+        ("a.csv", "id,name,r,g,b\n1,a,0.5,0,1\n2,b,255,0,0", "line 2.*whole numbers from 0 to 255"),
+        ("a.txt", "1 Rib 7\n2 Vertebra 3", "could be `id name`, or MRIcron's"),
+        ("a.txt", "1 Liver 255 0 0\n2 Spleen 0 9 0", "line 1.*could be part of the name"),
         ("a.csv", "id;name\n2.035;a", "line 2.*plain digits"),
         ("a.csv", "id,name\n6.14E+08,a", "line 2.*plain digits"),
         ("a.csv", "id,name\n1,a\n1,b", "both 'a' and 'b'"),
@@ -144,3 +151,41 @@ def test_aliases_are_read_unless_they_are_endless(tmp_path):
     (tmp_path / "a.yaml").write_text("\n".join(["n0: &n0 [1]", *doubled, "labels: {one: *n60}"]))
     with pytest.raises(InputError, match="a.yaml.*aliases"):
         read_label_table(tmp_path / "a.yaml")
+
+
+RIBS = ["Rib 1", "Rib 2"]
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "names"),
+    [
+        ("a.txt", "1 Rib 1\n2 Rib 2", RIBS),
+        ("a.txt", "1\tRib 1\n2\tRib 2", RIBS),
+        ("a.txt", "1 Rib 1 255 0 0 0\n2 Rib 2 0 255 0 0", RIBS),
+        ("a.txt", "My atlas\n\n1 Left lower\n2 Gyrus, right", ["Left lower", "Gyrus, right"]),
+        ("a.csv", "No,Label number,Name\n1,2,Rib 2\n2,1,Rib 1", RIBS),
+        ("a.csv", "2024;Atlas\n\nid;name\n1;Rib 1\n2;Rib 2", RIBS),
+        ("a.csv", "id;name\r\n1;Großhirn\r\n2;Brücke\r\n", ["Großhirn", "Brücke"]),
+        ("a.csv", "ROI Label,ROI Name,R,A,S\n1,Rib 1,-21,-40,1\n2,Rib 2,-22,-40,2", RIBS),
+    ],
+)
+def test_a_table_as_people_type_it_gives_their_names(tmp_path, name, text, names):
+    table = read(tmp_path, name, text, "cp1252")
+    assert (table.ids, table.names[1:]) == ([0, 1, 2], names)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.csv", "id,name,r,g,b\n1,a,1.0,0.2,0.0\n2,b,1,1,0"),
+        ("a.csv", "id;name;red;green;blue\n1;a;1;0,2;0\n2;b;1;1;0"),
+        ("a.json", '[{"id": 1, "name": "a", "color": [1, 0.2, 0]}, {"id": 2, "name": "b", "color": [1.0, 1.0, 0.0]}]'),
+    ],
+)
+def test_colours_may_run_from_0_to_1(tmp_path, name, text):
+    assert [each.colour for each in read(tmp_path, name, text).labels[1:]] == [(255, 51, 0), (255, 255, 0)]
+
+
+def test_a_missing_value_is_no_group_and_a_group_may_be_spelt_in_any_case_or_form(tmp_path):
+    text = "index\tname\tgroups\n1\ta\tHöhle\n2\tb\tHO\u0308HLE\n3\tc\tn/a\n4\td\tNA"
+    assert read(tmp_path, "a.tsv", text).regions == (("Höhle", (1, 2)),)

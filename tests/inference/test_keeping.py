@@ -38,17 +38,16 @@ def test_only_scans_without_a_current_result_are_segmented(kind, segmented, tmp_
     next((tmp_path / "out").glob("a_seg.nii.gz" if kind == "nifti" else "a_seg/bone*")).unlink()
     assert segmented(format=kind) == "a"
     save(tmp_path / "in" / "b.nii", IMAGE, CT_AFFINE)
+    for path in (tmp_path / "out").glob("b_seg.nii.gz" if kind == "nifti" else "b_seg/[!.]*"):
+        path.unlink()
     assert (segmented(format=kind), segmented(format=kind, overwrite=True)) == ("b", "ab")
 
 
 @pytest.mark.slow
-def test_another_model_or_option_makes_a_result_stale_and_the_same_model_elsewhere_does_not(
-    segmented, ct_model, trained, tmp_path
-):
+def test_another_option_makes_a_result_stale_and_the_same_model_elsewhere_does_not(segmented, ct_model, tmp_path):
     assert (segmented(), segmented(shutil.copytree(ct_model, tmp_path / "moved"))) == ("ab", "")
     for options in ({"overlap": 0.25}, {"mirror_average": True}, {"remove_islands": True}, {"volumes": True}):
         assert (segmented(**options), segmented(**options)) == ("ab", "")
-    assert segmented(trained("onehot")) == "ab"
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
@@ -91,8 +90,10 @@ def test_references_are_never_written_to_even_if_they_were_results(linked, ct_mo
 
 def test_a_corrected_result_is_not_scored_as_the_models(ct_model, tmp_path):
     data = make_ct_dataset(tmp_path / "data", 1)
-    shutil.copy(data / "labels" / "c0.nii.gz", run(ct_model, "evaluate", data, tmp_path / "out") / "c0_seg.nii.gz")
-    assert "c0_seg.nii.gz: this file is kept" in refusal(ct_model, "evaluate", data, tmp_path / "out")
+    shutil.copy(
+        data / "labels" / "c0.nii.gz", run(ct_model, "evaluate", data, tmp_path / "out", cases="all") / "c0_seg.nii.gz"
+    )
+    assert "c0_seg.nii.gz: this file is kept" in refusal(ct_model, "evaluate", data, tmp_path / "out", cases="all")
 
 
 def test_a_result_of_format_1_is_left_in_place_while_it_is_right(segmented, ct_model, tmp_path):

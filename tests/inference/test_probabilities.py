@@ -116,6 +116,7 @@ def test_the_files_hold_the_same_maps_and_go_with_their_result(trained, scan, tm
             str(results),
             "--probabilities",
             "2",
+            "--overwrite",
         ]
     )
     assert sorted(path.name for path in results.glob("*.nii.gz")) == ["scan_prob_2.nii.gz", "scan_seg.nii.gz"]

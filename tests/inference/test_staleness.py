@@ -109,7 +109,7 @@ def test_no_order_of_runs_kills_edits_and_models_leaves_a_mixed_or_stale_result(
             with monkeypatch.context() as patch:
                 patch.setattr(os, "replace", killing(os.replace, left))
                 patch.setattr(os, "unlink", killing(os.unlink, left))
-                segment(models[model], tmp_path / "in", out, format=kind, **options)
+                segment(models[model], tmp_path / "in", out, format=kind, overwrite=True, **options)
         except Killed:
             for case in versions:
                 files = results_in(out, case)
@@ -122,11 +122,9 @@ def test_no_order_of_runs_kills_edits_and_models_leaves_a_mixed_or_stale_result(
             assert segment(models[model], tmp_path / "in", out, format=kind, **options) == 0
 
 
-def test_a_table_of_replaced_results_is_removed_or_named(models, tmp_path, terminal):
+def test_an_earlier_result_of_a_scan_that_now_fails_is_named(models, tmp_path, terminal):
     scan = save(tmp_path / "in" / "a.nii", ct_phantom(0)[0], CT_AFFINE)
-    segment(models[0], scan.parent, tmp_path)
-    segment(models[1], scan, tmp_path)
-    assert "volumes.csv: it shows a result that has now been replaced" in terminal.readouterr().err
+    segment(models[1], scan.parent, tmp_path)
     scan.write_bytes(b"no scan")
     with pytest.raises(cs.InputError, match="0 of 1"):
         segment(models[1], scan.parent, tmp_path)
@@ -136,7 +134,7 @@ def test_a_table_of_replaced_results_is_removed_or_named(models, tmp_path, termi
 def test_two_commands_can_write_one_folder_at_once(models, tmp_path):
     for number in range(6):
         save(tmp_path / "in" / f"c{number}.nii", ct_phantom(number)[0], CT_AFFINE)
-    options = {"format": "masks", "volumes": True, "report": False}
+    options = {"format": "masks", "volumes": True, "report": False, "overwrite": True}
     with ThreadPoolExecutor(2) as pool:
         list(pool.map(lambda model: segment(model, tmp_path / "in", tmp_path / "both", **options), models))
     for number, model in enumerate(models):
@@ -152,17 +150,18 @@ def test_in_one_derivative_each_result_keeps_its_own_table(models, tmp_path):
     segment(models[0], root, tmp_path / "out", report=False)
     assert "kidney_left" in (tmp_path / "out" / "dseg.tsv").read_text()
     shutil.rmtree(first)
-    segment(models[1], root, tmp_path / "out", report=False)
+    segment(models[1], root, tmp_path / "out", report=False, overwrite=True)
     for subject, name in ((first, "kidney_left"), (second, "other 17")):
         assert any(name in path.read_text() for path in (tmp_path / "out" / subject.name).rglob("*_dseg.tsv"))
     assert not (tmp_path / "out" / "dseg.tsv").exists()
 
 
-def test_a_changed_matrix_of_spm_makes_a_result_stale(models, tmp_path):
+def test_a_changed_matrix_of_spm_makes_it_another_scan(models, tmp_path):
     nib.save(nib.Spm2AnalyzeImage(ct_phantom(0)[0], CT_AFFINE), tmp_path / "a.img")
     assert [segment(models[0], tmp_path / "a.hdr", tmp_path / "out") for _ in range(2)] == [1, 0]
     savemat(tmp_path / "a.mat", {"mat": loadmat(tmp_path / "a.mat")["mat"] * [[-1], [1], [1], [1]]}, format="4")
-    assert segment(models[0], tmp_path / "a.hdr", tmp_path / "out") == 1
+    with pytest.raises(cs.InputError, match="another scan or model"):
+        segment(models[0], tmp_path / "a.hdr", tmp_path / "out")
 
 
 def test_a_result_is_made_again_after_a_change_of_the_scripts_the_config_or_the_version(

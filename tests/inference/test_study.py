@@ -64,7 +64,7 @@ def test_the_table_has_groups_asymmetries_and_participants_and_no_label_that_was
     (raw / "participants.tsv").write_text(
         "participant_id\tage\tscore\tbone\nsub-02\t71\t-1.5\t=1+1\nsub-01\t34\tn/a\tok\n"
     )
-    out = run(model, "inference", raw, tmp_path / "out", volumes=True)
+    out = run(model, "inference", raw, tmp_path / "out", volumes=True, participant_columns="age,score,bone")
     table = table_in(out)
     assert [list(row.values())[1:6] for row in table] == [
         ["01", "a", "34", "n/a", "ok"],
@@ -81,7 +81,9 @@ def test_the_table_has_groups_asymmetries_and_participants_and_no_label_that_was
     assert list(described) == list(table[0])
     assert [described[title]["Units"] for title in ("kidneys", "asymmetry of kidney")] == ["mL", "%"]
     assert "kidneys," in (out / "sub-01/ses-a/anat/sub-01_ses-a_totals.csv").read_text()
-    assert table_in(run(model, "inference", raw, out)) == table  # from the results' notes
+    assert (
+        table_in(run(model, "inference", raw, out, participant_columns="age,score,bone")) == table
+    )  # from the results' notes
 
 
 def test_only_mirror_images_get_an_asymmetry_and_a_label_that_occurs_is_never_left_out():

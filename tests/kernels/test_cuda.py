@@ -8,13 +8,14 @@ import torch
 
 from compactseg.kernels.choice import forced
 from compactseg.kernels.reference import Reference
+from compactseg.kernels.softmax import dense_softmax, streamed_softmax
 from compactseg.kernels.trial import passes_trial
 from tests.helpers import ROOT, shell
 from tests.kernels import properties
 
 triton = pytest.importorskip("triton")
 
-from compactseg.kernels import cuda, triton_kernels  # noqa: E402
+from compactseg.kernels import cuda  # noqa: E402
 
 pytestmark = pytest.mark.slow
 
@@ -26,8 +27,9 @@ LIKE = torch.zeros(0, 5)
 def test_it_equals_the_dense_definition(check, seed):
     # The interpreter takes milliseconds for each block, so large problems get large blocks.
     _, rows, weight, *_ = properties.layer(seed)
-    blocks = {"VOXELS": 1024} if rows.shape[1] > 400 else {"CLASSES": 8192 if len(weight) > 2000 else 512}
-    with forced(cuda.Cuda(blocks if rows.shape[1] * len(weight) > 20_000 else None)):
+    halves = [max(16, triton.next_power_of_2(size) // 2) for size in (rows.shape[1], len(weight))]
+    blocks = {"VOXELS": halves[0], "CLASSES": min(halves[1], 8192)}
+    with forced(cuda.Cuda(blocks if rows.shape[1] * len(weight) > 2000 and max(halves) > 128 else None)):
         check(seed)
 
 
@@ -37,28 +39,18 @@ def test_programs_that_share_a_sum_take_several_blocks_each(monkeypatch):
         properties.softmax(3)
 
 
-def compile_all(capability):
-    from triton.backends.compiler import GPUTarget
-    from triton.compiler import ASTSource
-
-    sizes = ("voxels", "classes", "width", "row_stride", "stride", "grad_row_stride", "grad_stride")
-    for width, rows in {75: [(32, "*fp16"), (128, "*fp32")], 80: [(32, "*bf16")], 90: [(16, "*fp32")]}[capability]:
-        blocks = cuda.block_sizes(width)
-        types = dict.fromkeys(sizes, "i32") | dict.fromkeys(blocks, "constexpr")
-        types |= {"rows": rows, "grad_rows": rows, "own": "*i64", "best": "*i64"}
-        for name in ("log_probabilities", "volumes", "rows_gradient", "layer_gradient", "best_class"):
-            kernel = getattr(triton_kernels, name)
-            source = ASTSource(kernel, {each: types.get(each, "*fp32") for each in kernel.arg_names}, blocks)
-            binary = triton.compile(source, target=GPUTarget("cuda", capability, 32), options={"num_stages": 1})
-            assert binary.metadata.shared <= 2**16
-            print(name, binary.asm["cubin"][1:4].decode())
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+def test_features_in_16_bits_get_the_sums_and_the_weights_gradient_of_32(dtype):
+    rows = torch.randn(2, 300, 20).to(dtype)
+    rest = [torch.randint(70, (2, 300)), torch.ones(2, 300)]
+    with forced(cuda.Cuda()):
+        properties.assert_agree(streamed_softmax, dense_softmax, [rows, torch.randn(70, 20), torch.randn(70)], rest)
 
 
-@pytest.mark.parametrize("capability", [75, 80, 90])
-def test_it_compiles_for_a_gpu(capability, tmp_path):
-    code = f"from tests.kernels.test_cuda import compile_all; compile_all({capability})"
+@pytest.mark.parametrize("capability", [80, 90])
+def test_compiled_for_a_card_it_uses_the_tensor_cores_and_spills_nothing(capability, tmp_path):
     env = os.environ | {"TRITON_INTERPRET": "0", "TRITON_CACHE_DIR": str(tmp_path)}
-    assert shell([sys.executable, "-c", code], env=env, cwd=ROOT).count(" ELF") == (10 if capability == 75 else 5)
+    shell([sys.executable, "-m", "tests.kernels.ahead_of_time", capability], env=env, cwd=ROOT)
 
 
 @pytest.mark.parametrize("faster", [False, True])

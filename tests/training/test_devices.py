@@ -1,17 +1,24 @@
 """What a GPU asks for, as far as torch's device `meta` can stand in for one. It has shapes and no values."""
 
+import functools
 import re
+from unittest import mock
 
 import pytest
 import torch
 from monai.bundle import ConfigParser
+from monai.losses import DeepSupervisionLoss, DiceCELoss
+from monai.networks.nets import DynUNet
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import compactseg as cs
 from compactseg.bundle.encodings import ENCODINGS
+from compactseg.foreign.running import made_fast
 from compactseg.kernels import devices
+from compactseg.kernels.choice import forced
 from compactseg.training import trainer
+from compactseg.training.memory import Way
 from tests.helpers import BUNDLES, TINY, built, refusal, run
 
 pytestmark = pytest.mark.slow
@@ -149,3 +156,57 @@ def test_the_papers_step_takes_under_a_thousand_operations_for_a_code_and_scatte
     assert device.operations < 1000
     assert sum(each.numel() for each in device.scattered) < 2 * target.numel()
     assert torch.float64 not in {each.dtype for each in device.scattered}
+
+
+def operations_of(work):
+    with StandIn():
+        work()  # an optimiser's first step differs
+    with StandIn() as device:
+        work()
+    return device.operations
+
+
+def test_a_step_that_fits_launches_about_as_much_as_the_plain_networks(dataset, monkeypatch):
+    cuda = pytest.importorskip("compactseg.kernels.cuda")
+    monkeypatch.setattr(cuda._Layer, "launch", lambda _, kernel, programs, rows, *rest: rows + 0)
+    filters = (32, 64, 128, 256, 320, 320)
+    part = parts("onehot", dataset, preset="nnunet", filters=filters, patch_size=128, batch_size=2, amp=False)
+    engine = part("train::trainer")
+    image = torch.zeros(2, 1, 128, 128, 128)
+    plain = DynUNet(3, 1, 8, [3] * 6, [1] + [2] * 5, [2] * 5, filters, deep_supervision=True, deep_supr_num=3).to(
+        "meta"
+    )
+    optimizer = torch.optim.SGD(plain.parameters(), momentum=0.99, nesterov=True, weight_decay=3e-5)
+    loss = DeepSupervisionLoss(DiceCELoss(to_onehot_y=True, softmax=True))
+
+    def plain_step():
+        optimizer.zero_grad()
+        loss(list(plain(image.to("meta")).unbind(1)), image.to("meta")).backward()
+        torch.nn.utils.clip_grad_norm_(plain.parameters(), 12)
+        optimizer.step()
+
+    with forced(cuda.Cuda()):
+        ours = operations_of(lambda: engine._iteration(engine, {"image": image, "label": image.int()}))
+    assert ours <= 1.3 * operations_of(plain_step)
+
+
+def test_another_tools_window_runs_plain_until_the_card_is_full():
+    network = DynUNet(3, 1, 105, [3] * 4, [1, 2, 2, 2], [2] * 3, (32, 64, 128, 256)).eval()
+    head = cs.OneHotHead(32, cs.OneHotCodebook(105))
+    backbone = cs.FeatureUNet(1, filters=(32, 64, 128, 256), strides=[[1] * 3] + [[2] * 3] * 3, kernels=[[3] * 3] * 4)
+    segmenter = made_fast(cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head)), torch.device("meta"))
+    window = torch.zeros(1, 1, 64, 64, 64, device="meta")
+    network.to("meta")
+    with torch.no_grad():
+        ours, plain = (operations_of(functools.partial(each, window)) for each in (segmenter, network))
+        assert ours <= 1.2 * plain
+        segmenter.backbone.plain.register_forward_pre_hook(mock.Mock(side_effect=torch.OutOfMemoryError))
+        assert segmenter(window).shape == (1, 105, 64, 64, 64)
+
+
+def test_a_card_with_little_room_gets_a_leaner_way_and_the_same_patch(dataset, monkeypatch):
+    options = {"device": "cuda", "filters": (32, 64, 128), "patch_size": 128, "batch_size": 2}
+    roomy = built("fit", dataset, **options)
+    monkeypatch.setattr("compactseg.training.memory._room_on", lambda _: roomy.bytes * 0.9)
+    assert (roomy.way, built("fit", dataset, **options).way) == (Way(), Way(one_at_a_time=True))
+    assert built("plan", dataset, **options).patch_size == [128] * 3

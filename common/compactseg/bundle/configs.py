@@ -275,12 +275,15 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
     outputs = OutputOptions.defaults()
-    extras = {name: outputs[name] for name in outputs if name not in ("format", "report")}
+    extras = {name: outputs[name] for name in outputs if name not in ("format", "report", "participant_columns")}
     model = {"model": "@plan", "checksum": "$@config.model_checksum()"}
     saver = _wired("ResultSaver", "output_dir", *outputs, **model)
     plain_saver = _wired("ResultSaver", "output_dir", *extras, **model)
-    scorer = _wired("ScoreReporter", "output_dir", "plan", "labels", "hausdorff", "surface_tolerance", "relabel")
-    scored = "$wiring.evaluation_items(@dataset_dir, @plan, cases=@cases, bundle_root=@bundle_root, entities=@entities)"
+    scorer = _wired(
+        "ScoreReporter", "output_dir", "plan", "labels", "hausdorff", "surface_tolerance", "relabel", "overwrite"
+    )
+    choices = "cases=@cases, bundle_root=@bundle_root, entities=@entities, relabel=@relabel"
+    scored = f"$wiring.evaluation_items(@dataset_dir, @plan, {choices})"
     return {
         "train.json": _train(encoding),
         "inference.json": _apply(encoding, outputs, "$wiring.inference_items(@dataset_dir, @plan)", [saver]),

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import io
 import tempfile
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -63,8 +65,18 @@ def export_torchscript(bundle: Path) -> list[Path]:
         write_json(config, source.configs["inference.json"])
         write_json(metadata, source.metadata)
         ckpt_export(config_file=str(config), meta_file=str(metadata), ckpt_file=str(weights), filepath=str(path))
-        write_result(weights.with_name(path.name), path.read_bytes())
+        write_result(weights.with_name(path.name), _without_source_maps(path))
     return [weights.with_name(path.name)]
+
+
+def _without_source_maps(path: Path) -> bytes:
+    """Those hold the paths of the installation."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(path) as whole, zipfile.ZipFile(content, "w") as kept:
+        for member in whole.infolist():
+            if not member.filename.endswith(".debug_pkl"):
+                kept.writestr(zipfile.ZipInfo(member.filename), whole.read(member), member.compress_type)
+    return content.getvalue()
 
 
 def export_onnx(bundle: Path) -> list[Path]:

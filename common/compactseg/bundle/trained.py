@@ -21,6 +21,7 @@ from compactseg.bundle.running import RunningConfig
 from compactseg.bundle.source import BundleSource, shared_files
 from compactseg.datasets.survey import Survey
 from compactseg.errors import warn
+from compactseg.evaluation.cases import TRAINED_ON
 from compactseg.files import sha256, user_path
 from compactseg.formats.codebook_files import codebook_text, has_codewords
 from compactseg.formats.tensors import weights_bytes
@@ -94,6 +95,8 @@ class TrainedBundle:
         # As a model hub names it. Only the user can tell what a data set's own terms make of it.
         licence = (finetune_from and read_metadata(finetune_from).get("license")) or (survey.licence and "other")
         self.metadata |= {"license": licence} if licence else {}
+        earlier = read_metadata(finetune_from).get(TRAINED_ON, "").split() if finetune_from else []
+        self.metadata |= {TRAINED_ON: " ".join(sorted({*earlier, *survey.fingerprints}))}
         written = config.written()
         portable = {"bundle_root": ".", "device": source.configs["train.json"]["device"]}
         training = written | portable | dict.fromkeys(written.keys() & LOCAL_OPTIONS)

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from compactseg.errors import InputError
+from compactseg.errors import InputError, counted, held_warnings, warn
 from compactseg.options.declaration import OptionGroup, is_expression
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
@@ -88,7 +88,12 @@ def _check(arguments: Namespace) -> None:
     _import_monai()
     from compactseg.workflows.train import check
 
-    logger.info("%s has no faults. Its plan:\n%s", arguments.data, check(arguments.data, options))
+    with held_warnings() as doubts:
+        plan = check(arguments.data, options)
+    for doubt in doubts:
+        warn(doubt)
+    verdict = f"can be trained on, but see the {counted(len(doubts), 'warning')}" if doubts else "has no faults"
+    logger.info("%s %s. Its plan:\n%s", arguments.data, verdict, plan)
 
 
 def _crossvalidate(arguments: Namespace) -> None:

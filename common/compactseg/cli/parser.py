@@ -82,7 +82,12 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command.add("data", type=Path, help="the data set")
     command.add("--model", type=Path, help="a trained bundle; default: the brain model")
     command.add_output_dir("scores")
-    command.add_options(EvaluationOptions, OutputOptions, ModelOptions, without=("format", "report", "checkpoint"))
+    command.add_options(
+        EvaluationOptions,
+        OutputOptions,
+        ModelOptions,
+        without=("format", "report", "participant_columns", "checkpoint"),
+    )
 
     command = add_command("score", "score label maps against references")
     command.add("predictions", type=Path, help="a label map or a folder of them")

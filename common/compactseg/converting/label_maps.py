@@ -47,6 +47,8 @@ class OneHotAccuracy(Accuracy):
         output_transform: gives the predictions and the labels, as for `Accuracy`.
     """
 
+    _num_correct: Tensor
+
     def __init__(self, num_classes: int, output_transform: Callable[[Any], Any] = lambda output: output) -> None:
         super().__init__(output_transform)
         self.num_classes = num_classes

@@ -143,7 +143,7 @@ def sliding_window_inference(*arguments: Any, **keywords: Any) -> Any:
         return monai.inferers.sliding_window_inference(*arguments, **keywords)
     given.update(predictor=narrow, with_coord=True)
     try:
-        result = monai.inferers.sliding_window_inference(*call.args, **call.kwargs)
+        result: Any = monai.inferers.sliding_window_inference(*call.args, **call.kwargs)
     except _Unlike:
         return monai.inferers.sliding_window_inference(*arguments, **keywords)
     if narrow.first is None:

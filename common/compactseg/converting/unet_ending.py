@@ -129,7 +129,7 @@ def _pooled(mean: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
 
 def _affine(norm: Any, ending: UNetEnding) -> Tensor:
     """A batch norm that trains also updates its running statistics."""
-    if isinstance(norm, BATCH_NORMS) and not norm.training and norm.running_mean is not None:
+    if not norm.training and getattr(norm, "running_mean", None) is not None:
         mean, variance = (each.expand(ending.shape[0], -1) for each in (norm.running_mean, norm.running_var))
     else:
         mean, variance = ending.moments()
@@ -178,7 +178,7 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
     first, unit = layers if isinstance(layers[-1], ResidualUnit) else (layers, None)
     up = first.conv
     steps = dict(first.adn.named_children()) if hasattr(first, "adn") else {}
-    residual = unit and unit.conv[0].conv
+    residual: Any = unit and unit.conv[0].conv
     is_hooked = any(each._forward_hooks or each._forward_pre_hooks for each in layers.modules())
     if is_hooked or (steps and not unit) or not _is_usual(up, steps, residual):
         return None

@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.datasets.cases import Case
+from compactseg.datasets.modalities import plain_modality
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, warn
-from compactseg.formats.delimited import split_rows
-from compactseg.formats.text import read_structured, read_text
+from compactseg.formats.delimited import plain_title, read_records
+from compactseg.formats.text import read_structured
 from compactseg.version import __version__
 
 DESCRIPTION = "dataset_description.json"
@@ -34,10 +35,6 @@ def entities_of(name: str) -> dict[str, str]:
     return dict(re.findall(r"(?:^|_)([a-z]+)-([A-Za-z0-9+]+)", name.rpartition("/")[2]))
 
 
-def _plain(modality: str) -> str:
-    return re.sub(r"(?<=t[12]|pd)w$|^t2-?(?=flair)", "", modality.lower())
-
-
 def warn_unused(paths: Sequence[Path], reason: str) -> None:
     for path in paths:
         warn(f"{path}: not used, as {reason}")
@@ -46,12 +43,12 @@ def warn_unused(paths: Sequence[Path], reason: str) -> None:
 def bids_scans(root: Path, modalities: Sequence[str]) -> list[Case]:
     """The scans whose suffixes are a model's modalities. If none are, a one-channel model gets every anatomical one."""
     volumes = bids_volumes(root)
-    wanted = list(map(_plain, modalities))
+    wanted = list(map(plain_modality, modalities))
     scans = {path: each for path, each in volumes.items() if each[1] not in NO_SCANS and each[0]}
     components = [path for path, (name, _) in scans.items() if entities_of(name).get("part", "mag") != "mag"]
     warn_unused(components, "it is the phase, or the real or imaginary part of an image")
     scans = {path: each for path, each in scans.items() if path not in components}
-    chosen = {path: each for path, each in scans.items() if _plain(each[1]) in wanted}
+    chosen = {path: each for path, each in scans.items() if plain_modality(each[1]) in wanted}
     if not chosen and len(wanted) == 1:
         chosen = {path: each for path, each in scans.items() if path.parent.name in ("anat", "ct")}
     warn_unused(sorted(volumes.keys() - {*chosen, *components}), f"it is no scan of the kind {' or '.join(modalities)}")
@@ -64,9 +61,9 @@ def bids_scans(root: Path, modalities: Sequence[str]) -> list[Case]:
         return [Case(name, (path,)) for name, path in zip(names, chosen, strict=True)]
     groups = defaultdict[str, dict[str, Path]](dict)
     for path, (name, suffix) in chosen.items():
-        groups[name][_plain(suffix)] = path
+        groups[name][plain_modality(suffix)] = path
     return [
-        Case(name, tuple(own.get(_plain(each), root / f"{name}_{each}.nii.gz") for each in modalities))
+        Case(name, tuple(own.get(plain_modality(each), root / f"{name}_{each}.nii.gz") for each in modalities))
         for name, own in groups.items()
     ]
 
@@ -89,22 +86,21 @@ def without_scans(root: Path, cases: Sequence[Case]) -> list[str]:
     return [name for name in names if name not in having]
 
 
-def read_participants(root: Path) -> dict[str, dict[str, str]]:
-    """The other cells of participants.tsv, by `participant_id` and then by their column's title."""
+def read_participants(root: Path, wanted: Sequence[str]) -> dict[str, dict[str, str]]:
+    """These columns of participants.tsv, by `participant_id` and then by their title."""
     path = root / "participants.tsv"
-    if not path.is_file():
-        return {}
-    try:
-        titles, *rows = [cells for _, cells in split_rows(read_text(path), "\t", path)] or [[]]
-        if "participant_id" not in titles:
-            raise InputError(f"{path}: it has no column participant_id")
-        if len(set(titles)) < len(titles) or any(any(row[len(titles) :]) for row in rows):
-            raise InputError(f"{path}: its cells don't each stand under a title of their own")
-        records = [dict(zip(titles, row + [""] * len(titles), strict=False)) for row in rows]
-        by_id = {f"sub-{record.pop('participant_id').removeprefix('sub-')}": record for record in records}
-        if len(by_id) < len(records):
-            raise InputError(f"{path}: it has several rows for one participant")
-    except InputError as error:
-        warn(f"{error}, so the table of volumes lacks its columns")
-        return {}
-    return by_id
+    records = read_records(path, lambda titles: "participantid" in titles)
+    if not records:
+        raise InputError(f"{path}: found no rows below a column titled participant_id")
+    titles = {plain_title(title): title for title in reversed(records[0][1])}
+    if unknown := [each for each in wanted if plain_title(each) not in titles]:
+        raise InputError(f"{path}: it has no column {unknown[0]}, only {', '.join(records[0][1])}")
+    found: dict[str, dict[str, str]] = {}
+    for where, cells in records:
+        own = {
+            title: cells[title] for title in (each if each in cells else titles[plain_title(each)] for each in wanted)
+        }
+        name = re.sub("(?i)^(sub-)?", "sub-", cells[titles["participantid"]], count=1)
+        if found.setdefault(name, own) != own:
+            raise InputError(f"{where}: {name} has another row above")
+    return found

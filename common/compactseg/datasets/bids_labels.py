@@ -17,7 +17,9 @@ from compactseg.datasets.bids import (
     warn_unused,
 )
 from compactseg.datasets.cases import Case
+from compactseg.datasets.joining import joined_table, onto_table
 from compactseg.datasets.layout import Layout
+from compactseg.datasets.structures import plain_name
 from compactseg.errors import InputError
 from compactseg.formats.tables import read_label_table
 from compactseg.formats.volumes import subfolders
@@ -46,10 +48,32 @@ def read_bids(layout: Layout) -> bool:
     layout.cases = _paired(scans, maps, layout, images)
     paired = {case.name for case in layout.cases}
     warn_unused([scan.images[0] for scan in scans if scan.name not in paired], f"it has no dseg in {derivative}")
-    if layout.table is None and (table := _table_of(next(iter(maps)), derivative)):
-        layout.table = read_label_table(table)
+    layout.has_entities = True
+    _read_tables(layout, derivative)
     layout.name, layout.licence = (str(read_description(root).get(key) or "") or None for key in ("Name", "License"))
     return True
+
+
+def _read_tables(layout: Layout, derivative: Path) -> None:
+    """Where label maps have tables that differ, each one's ids are mapped by their names."""
+    files = {case: _table_of(case.volumes[-1], derivative) for case in layout.cases}
+    if layout.table and len({file.read_bytes() for file in set(files.values()) if file}) < 2:
+        return
+    tables = {file: read_label_table(file) for file in dict.fromkeys(files.values()) if file}
+    distinct = list(
+        {(*table.ids, *map(plain_name, table.names)): table for table in reversed(tables.values())}.values()
+    )
+    if len(distinct) < 2:
+        layout.table = layout.table or next(iter(distinct), None)
+        return
+    table = layout.table = joined_table(list(tables.values()), layout)
+    layout.cases = []
+    for case, file in files.items():
+        if file is None or len(set(map(plain_name, tables[file].names))) < len(tables[file]):
+            raise InputError(f"{case.volumes[-1]}: the tables differ, so it needs one that has a name for each id")
+        case = onto_table(case, tables[file], table)
+        is_whole = len(tables[file]) == len(table)
+        layout.cases.append(replace(case, annotation=replace(case.annotation, annotated=None)) if is_whole else case)
 
 
 def _is_picked(name: str, picks: Mapping[str, str], *, of_scan: bool = False) -> bool:

@@ -12,6 +12,7 @@ from compactseg.datasets.annotation import Annotation
 from compactseg.datasets.cases import Case, Labels, case_name, group_modalities
 from compactseg.datasets.layout import Layout
 from compactseg.errors import InputError
+from compactseg.formats.tables import whole_number
 from compactseg.formats.volumes import exists, name_of, stem, volume_files
 
 
@@ -39,11 +40,20 @@ def read_datalist(layout: Layout) -> bool:
     layout.cases = _listed_cases([entry for entry, _ in entries], layout, named="training" not in layout.content)
     has_folds = any("fold" in entry for entry, _ in entries)
     if held_out or has_folds:
-        chosen = [held if held_out else str(entry.get("fold")) == str(layout.fold) for entry, held in entries]
+        chosen = [held if held_out else fold_of(entry, layout) == layout.fold for entry, held in entries]
         layout.validation = {case.name for case, held in zip(layout.cases, chosen, strict=True) if held}
         if not layout.validation:
             layout.faults.append(f"{layout.file}: no case is in fold {layout.fold}")
     return True
+
+
+def fold_of(entry: dict[str, Any], layout: Layout) -> int:
+    """-1 for a case that is never held out."""
+    given = entry.get("fold")
+    try:
+        return -1 if given is None else whole_number(given, "")
+    except InputError:
+        raise InputError(f"{layout.file}: the fold of {entry.get('label')} is {given!r}, and no whole number") from None
 
 
 def _entries(layout: Layout, key: str) -> list[Any]:

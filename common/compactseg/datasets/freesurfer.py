@@ -45,6 +45,7 @@ def read_freesurfer(layout: Layout) -> bool:
     scans = subject_scans(layout.root)
     if not scans:
         return False
+    layout.has_entities = True
     picked = [f"{each.removeprefix('desc-')}.mgz" for each in layout.entities if each.startswith("desc-")]
     parcellated = all(scan.images[0].with_name("aparc+aseg.mgz").is_file() for scan in scans)
     name = picked[0] if picked else "aparc+aseg.mgz" if parcellated else "aseg.mgz"

@@ -25,15 +25,14 @@ def read_joined(layout: Layout, read: Callable[[Path], Layout]) -> bool:
     tables = [_whole_table(part) for part in parts]
     layout.faults += [fault for part in parts for fault in part.faults]
     layout.modalities = layout.modalities or _shared_modalities(parts, layout)
-    table = _joined_table(tables, layout)
+    table = joined_table(tables, layout)
     layout.is_test = any(part.is_test for part in parts)
     layout.licence = layout.licence or "; ".join(dict.fromkeys(part.licence for part in parts if part.licence)) or None
-    held_out = set()
+    layout.has_entities = any(part.has_entities for part in parts)
     for prefix, part, own in zip(_prefixes(paths), parts, tables, strict=True):
         if part.is_test == layout.is_test:
             layout.cases += [replace(onto_table(case, own, table), name=f"{prefix}/{case.name}") for case in part.cases]
-            held_out |= {f"{prefix}/{name}" for name in part.validation or ()}
-    layout.validation = held_out or None
+            layout.parts[prefix] = part
     layout.table = table.without([each.id for case in layout.cases for each in case.annotation.coarse])
     return True
 
@@ -72,7 +71,7 @@ def _shared_modalities(parts: list[Layout], layout: Layout) -> list[str] | None:
     return named[0] if named else None
 
 
-def _joined_table(tables: list[LabelTable], layout: Layout) -> LabelTable:
+def joined_table(tables: list[LabelTable], layout: Layout) -> LabelTable:
     """A name keeps the id that it first has, unless that is taken. The description's own table comes first."""
     tables = [layout.table, *tables] if layout.table else tables
     spare = max(id_ for table in tables for id_ in (*table.ids, table.ignore or 0)) + 1

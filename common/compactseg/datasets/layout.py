@@ -21,6 +21,7 @@ class Layout:
     wants_test: bool = False
     fold: int = 0
     entities: Sequence[str] = ()  # those that pick among the files of a BIDS data set
+    has_entities: bool = False
     name: str | None = None
     licence: str | None = None
     modalities: list[str] | None = None
@@ -29,6 +30,7 @@ class Layout:
     usual_labels: dict[int, Label] = field(default_factory=dict)  # without a table: the names of ids that may occur
     cases: list[Case] = field(default_factory=list)
     validation: set[str] | None = None
+    parts: dict[str, Layout] = field(default_factory=dict)  # of joined data sets, by their cases' prefix
     is_test: bool = False
     faults: list[str] = field(default_factory=list)
 

@@ -16,6 +16,7 @@ from compactseg.datasets.freesurfer import read_freesurfer
 from compactseg.datasets.joining import read_joined
 from compactseg.datasets.label_maps import read_label_maps
 from compactseg.datasets.layout import Layout
+from compactseg.datasets.modalities import stated_modalities
 from compactseg.datasets.structures import name_structures
 from compactseg.datasets.subjects import read_subjects
 from compactseg.errors import InputError
@@ -71,7 +72,7 @@ def read_layout(
     layout = Layout(root, file, content, test, fold, entities or ())
     layout.name = _text(content.get("name"))
     layout.licence = _text(content.get("licence", content.get("license")))
-    layout.modalities = modalities or _modalities(content.get("channel_names", content.get("modality")), file)
+    layout.modalities = modalities or stated_modalities(content, file)
     try:
         layout.table = _table(content.get("labels"), file or root, labels)
     except InputError as error:
@@ -87,6 +88,8 @@ def read_layout(
             f"{path}: not a data set: it needs imagesTr/ and labelsTr/, images/ and labels/, a datalist, BIDS with "
             "derivatives, FreeSurfer's subjects, a folder with segmentations/ for each case, or label maps alone"
         )
+    if entities and not layout.has_entities and not is_part:
+        layout.faults.append(f"{path}: --entities picks among the files of BIDS or of FreeSurfer, and this is neither")
     if layout.table is None:
         name_structures(layout)
     set_coarse_labels_apart(layout)
@@ -109,15 +112,3 @@ def _table(own: Any, source: Path, override: Path | None) -> LabelTable | None:
     if table.ignore is None and ignore.isdecimal() and int(ignore) not in table.ids:
         return replace(table, ignore=int(ignore))
     return table
-
-
-def _modalities(given: Any, file: Path | None) -> list[str] | None:
-    if given is None:
-        return None
-    if isinstance(given, dict) and given and set(given) == set(map(str, range(len(given)))):
-        return [str(given[str(index)]) for index in range(len(given))]
-    if isinstance(given, dict) and given and not any(key.isdecimal() for key in given):
-        return list(map(str, given.values()))  # as in nnU-Net, only their order counts
-    if isinstance(given, str | list) and given:
-        return [given] if isinstance(given, str) else list(map(str, given))
-    raise InputError(f'{file}: the modalities must be numbered from 0, as in {{"0": "T1", "1": "T2"}}')

@@ -10,6 +10,7 @@ import numpy as np
 
 from compactseg.datasets.cases import Case
 from compactseg.datasets.reading import (
+    fingerprint,
     label_grid,
     one_label_a_voxel,
     open_scan,
@@ -121,6 +122,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
     files = case.files()
     result.figures = {
         "checksums": [sha256(file) for file in files],
+        "fingerprint": fingerprint(image if case.images else ids[None], grid.world),
         "present": present,
         "overlaps": _overlaps(found),
         "spacing": crop.spacing,
@@ -196,5 +198,15 @@ def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable,
         "volumes": counts[counts > 0] * crop.spacing.prod(),
         "faces": np.stack([all_ids[faces.row], all_ids[faces.col], faces.data]),
         "samples": np.reshape(samples, (len(image), len(drawn))).astype(np.float32),
+        "places": _places(classes[voxels], np.array(voxels)[np.argsort(order)] * crop.spacing[:, None], len(table))[
+            counts > 0
+        ],
         "sample_ids": all_ids[classes[voxels]].astype(np.uint32),
     }
+
+
+def _places(classes: np.ndarray, places: np.ndarray, count: int) -> np.ndarray:
+    """Each class's centre, (classes, 3), from that of all the voxels that were drawn. NaN where none of its own was."""
+    offsets = places - places.sum(1, keepdims=True) / max(len(classes), 1)
+    with np.errstate(invalid="ignore"):
+        return np.transpose([np.bincount(classes, each, count) / np.bincount(classes, None, count) for each in offsets])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ class Pair:
         table: gives the ids of structures that go by name.
         relabelling: is applied to each of the two maps that still has the old ids.
         is_relabelled: the prediction is known to have the new ids.
+        own_ids: where the prediction has a table of its own: the id that each of its ids stands for.
     """
 
     case: Case
@@ -36,6 +38,7 @@ class Pair:
     table: LabelTable | None = None
     relabelling: Relabelling | None = None
     is_relabelled: bool = False
+    own_ids: Mapping[int, int] | None = None
 
     def grid(self) -> Volume:
         assert self.case.label is not None
@@ -45,6 +48,8 @@ class Pair:
         if self.relabelling and self.is_relabelled:
             return read_structures(self.prediction, grid, self.table and self.relabelling.table(self.table.structures))
         found = read_structures(self.prediction, grid, self.table, strict=strict)
+        if self.own_ids:
+            return found.relabelled(self.own_ids)
         if self.relabelling and self.relabelling.has_old_ids(found.structures(), in_doubt=True):
             self.relabelling.require_apart(found.structures())
             return found.relabelled(self.relabelling.new_ids)

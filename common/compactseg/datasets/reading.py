@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from nibabel.orientations import apply_orientation, io_orientation
 
 from compactseg.datasets.cases import Case, Labels
 from compactseg.datasets.structures import ids_by_name, plain_name, segment_masks
@@ -155,3 +157,14 @@ def one_label_a_voxel(found: LabelMap, table: LabelTable | None, label: Labels) 
 def read_labels(label: Labels, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> np.ndarray:
     """`read_structures`, with one of the table's ids for each voxel."""
     return one_label_a_voxel(read_structures(label, grid, table, strict=strict), table, label)
+
+
+def fingerprint(image: np.ndarray, affine: np.ndarray) -> str:
+    """Of a scan's voxels, (channels, *space). It is the same in any format, voxel order and order of the channels."""
+    channels = []
+    for channel in image:
+        checksum = hashlib.sha256()
+        for plane in apply_orientation(channel, io_orientation(affine)).T:
+            checksum.update(np.ascontiguousarray(plane, np.float32).data)
+        channels.append(checksum.digest())
+    return hashlib.sha256(b"".join(sorted(channels))).hexdigest()[:16]

@@ -9,11 +9,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from compactseg.datasets.bids import bids_scans, is_bids, read_participants, without_scans
+from compactseg.datasets.bids import bids_scans, is_bids, without_scans
 from compactseg.datasets.cases import LABEL_SUFFIX, Case, case_name, group_modalities, holds_all, name_clashes
 from compactseg.datasets.freesurfer import subject_scans, subjects_in
+from compactseg.datasets.modalities import in_models_order, stated_modalities
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, held_warnings, raise_faults, warn
+from compactseg.formats.text import read_structured
 from compactseg.formats.volumes import KNOWN, exists, name_of, segments_of, stem, volume_files, volumes_in_file
 from compactseg.ledger import is_result
 
@@ -61,6 +63,12 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
     if not cases:
         raise InputError(f"{path}: no scans in here; a scan is {KNOWN}")
     raise_faults(f"{path}: results would overwrite each other", name_clashes(cases))
+    folder = (path if path.is_dir() else path.parent).absolute()
+    description = folder.with_name("dataset.json") if folder.name.startswith("images") else None
+    if len(modalities) > 1 and description and description.is_file():
+        content = read_structured(description)
+        stated = stated_modalities(content, description) if isinstance(content, dict) else None
+        return in_models_order(cases, stated, modalities, description)
     return cases
 
 
@@ -96,11 +104,10 @@ def scan_items(paths: Sequence[Path], modalities: Sequence[str]) -> list[dict[st
     cases = find_scans(path, modalities)
     kind: dict[str, Any] = {
         "study": len(cases) > 1 or (path.is_dir() and cases[0].images != (path,)),
-        "bids": is_bids(path),
+        "bids": is_bids(path) and str(path),
     }
     if is_bids(path):
         kind["skipped"] = dict.fromkeys(without_scans(path, cases), f"skipped, as it has no {' or '.join(modalities)}")
         for name, reason in kind["skipped"].items():
             warn(f"{path / name}: {reason}")
-        kind["participants"] = read_participants(path)
     return [case.as_item() | kind for case in cases]

@@ -19,6 +19,7 @@ from compactseg.datasets.figure_cache import FigureCache
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.measure import Measured, Rules
+from compactseg.datasets.odd_cases import Profile, odd_cases
 from compactseg.datasets.splits import split_cases
 from compactseg.datasets.targets import never_annotated
 from compactseg.errors import InputError, counted, held_warnings, raise_faults, warn
@@ -68,6 +69,8 @@ class Survey:
     tissues: dict[int, Tissue]
     checksums: dict[str, list[str]]  # of each case's files, by its name
     digest: str  # changes with any file's content, the split or the table
+    fingerprints: list[str]  # of the training cases' scans
+    folds: int  # how many the split has
 
     @property
     def painted(self) -> bool:
@@ -91,6 +94,8 @@ class _Tally:
         self.samples = samples
         self.digest = hashlib.sha256()
         self.checksums: dict[str, list[str]] = {}
+        self.fingerprints: dict[str, str] = {}
+        self.profiles: dict[str, Profile] = {}
         self.overlaps: dict[frozenset[int], tuple[int, ...]] = {}  # each combination's ids, the smallest first
         self.ids: set[int] = set()
         self.columns = defaultdict[str, list[Any]](list)
@@ -100,6 +105,8 @@ class _Tally:
 
     def add_case(self, case: Case, figures: dict[str, Any], for_training: bool) -> None:
         self.checksums[case.name] = list(map(str, figures["checksums"]))
+        self.fingerprints[case.name] = str(figures["fingerprint"])
+        self.profiles[case.name] = Profile.of(figures)
         self.digest.update(repr((for_training, self.checksums[case.name])).encode())
         if annotation := case.annotation.as_item():
             self.digest.update(repr(annotation).encode())
@@ -162,7 +169,7 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
     if tissues and layout.cases and layout.cases[0].images:
         faults.append(f"{options.tissues}: --tissues is for label maps without images, and {path} has images")
     try:
-        training, validation = split_cases(layout, options, seed)
+        training, validation, folds = split_cases(layout, options, seed)
     except InputError as error:
         faults.append(str(error))
         training = layout.cases
@@ -174,6 +181,12 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
     rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues)
     with held_warnings() as warnings:
         tally = _tally(cases, len(training), rules, faults)
+    if not faults and (twins := _twins(tally.fingerprints)):
+        warn(f"{path}: these cases are copies of one scan, and so stay on one side of the split: {id_list(twins)}")
+        training, validation, folds = split_cases(layout, options, seed, tally.fingerprints)
+        cases = [*training, *validation]
+        with held_warnings():
+            tally = _tally(cases, len(training), rules, faults)
     table = None if faults else _whole_table(layout, tally.ids)
     if table and (combined := _with_overlaps(table, tally.overlaps, cases)):
         table = combined  # only now are the classes known, so the cases are measured again
@@ -195,6 +208,9 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
         warn("no case is held out for validation, so the last weights count as the best")
     if not training[0].images:
         warn(f"{path}: there are only label maps, so training paints a random image for each patch")
+    scans = _scan_figures(tally, layout.modalities)
+    for name, doubt in odd_cases(tally.profiles, scans["modalities"], table):
+        warn(f"{path}: the case {name} stands out, as {doubt}")
     return Survey(
         name=layout.name,
         licence=layout.licence,
@@ -205,9 +221,18 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
         tissues=tissues,
         checksums=tally.checksums,
         digest=digest.hexdigest(),
-        **_scan_figures(tally, layout.modalities),
+        fingerprints=[tally.fingerprints[case.name] for case in training],
+        folds=folds,
+        **scans,
         **_class_figures(tally, table, training),
     )
+
+
+def _twins(fingerprints: dict[str, str]) -> list[str]:
+    names = defaultdict(list)
+    for name, fingerprint in sorted(fingerprints.items()):
+        names[fingerprint].append(name)
+    return [" and ".join(each) for each in names.values() if len(each) > 1]
 
 
 def _samples_a_case(cases: int) -> int:

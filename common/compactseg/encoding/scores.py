@@ -25,6 +25,7 @@ _LIBRARIES = (
     str(Path(__file__).parents[1]),
     str(Path(monai.__file__).parent / "data"),
 )
+_GRAD_FN, _REQUIRES_GRAD = (getattr(Tensor, name).__get__ for name in ("grad_fn", "requires_grad"))
 # What can be answered without the values.
 _DESCRIPTIONS = {
     *(getattr(Tensor, name).__get__ for name in "shape ndim dtype device layout requires_grad grad_fn".split()),
@@ -79,7 +80,7 @@ class Scores(Tensor):
         if not torch.is_grad_enabled() and any(each.requires_grad for each in form.ending.tensors()):
             form = replace(form, ending=form.ending.mapped(Tensor.detach))
         scores = _Deferred.apply(MetaScores if isinstance(like, MetaTensor) else Scores, form, *form.ending.tensors())
-        scores._node = scores._own(Tensor.grad_fn.__get__)
+        scores._node = scores._own(_GRAD_FN)
         return scores.copy_meta_from(like) if isinstance(like, MetaTensor) else scores
 
     def _own(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -94,7 +95,7 @@ class Scores(Tensor):
 
     def _has_own_node(self) -> bool:
         """Someone's autograd function may have returned it. DistributedDataParallel's hands on a plain copy."""
-        node = self._own(Tensor.grad_fn.__get__)
+        node = self._own(_GRAD_FN)
         if node is not self._node and type(node).__name__ == "_DDPSinkBackward":
             for form in (each.form for each, _ in node.next_functions if hasattr(each, "form")):
                 if _is_detached_from(self.form, form):
@@ -104,7 +105,7 @@ class Scores(Tensor):
 
     def real_scores(self) -> Tensor:
         if self._real is None:
-            with torch.inference_mode(False), torch.set_grad_enabled(self._own(Tensor.requires_grad.__get__)):
+            with torch.inference_mode(False), torch.set_grad_enabled(self._own(_REQUIRES_GRAD)):
                 real = self._computed()
                 self._real = MetaTensor(real.as_subclass(Tensor)) if isinstance(self, MetaTensor) else real
         if isinstance(self, MetaTensor):
@@ -156,7 +157,7 @@ class Scores(Tensor):
         return function(*args, **kwargs)
 
 
-class MetaScores(Scores, MetaTensor):  # type: ignore[misc]
+class MetaScores(Scores, MetaTensor):
     """The scores for a MetaTensor."""
 
 

@@ -10,23 +10,18 @@ from typing import Any
 from ignite.engine import Events
 
 from compactseg import processes
-from compactseg.datasets.bids import is_bids
 from compactseg.datasets.cases import Case
-from compactseg.datasets.joining import onto_table
-from compactseg.datasets.layout import Layout
-from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.pairs import Pair, warn_of_other_ids
 from compactseg.datasets.reading import read_case_structures
-from compactseg.datasets.structures import goes_by_name, ids_by_name, plain_name
-from compactseg.errors import InputError, held_warnings, raise_faults, warn
+from compactseg.errors import held_warnings, warn
+from compactseg.evaluation.cases import TRAINED_ON
 from compactseg.evaluation.metrics import CaseScore, mean_dice, score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
-from compactseg.files import is_intact, user_path
+from compactseg.files import user_path
 from compactseg.formats.relabel_tables import read_relabelling
-from compactseg.formats.text import read_structured
 from compactseg.formats.volume import Volume
-from compactseg.imaging.labels import LabelTable, id_list
+from compactseg.imaging.labels import id_list
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.relabelling import Relabelling
 from compactseg.inference.certainty import Certainty
@@ -34,67 +29,10 @@ from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import output_labels
 from compactseg.inference.results import result_path
-from compactseg.options.inference import CASES, ScoreOptions
+from compactseg.options.inference import ScoreOptions
 from compactseg.plan import Plan
-from compactseg.values import choice
 
 MEAN_DICE = "val_mean_dice"
-
-
-def evaluation_items(
-    dataset_dir: object, plan: Plan, *, cases: str, bundle_root: object, entities: object = None
-) -> list[dict[str, Any]]:
-    """The labelled cases to score.
-
-    `cases` is "test", "validation" (those that this bundle's training held out), "all" (the training and validation
-    cases), or "auto": the test cases if there are any, else all.
-    """
-    choice("cases", cases, CASES)
-    if dataset_dir is None:
-        return []
-    path = user_path(dataset_dir, "dataset_dir")
-    modalities = plan.modalities if is_bids(path) else None
-    picked = ScoreOptions().updated(entities=entities).entities
-    layout = read_layout(path, modalities=modalities, entities=picked, test=cases in ("auto", "test"))
-    raise_faults(f"{path} can't be used", layout.faults)
-    if cases == "test" and not layout.is_test:
-        raise InputError(f"{path}: it has no labelled test cases")
-    split_file = user_path(bundle_root, "bundle_root") / "training" / "split.json"
-    chosen = layout.cases
-    if cases == "validation":
-        held_out = _read_split(split_file)["val"]
-        chosen = [case for case in chosen if case.name in held_out]
-        if not chosen:
-            raise InputError(f"{path}: it has none of the validation cases in {split_file}")
-    elif (
-        split_file.exists() and not layout.is_test and {c.name for c in chosen} & set(_read_split(split_file)["train"])
-    ):
-        warn(f"{path}: some cases have the names of this model's training cases; --cases validation leaves them out")
-    ignore = layout.table.ignore if layout.table else None
-    if not all(case.images for case in chosen):
-        raise InputError(f"{path}: it has label maps, and no images to segment")
-    if layout.table and _is_numbered_otherwise(layout, plan.table):
-        own = chosen[0].annotation.with_coarse(layout.table)
-        table = replace(plan.table, ignore=plan.table.ignore or max(plan.label_ids) + 1)
-        chosen = [onto_table(case, own, table) for case in chosen]
-        ignore = ignore and table.ignore
-    return [{**case.as_item(), "ignore": ignore} for case in chosen]
-
-
-def _is_numbered_otherwise(layout: Layout, table: LabelTable) -> bool:
-    """Whether a data set's label maps have the model's names under other ids, as one of several joined ones may."""
-    if layout.table is None or any(case.annotation.coarse or goes_by_name(case.label or ()) for case in layout.cases):
-        return False
-    by_name = ids_by_name(table)
-    ids = [by_name.get(plain_name(name)) for name in layout.table.names[1:]]
-    return None not in ids and len(by_name) >= len(table) and ids != layout.table.ids[1:]
-
-
-def _read_split(path: Path) -> dict[str, list[str]]:
-    split = read_structured(path)
-    if not isinstance(split, dict) or not is_intact(split) or not {"train", "val"} <= split.keys():
-        raise InputError(f"{path}: it is damaged or has been changed, so the training's cases are unknown")
-    return split
 
 
 class Validator:
@@ -173,8 +111,10 @@ class ScoreReporter(Validator):
         hausdorff: bool = False,
         surface_tolerance: float | None = None,
         relabel: object = None,
+        overwrite: bool = False,
     ) -> None:
         super().__init__(plan)
+        self.overwrite = overwrite
         self.output_dir = output_dir
         self.relabelling = read_relabelling(relabel)
         chosen = ScoreOptions(hausdorff=hausdorff, surface_tolerance=surface_tolerance)
@@ -197,7 +137,15 @@ class ScoreReporter(Validator):
             if self.relabelling:
                 labels = [*self.relabelling.labels.values(), *self.relabelling.table(self.plan.table.structures).labels]
             names = {label.id: label.name for label in labels}
-            write_results(folder, self.scores, names, {pair.case.name: pair for pair in pairs})
+            entries = engine.dataset.data
+            seen = {
+                "trained_on": [each["name"] for each in entries if each.get(TRAINED_ON)],
+                "left_out": entries[0].get("left_out"),
+            }
+            sources = {pair.case.name: pair for pair in pairs}
+            write_results(
+                folder, self.scores, names, sources, only=self.options["only"], overwrite=self.overwrite, seen=seen
+            )
 
 
 def evaluated_pair(entry: dict[str, Any], folder: Path, plan: Plan, relabelling: Relabelling | None = None) -> Pair:

@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import logging
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from compactseg.datasets.cases import Case
 from compactseg.datasets.pairs import Pair
 from compactseg.errors import InputError
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
-from compactseg.files import csv_text, json_text
-from compactseg.ledger import write_result
+from compactseg.files import checksum_of, csv_text, json_text, sha256
+from compactseg.ledger import Owner, locked, look_up, taken, write_result
 
 logger = logging.getLogger(__name__)
 
@@ -55,14 +56,41 @@ def _mean_of(scores: list[StructureScore], name: str) -> dict[str, Any]:
     return {"id": scores[0].id, "name": name, "cases": len(scores), **means}
 
 
+def _source(pair: Pair, only: Collection[int] | None) -> str:
+    """Of what a case's score is of. A result of ours stands for its scan and its model."""
+    predictions = Case("", (), pair.prediction).files()
+    made = [(look_up(each)[1] or {}).get("source") if look_up(each)[0] is Owner.US else None for each in predictions]
+    references = Case("", (), pair.case.label).files()
+    checksums = [source or sha256(path) for source, path in zip(made, predictions, strict=True)]
+    return checksum_of(pair.case.name, checksums, list(map(sha256, references)), only and sorted(only))[:16]
+
+
 def write_results(
-    folder: Path, scores: Sequence[CaseScore], names: Mapping[int, str], sources: Mapping[str, Pair]
+    folder: Path,
+    scores: Sequence[CaseScore],
+    names: Mapping[int, str],
+    sources: Mapping[str, Pair],
+    *,
+    only: Collection[int] | None,
+    overwrite: bool,
+    seen: Mapping[str, list[str] | None] | None = None,
 ) -> None:
-    """Write scores.csv, scores.json and report.html, and log the mean. `sources` has each case's files."""
+    """Write scores.csv, scores.json and report.html. They replace earlier ones only if they cover all that those did.
+
+    Args:
+        folder: for the files.
+        scores: of each case.
+        names: of the structures, by id.
+        sources: each case's files.
+        only: the structures that were scored, if not all.
+        overwrite: replace any earlier scores.
+        seen: the cases that the model trained on: those that were scored as "trained_on", the others as "left_out".
+    """
     scores = sorted(scores, key=lambda score: score.name)
     if mean_dice(scores)[0] is None:
         raise InputError(f"{folder}: there is nothing to score, as no map holds any of the structures")
     summary = summarise(scores, names)
+    summary.update(item for item in (seen or {}).items() if item[1])
     titles = {each["id"]: each["name"] for each in summary["structures"]}
     columns = ["case", "id", "name", *StructureScore._fields[1:]]
     if all(each["surface_dice"] is None for each in summary["structures"]):
@@ -71,8 +99,19 @@ def write_results(
         [score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures
     ]
     rows += [[score.name, None, *region, None, None, None, None] for score in scores for region in score.regions]
-    write_result(folder / "scores.csv", csv_text([row[: len(columns)] for row in [columns, *rows]]))
-    write_result(folder / "scores.json", json_text(summary))
+    rows = [row[: len(columns)] for row in rows]
+    if trained_on := summary.get("trained_on"):
+        columns.append("trained_on")
+        rows = [[*row, "yes" if row[0] in trained_on else "no"] for row in rows]
+    text = csv_text([columns, *rows])
+    covered = [_source(sources[score.name], only) for score in scores]
+    with locked(folder):
+        owner, notes = look_up(path := folder / "scores.csv")
+        if owner is Owner.US and not overwrite and path.read_bytes() != text.encode():
+            if not notes or not set(notes["covered"]) <= set(covered):
+                raise taken(path, "the scores of other label maps or structures")
+        write_result(folder / "scores.csv", text, {"covered": covered})
+        write_result(folder / "scores.json", json_text(summary))
     from compactseg.reports.score_page import score_report  # it loads Matplotlib, which segmenting doesn't need
 
     write_result(folder / "report.html", score_report(summary, sources))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import nn
@@ -44,11 +45,33 @@ def with_scores(network: nn.Module, channels: int, window: Sequence[int], source
         return uncut(network.eval(), small_examples(channels, window), regions=True)
 
 
+class _PlainWhileItFits(nn.Module):
+    """A backbone that gives way to its lean twin once the device has run out of memory."""
+
+    def __init__(self, plain: nn.Module, leaner: nn.Module) -> None:
+        super().__init__()
+        self.plain = plain
+        self.leaner = leaner
+        self.fits = True
+
+    def forward(self, image: torch.Tensor) -> Any:
+        if self.fits:
+            with suppress(torch.OutOfMemoryError):
+                return self.plain(image)
+            self.fits = False
+        return self.leaner(image)
+
+
 def made_fast(network: Segmenter, device: torch.device) -> Segmenter:
     """In eval mode on the device."""
     use_fast_layers(network.backbone)
     place(network, device)
-    return (lean(network) if unet_layers(network.backbone) else network).eval()
+    if not unet_layers(network.backbone):
+        return network.eval()
+    leaner = lean(network)
+    if device.type != "cpu":  # on a CPU the lean backbone is the faster one too
+        leaner.backbone = _PlainWhileItFits(network.backbone, leaner.backbone)
+    return leaner.eval()
 
 
 def as_segmenter(

@@ -78,6 +78,14 @@ def _coarse_task(name: str, settings: dict[str, Any]) -> str:
     return "total_fast" if settings["robust_crop"] else "total_fastest"
 
 
+def _download_of(number: int, wanted: str) -> str:
+    """Its download command has other names for some tasks, and has some weights only as part of another task."""
+    from totalsegmentator.bin.totalseg_download_weights import TASK_TO_ID
+
+    having = sorted((len(numbers), name) for name, numbers in TASK_TO_ID.items() if number in numbers)
+    return wanted if number in TASK_TO_ID.get(wanted, ()) else having[0][1] if having else "all"
+
+
 def _part(number: int, name: str, settings: dict[str, Any], wanted: str) -> Part:
     from totalsegmentator import map_to_binary
     from totalsegmentator.config import get_weights_dir
@@ -86,9 +94,10 @@ def _part(number: int, name: str, settings: dict[str, Any], wanted: str) -> Part
     data_set = get_weights_dir() / TASK_ID_WEIGHTS_CONFIGS[number]["foldername"]
     folder = data_set / f"{settings['trainer']}__{settings['plans'] or 'nnUNetPlans'}__{settings['model']}"
     if not (folder / "plans.json").is_file():
+        download = _download_of(number, wanted)
         raise InputError(
             f"{folder}: these weights of TotalSegmentator's aren't there. Get them with `totalseg_download_weights "
-            f"-t {wanted}`, or name their folder in the environment variable TOTALSEG_WEIGHTS_PATH"
+            f"-t {download}`, or name their folder in the environment variable TOTALSEG_WEIGHTS_PATH"
         )
     names = map_to_binary.class_map[name]
     own_names = names

@@ -27,8 +27,6 @@ from compactseg.networks.segmenter import Segmenter
 from compactseg.own_modules import OwnModules
 from compactseg.values import fraction, switch
 
-_MOST_RESAMPLED = 32  # classes. With more, the scores on the scan's grid would take too much memory
-
 
 def inference_config(folder: Path) -> Path | None:
     return next((path for ending in STRUCTURED if (path := folder / "configs" / f"inference{ending}").is_file()), None)
@@ -110,13 +108,10 @@ def _segmenter(
     window = window_of(own_inferer)
     can_stream = window is not None and after.keeps_order()
     window = window or (96,) * (2 if is_2d(network) else 3)
-    if can_stream and not after.resamples_scores():
-        return as_segmenter(network, channels, window, source, device), True
+    if can_stream and (not after.resamples_scores() or after.takes_classes_apart()):
+        return as_segmenter(network, channels, window, source, device), not after.resamples_scores()
     whole = with_scores(network, channels, window, source)
     classes = whole.head.out_channels
-    if can_stream and classes > _MOST_RESAMPLED:
-        warn(f"{source}: it resamples its scores, and compactseg its labels, so labels can differ at boundaries")
-        return as_segmenter(network, channels, window, source, device), True
     warn(
         f"{source}: its own steps need the scores of the whole scan, so those are stored. They take {4 * classes:,} "
         f"bytes a voxel, or {4 * classes * 256**3 // 2**20:,} MiB for 256 x 256 x 256, and a few times that while they "
@@ -146,7 +141,8 @@ def zoo_pipeline(
         modalities = _modalities(parser, loaded_keys(before)[0], network)
         _load_weights(network, path)
         segmenter, is_streamed = _segmenter(network, len(modalities), own_inferer, after, source, target)
-        outputs = len(segmenter.label_ids) if is_streamed else segmenter.head.out_channels
+        is_cut = window_of(own_inferer) is not None and (is_streamed or after.takes_classes_apart())
+        outputs = len(segmenter.label_ids) if is_cut else segmenter.head.out_channels
         table = after.table(_channel_names(parser, outputs), source)
         after = after.after_early_argmax() if is_streamed else after
     note_origin(segmenter, origin_in(parser.get("_meta_") or {}, folder.resolve().name, sha256(path)))
@@ -155,6 +151,6 @@ def zoo_pipeline(
     inferer = (ZooInferer if is_streamed else OwnInferer)(
         own_inferer, switch("amp", amp, wants_amp and target.type == "cuda"), modules
     )
-    steps = BundleSteps(before, after, len(modalities), table, modules)
+    steps = BundleSteps(before, after, len(modalities), table, modules, segmenter.head if is_cut else None)
     checksum = checksum_of(settings, origins_of(segmenter), [sha256(each) for each in sorted(folder.glob("**/*.py"))])
     return Pipeline(table, modalities, steps.before, inferer, segmenter, steps.after, checksum=checksum)

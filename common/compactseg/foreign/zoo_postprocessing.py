@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from compactseg.imaging.labels import Label, LabelTable
 
 # What may come before the argmax, as it doesn't change which class is best.
 _KEEPS_ORDER = (transforms.Activationsd, transforms.EnsureTyped, transforms.ToDeviced, transforms.ToTensord)
+_NEED_SKIMAGE = (transforms.KeepLargestConnectedComponentd, transforms.RemoveSmallObjectsd)
 # What can be undone without mixing voxels.
 _MOVES_VOXELS = (
     *(transforms.Orientationd, transforms.Flipd, transforms.Rotate90d, transforms.Transposed),
@@ -59,6 +61,21 @@ class Postprocessing(NamedTuple):
         ]
         return any(isinstance(each, InvertibleTransform) and not isinstance(each, _MOVES_VOXELS) for each in inverted)
 
+    def takes_classes_apart(self) -> bool:
+        """Whether the steps on the scores can have a few classes at a time, once a softmax at their start is done."""
+        changing = [step for step in self.on_scores if isinstance(step, transforms.Activationsd | transforms.Invertd)]
+        return self.keeps_order() and not any(map(is_softmax, self._up_to_last_inversion(changing)[1:]))
+
+    @staticmethod
+    def _up_to_last_inversion(steps: list[Any]) -> list[Any]:
+        return steps[
+            : max((at + 1 for at, step in enumerate(steps) if isinstance(step, transforms.Invertd)), default=0)
+        ]
+
+    def before_argmax(self) -> list[Any]:
+        """What follows the last `Invertd` doesn't change which class is best."""
+        return self._up_to_last_inversion(self.on_scores)
+
     def after_early_argmax(self) -> Postprocessing:
         """For labels in place of the scores."""
         inversions = [step for step in self.on_scores if isinstance(step, transforms.Invertd)]
@@ -75,6 +92,8 @@ class Postprocessing(NamedTuple):
 
     def table(self, names: Sequence[str], source: Path) -> LabelTable:
         """The labels of the results, from the names of the network's channels."""
+        if any(isinstance(step, _NEED_SKIMAGE) for step in self.on_labels) and not find_spec("skimage"):
+            raise InputError(f"{source}: its postprocessing needs a package that isn't there: pip install scikit-image")
         if self.threshold is not None:
             return LabelTable.of(self._labels_of_masks(names, source), source)
         merged = defaultdict(list)
@@ -104,3 +123,7 @@ class Postprocessing(NamedTuple):
 
 def flattened(steps: Any) -> list[Any]:
     return list(steps.flatten().transforms) if isinstance(steps, transforms.Compose) else [steps]
+
+
+def is_softmax(step: Any) -> bool:
+    return any(getattr(step, "softmax", ()))

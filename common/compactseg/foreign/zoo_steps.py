@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import re
 import tempfile
+from collections.abc import Iterator
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +17,10 @@ from monai.data import MetaTensor
 from torch import Tensor
 
 from compactseg.datasets.reading import read_scan
+from compactseg.encoding.endings import linear_scores
 from compactseg.encoding.losses import plain_tensor
 from compactseg.errors import InputError
-from compactseg.foreign.zoo_postprocessing import Postprocessing, flattened
+from compactseg.foreign.zoo_postprocessing import Postprocessing, flattened, is_softmax
 from compactseg.imaging.grids import onto_grid, same_place
 from compactseg.imaging.labels import LabelTable, distinct_ids, id_list
 from compactseg.inference.pipeline import Item
@@ -26,6 +29,7 @@ from compactseg.inference.probabilities import MAPS, ProbabilityMaps
 from compactseg.own_modules import OwnModules
 
 _LABEL_KEY = re.compile("label|seg|mask")
+_CLASSES_AT_ONCE = 4
 
 
 class _OneWay:
@@ -67,6 +71,7 @@ class BundleSteps:
         channels: of a scan.
         table: has the ids that may come out.
         modules: its own.
+        head: if the inferer gives features in place of those scores: what makes scores of them.
     """
 
     def __init__(
@@ -76,7 +81,9 @@ class BundleSteps:
         channels: int,
         table: LabelTable,
         modules: OwnModules,
+        head: Any = None,
     ) -> None:
+        self._head = head
         self._before = before
         self._after = after
         self._modules = modules
@@ -104,18 +111,49 @@ class BundleSteps:
         prepared["image"].meta["filename_or_obj"] = str(scan[0].path)
         return item | prepared | {"grid": scan[0]}
 
+    def _each_class(self, item: Item) -> Iterator[Tensor]:
+        """Each class's scores or probabilities after the bundle's steps, which get a few classes at a time."""
+        features = plain_tensor(item["pred"])[None]
+        weight, bias = (each.detach() for each in self._head.class_scorer())
+        groups = list(zip(weight.split(_CLASSES_AT_ONCE), bias.split(_CLASSES_AT_ONCE), strict=True))
+        steps = self._after.before_argmax()
+        has_softmax = any(map(is_softmax, steps))
+        sums = (linear_scores(features, *group)[0].logsumexp(0) for group in groups)
+        log_total = reduce(torch.logaddexp, sums) if has_softmax else None
+        for group in groups:
+            scores = linear_scores(features, *group)[0]
+            scores = scores if log_total is None else scores.sub_(log_total).exp_()
+            part = item | {"pred": MetaTensor(scores).copy_meta_from(item["pred"])}
+            for step in steps:
+                part = part if is_softmax(step) else step(part)
+            yield from part["pred"].split(1)
+
     def _discrete(self, item: Item, maps: ProbabilityMaps | None) -> Item:
-        """From the scores of the whole scan."""
-        for step in self._after.on_scores:
-            item = step(item)
-        if self._after.threshold is not None:
-            return self._after.threshold(item)
-        scores = item["pred"]
+        """From the scores of the whole scan, or from its features."""
+        steps = self._after.before_argmax() if self._head else self._after.on_scores
+        if not self._head:
+            for step in steps:
+                item = step(item)
+            if self._after.threshold is not None:
+                return self._after.threshold(item)
+
+        def each_class() -> Iterator[Tensor]:
+            return self._each_class(item) if self._head else iter(item["pred"].split(1))
+
+        classes = each_class()
+        first = next(classes)
+        best = plain_tensor(first).clone()
+        labels = torch.zeros_like(best, dtype=torch.int32)
+        for number, scores in enumerate(map(plain_tensor, classes), 1):
+            labels.masked_fill_(scores > best, number)
+            torch.maximum(best, scores, out=best)
         if maps:
-            is_softmax = any(any(getattr(step, "softmax", ())) for step in self._after.on_scores)
-            values = plain_tensor(scores).cpu()
-            maps.take(values.clamp_min(1e-30).log() if is_softmax else values)
-        return item | {"pred": MetaTensor(plain_tensor(scores).argmax(0, keepdim=True)).copy_meta_from(scores)}
+            values = (plain_tensor(each)[0].cpu() for each in each_class())
+            maps.take(
+                (each.clamp_min(1e-30).log() for each in values) if any(map(is_softmax, steps)) else values,
+                labels[0].cpu(),
+            )
+        return item | {"pred": MetaTensor(labels).copy_meta_from(first)}
 
     def after(self, item: Item) -> Item:
         grid = item.pop("grid")

@@ -2,16 +2,16 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from compactseg.errors import InputError
 from compactseg.files import user_path
-from compactseg.formats.delimited import Row, is_number, plain_title, split_rows
-from compactseg.formats.tables import colour_in, read_label_table, whole_number
-from compactseg.formats.text import STRUCTURED, read_structured, read_text
+from compactseg.formats.delimited import by_plain_titles, is_number, read_records
+from compactseg.formats.table_columns import colours_in
+from compactseg.formats.tables import read_label_table, whole_number
+from compactseg.formats.text import STRUCTURED, read_structured
 from compactseg.imaging.labels import MAX_ID, Label
 from compactseg.imaging.relabelling import Relabelling
 
@@ -44,14 +44,15 @@ def _read(path: Path) -> Relabelling:
     new_ids: dict[int, int] = {}
     labels: dict[int, Label] = {}
     old_names = {}
-    for where, cells in _structured(path) if path.suffix.lower() in STRUCTURED else _delimited(path):
+    records = list(_structured(path) if path.suffix.lower() in STRUCTURED else _delimited(path))
+    for (where, cells), colour in zip(records, colours_in(records), strict=True):
         old, new = (whole_number(_first(cells, titles), where) for titles in (_FROM_TITLES, _TO_TITLES))
         if not (0 <= old <= MAX_ID and 0 <= new <= MAX_ID) or (new and not old):
             raise InputError(f"{where}: ids lie between 0 and {MAX_ID}, and the background stays 0")
         if new_ids.setdefault(old, new) != new:
             raise InputError(f"{where}: id {old} is to become both {new_ids[old]} and {new}")
         name = " ".join(str(_first(cells, _NAME_TITLES)).split())
-        if name and new and labels.setdefault(new, Label(new, name, colour_in(dict(cells), where))).name != name:
+        if name not in ("", "n/a") and new and labels.setdefault(new, Label(new, name, colour)).name != name:
             raise InputError(f"{where}: the new id {new} is both {labels[new].name!r} and {name!r}")
         if old_name := cells.get("fromname"):
             old_names[old] = str(old_name)
@@ -72,30 +73,13 @@ def _structured(path: Path) -> Iterator[Record]:
         yield f"{path}, id {old}", {"from": old, "to": new}
 
 
-def _is_comment(cells: list[str]) -> bool:
-    """A spreadsheet's error, such as #N/A, is none."""
-    return cells[0].startswith("#") and not re.fullmatch(r"#[A-Z/0]+[!?]?", cells[0])
-
-
-def _titles_and_rows(rows: list[Row]) -> tuple[list[str], list[Row]] | None:
+def _delimited(path: Path) -> Sequence[Record]:
     """A table of two or three columns needs no titles."""
-    for position, (_, cells) in enumerate(rows[:50]):
-        titles = list(map(plain_title, cells))
-        if set(titles) & set(_FROM_TITLES) and set(titles) & set(_TO_TITLES):
-            return titles, rows[position + 1 :]
-    if rows and len(first := rows[0][1]) in (2, 3) and all(map(is_number, first[:2])):
-        return ["from", "to", "name"], rows
-    return None
-
-
-def _delimited(path: Path) -> Iterator[Record]:
-    text = read_text(path)
-    tables = ([row for row in split_rows(text, each, path) if not _is_comment(row[1])] for each in "\t;,| ")
-    found = next(filter(None, map(_titles_and_rows, tables)), None)
-    if found is None:
+    records = read_records(
+        path,
+        lambda titles: set(titles) & set(_FROM_TITLES) and set(titles) & set(_TO_TITLES),
+        lambda row: ["from", "to", "name"] if len(row) in (2, 3) and all(map(is_number, row[:2])) else None,
+    )
+    if records is None:
         raise InputError(f"{path}: found no table with columns titled 'from' and 'to'")
-    titles, rows = found
-    for number, cells in rows:
-        if any(cells[len(titles) :]):
-            raise InputError(f"{path}, line {number}: it has more cells than there are titles")
-        yield f"{path}, line {number}", dict(zip(titles, cells, strict=False))
+    return by_plain_titles(records)

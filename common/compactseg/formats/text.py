@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import itertools
 import json
 import re
@@ -10,33 +9,22 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from bs4.dammit import UnicodeDammit
 
 from compactseg.errors import InputError
 
 STRUCTURED = (".json", ".yaml", ".yml")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def read_text(path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32 text with plain line ends. A legacy code page can't be told for sure, and is refused."""
+    """Unicode or Windows-1252, as Excel saves it, with plain line ends."""
     try:
-        raw = path.read_bytes()
+        decoded = UnicodeDammit(path.read_bytes() or b"\n", user_encodings=["utf-8", "windows-1252"])
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
-    unmarked = "utf-16-be" if raw[:1] == b"\0" else "utf-16-le" if raw[1:2] == b"\0" else "utf-8"
-    try:
-        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), unmarked))
-    except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: byte {raw[error.start]:#x} is not UTF-8; save it as UTF-8") from None
-    text = re.sub(r"\r+\n?", "\n", text.replace("\ufeff", "").rstrip("\x1a\0"))
-    if "\0" in text:
-        raise InputError(f"{path}: not a text file")
+    text = re.sub(r"\r+\n?", "\n", (decoded.unicode_markup or "").replace("\ufeff", "").rstrip("\x1a\0"))
+    if "\0" in text or decoded.contains_replacement_characters:
+        raise InputError(f"{path}: not a text file; save it as UTF-8")
     return text
 
 

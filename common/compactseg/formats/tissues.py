@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.formats.delimited import read_records
+from compactseg.formats.delimited import by_plain_titles, is_missing, read_records
 from compactseg.formats.tables import whole_number
 from compactseg.imaging.labels import MAX_ID, distinct_ids
 
@@ -24,10 +24,11 @@ class Tissue(NamedTuple):
 def read_tissues(path: Path) -> dict[int, Tissue]:
     """By id, from the columns `id` and any of `tissue`, `class` and `close_mm`."""
     found: dict[int, Tissue] = {}
-    records = read_records(path, "id")
+    records = by_plain_titles(read_records(path, lambda titles: "id" in titles) or [])
     if not any(cells.keys() & {"tissue", "class"} for _, cells in records):
-        raise InputError(f"{path}: it needs a column titled 'tissue' or 'class', and a row below the titles")
+        raise InputError(f"{path}: it needs the columns 'id' and 'tissue' or 'class', and a row below their titles")
     for where, cells in records:
+        cells = {title: cell for title, cell in cells.items() if not is_missing(cell)}
         id_ = whole_number(cells.get("id", ""), where)
         trained_as = whole_number(cells["class"], where) if cells.get("class") else id_
         radius = (cells.get("closemm") or "0").replace(",", ".")

@@ -5,20 +5,20 @@ The steps after the inferer move them as they move the labels.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from compactseg.encoding.heads import has_class_scores
 from compactseg.encoding.likelihoods import has_probabilities, log_probability
 from compactseg.errors import InputError
 from compactseg.imaging.labels import LabelTable, id_list
 from compactseg.imaging.relabelling import Relabelling
-from compactseg.inference.joined import linear_segmenter
 from compactseg.kernels.chunks import chunks
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
@@ -93,15 +93,21 @@ class ProbabilityMaps:
             target = np.moveaxis(array, axis, 0)[index]
             target[...] = values.mul_(CERTAIN).round_().clamp_(0, CERTAIN).byte().cpu().numpy().reshape(target.shape)
 
-    def take(self, scores: Tensor) -> None:
-        """From all the scores of a whole scan, (classes, *space)."""
-        identity = torch.eye(len(scores))
-        network = linear_segmenter(nn.Identity(), identity, torch.zeros(len(scores)), range(len(scores)))
-        self.start(network, scores.shape[1:])
-        with torch.no_grad():
-            for index, plane in enumerate(scores.unbind(1)):
-                rows = plane.flatten(1).T
-                self.fill(network, rows, rows.argmax(1), 0, index)
+    def take(self, each_class: Iterable[Tensor], classes: Tensor) -> None:
+        """From each class's scores for a whole scan, and each voxel's best class."""
+        request = self.request
+        labels = classes if request.merged is None else classes.new_tensor(request.merged)[classes]
+        total = torch.full(classes.shape, -math.inf)
+        sums = dict.fromkeys(request.names, total)
+        for number, given in enumerate(each_class):
+            scores = given / request.temperature
+            total = total.logaddexp(scores)
+            for name in (name for name, members in request.classes.items() if number in members):
+                sums[name] = sums[name].logaddexp(scores)
+            if request.confidence:
+                is_own = labels == (number if request.merged is None else request.merged[number])
+                sums[CONFIDENCE_MAP] = sums[CONFIDENCE_MAP].logaddexp(scores.where(is_own, -math.inf))
+        self.arrays = {name: ((each - total).exp() * CERTAIN).round().byte().numpy() for name, each in sums.items()}
 
     def has_background(self, name: str) -> bool:
         """Whether a map counts the background's probability where that is the label."""

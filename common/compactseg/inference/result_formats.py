@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from compactseg.formats.dicom.rtstruct import rtstruct_bytes
 from compactseg.formats.dicom.writing import dicom_seg_bytes
 from compactseg.formats.nifti import label_map_bytes
 from compactseg.formats.slicer_segmentation import segmentation_bytes
@@ -25,6 +27,7 @@ class ResultFormat(NamedTuple):
     endings: Callable[[LabelTable], list[str]]
     contents: Callable[[LabelMap, Volume, LabelTable], Contents]
     has_overlaps: bool  # else the smallest structure gets each voxel
+    is_read: bool = True  # compactseg can read it back
 
 
 def _mask_endings(table: LabelTable) -> list[str]:
@@ -57,13 +60,21 @@ def _slicer(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
     yield segmentation_bytes(labels, scan, table)
 
 
-def _dicom(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
-    yield dicom_seg_bytes(labels.flat(), scan, table)
+def _dicom(labels: LabelMap, scan: Volume, table: LabelTable, *, binary: bool) -> Contents:
+    yield dicom_seg_bytes(labels.flat(), scan, table, binary=binary)
+
+
+def _rtstruct(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    yield rtstruct_bytes(labels, scan, table)
 
 
 FORMATS = {
     "nifti": ResultFormat(lambda _: [".nii.gz"], _nifti, has_overlaps=False),
     "seg.nrrd": ResultFormat(lambda _: [".seg.nrrd"], _slicer, has_overlaps=True),
     "masks": ResultFormat(_mask_endings, _masks, has_overlaps=True),
-    "dicom_seg": ResultFormat(lambda _: [".dcm"], _dicom, has_overlaps=False),
+    "dicom_seg": ResultFormat(lambda _: [".dcm"], partial(_dicom, binary=True), has_overlaps=False),
+    "dicom_labelmap": ResultFormat(lambda _: [".labelmap.dcm"], partial(_dicom, binary=False), has_overlaps=False),
+    "rtstruct": ResultFormat(lambda _: [".rtstruct.dcm"], _rtstruct, has_overlaps=True, is_read=False),
 }
+# The ending of each format's last file, which has the result's notes.
+LAST_ENDINGS = {each.endings(LabelTable.unnamed([1], ""))[-1]: name for name, each in FORMATS.items()}

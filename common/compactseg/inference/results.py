@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import glob
 from collections.abc import Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,15 @@ from typing import Any
 import numpy as np
 
 from compactseg.datasets.reading import read_structures
-from compactseg.errors import held_warnings
+from compactseg.errors import InputError, held_warnings
 from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import name_of
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.inference.probabilities import CONFIDENCE_MAP
-from compactseg.inference.result_formats import FORMATS, ResultFormat
-from compactseg.ledger import Owner, is_result, locked, look_up, refusal, withdraw, write_if_ours, write_result
+from compactseg.inference.result_formats import FORMATS, LAST_ENDINGS, ResultFormat
+from compactseg.ledger import Owner, is_result, locked, look_up, refusal, taken, withdraw, write_if_ours, write_result
 
 
 def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool = False) -> Path:
@@ -29,7 +30,10 @@ def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool 
 
 @dataclass(frozen=True)
 class Results:
-    """One case's files in a folder. The ledger's notes on each say what it was made from, its basis."""
+    """One case's files in a folder. The ledger's notes on each say what it was made from.
+
+    Its source is the scan and the model's weights. Its basis is all that decides its content.
+    """
 
     folder: Path
     case: str
@@ -40,9 +44,9 @@ class Results:
 
     @property
     def _formats(self) -> list[ResultFormat]:
-        """A format that has no overlaps gets a segmentation of Slicer's beside it."""
+        """One that loses overlaps, or that isn't read back, gets a segmentation of Slicer's beside it."""
         own = FORMATS[self.format]
-        return [FORMATS["seg.nrrd"], own] if self.overlaps and not own.has_overlaps else [own]
+        return [FORMATS["seg.nrrd"], own] if (self.overlaps and not own.has_overlaps) or not own.is_read else [own]
 
     @cached_property
     def files(self) -> list[Path]:
@@ -83,13 +87,15 @@ class Results:
         unnamed = self.case if is_result(folder / "labels.tsv") else None
         return [path for path in files if (look_up(path)[1] or {}).get("name", unnamed) == self.case]
 
+    def _earlier_labels(self) -> list[Path]:
+        return [*filter(is_result, map(self._path, LAST_ENDINGS)), *self._earlier_masks()]
+
     def _earlier_files(self) -> list[Path]:
         """All that may have been written for this case, in any format. Those that mark a whole result come first."""
-        labels = [self._path(ending) for ending in (".nii.gz", ".dcm", ".seg.nrrd", "/labels.tsv")]
         tables = [self._path(ending) for ending in (".ctbl", ".label", ".tsv", ".json")]
         extras = [self.extra(name) for name in ("volumes.csv", "totals.csv", "overlay.png")]
         extras += self.earlier_maps().values()
-        return [path for path in dict.fromkeys([*labels, *self._earlier_masks(), *tables, *extras]) if is_result(path)]
+        return [path for path in dict.fromkeys([*self._earlier_labels(), *tables, *extras]) if is_result(path)]
 
     def outdated(self, basis: str) -> list[Path]:
         """The files that were made from anything else."""
@@ -101,6 +107,28 @@ class Results:
             and (notes or {}).get("basis") != basis
             and not (owner is Owner.UNKNOWN and path in self.files)  # writing it compares its content
         ]
+
+    def refuse_another_source(self, source: str, *, overwrite: bool) -> None:
+        """Only the same scan and model replace a result, unless the user asks. Nothing replaces a corrected one."""
+        for path in self._earlier_labels():
+            owner, notes = look_up(path)
+            if (notes or {}).get("source", source) == source or (owner is Owner.CHANGED and path not in self.files):
+                continue
+            if owner is Owner.CHANGED:
+                raise refusal(path, owner)
+            if not overwrite:
+                raise taken(path, "the result of another scan or model")
+
+    def _refuse_other_labels(self, labels: LabelMap, scan: Volume) -> None:
+        """Where its record doesn't tell a result's source, only its labels can."""
+        for name, kind in FORMATS.items():
+            earlier = replace(self, format=name, overlaps=False)
+            owner, notes = look_up(earlier.files[-1])
+            if owner is Owner.US and "source" not in (notes or {}) and kind.is_read:
+                with held_warnings(), suppress(InputError):
+                    if np.array_equal(earlier.read(scan).flat(), labels.flat()):
+                        continue
+                raise taken(earlier.files[0], "a result with other labels, perhaps of another scan or model")
 
     def found(self) -> tuple[list[Path], Any]:
         """The files that were corrected since, and the notes, or None for those unless all the files are there.
@@ -122,21 +150,33 @@ class Results:
         """The labels, with the user's corrections."""
         if self.format != "masks":
             corrected = [path for path in self.files if look_up(path)[0] is Owner.CHANGED]
-            return read_structures([*corrected, *self.files][0], scan, self.table, strict=False)
+            path = corrected[0] if corrected and FORMATS[self.format].is_read else self.files[0]
+            return read_structures(path, scan, self.table, strict=False)
         masks = tuple(self.files[:-1])  # they go by their files' names
         labels = (each._replace(name=name_of(path)) for each, path in zip(self.table.labels[1:], masks, strict=True))
         return read_structures(masks, scan, LabelTable((self.table.labels[0], *labels)), strict=False)
 
-    def write(self, labels: LabelMap, scan: Volume, notes: dict[str, Any], extras: Mapping[Path, bytes | str]) -> None:
-        """Replace the result as a whole. `notes` has its "basis" and the case's "name".
+    def write(
+        self,
+        labels: LabelMap,
+        scan: Volume,
+        notes: dict[str, Any],
+        extras: Mapping[Path, bytes | str],
+        *,
+        overwrite: bool,
+    ) -> None:
+        """Replace the result as a whole. `notes` has its "basis", its "source" and the case's "name".
 
         All that is outdated goes first, and the file with the notes comes last, so a result that was cut short is not
         current. A label map without a record stays in place if it has these labels, and is refused if it has others.
         """
         made = (content for each in self._formats for content in each.contents(labels, scan, self.table))
         contents = dict(zip(self.files, made, strict=True))
-        origin = {"basis": notes["basis"], "name": self.case}
+        origin = {"basis": notes["basis"], "source": notes["source"], "name": self.case}
         with locked(self._path("").parent):
+            self.refuse_another_source(notes["source"], overwrite=overwrite)
+            if not overwrite:
+                self._refuse_other_labels(labels, scan)
             if corrected := self.found()[0]:  # while the scan was segmented
                 raise refusal(corrected[0], Owner.CHANGED)
             if look_up(self.files[0])[0] is Owner.OTHER:

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import logging
 import os
+from pathlib import Path
 from typing import Any
 
 from ignite.engine import Events
 
 from compactseg import processes
+from compactseg.datasets.bids import read_participants
 from compactseg.datasets.cases import Case
 from compactseg.errors import InputError, warn
 from compactseg.files import checksum_of, sha256, user_path
-from compactseg.formats.dicom.writing import require_dicom_source
+from compactseg.formats.dicom.writing import DICOM_FORMATS, require_dicom_source
 from compactseg.formats.viewer_tables import warn_of_large_ids
 from compactseg.formats.volumes import parts
 from compactseg.inference.certainty import Certainty
@@ -20,6 +22,7 @@ from compactseg.inference.derivative import describe_derivative, write_shared_ta
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline
+from compactseg.inference.privacy import without_paths
 from compactseg.inference.provenance import options_in_force, origins_of, scan_checksum
 from compactseg.inference.study import PAGE, TABLE, Summary, write_study
 from compactseg.inference.writer import ResultWriter
@@ -34,8 +37,8 @@ logger = logging.getLogger(__name__)
 class ResultSaver:
     """Writes <case>_seg.nii.gz with its label tables. It never replaces a file that isn't its own, unchanged.
 
-    Entries that were found in a folder say so by "study", and by "bids" if the results are to form a derivative.
-    Their "skipped" has the name and the reason of each scan that has no entry, and still gets a row in the table.
+    Entries that were found in a folder say so by "study". If the results are to form a derivative, "bids" has the data
+    set's root, and "skipped" the name and the reason of each scan that has no entry and still gets a row in the table.
 
     Args:
         output_dir: the folder for the results.
@@ -43,10 +46,10 @@ class ResultSaver:
         checksum: changes with whatever decides the model's labels. A result with another one is not current.
         volumes: also write each structure's volume to <case>_volumes.csv.
         overlay: also draw the labels over the scan in <case>_overlay.png.
-        format: "nifti", "seg.nrrd", "masks" or "dicom_seg".
-        overwrite: segment a scan even if its result is current.
+        format: one of `RESULT_FORMATS`.
+        overwrite: segment a scan even if its result is current, and replace that of another scan or model.
         report: for a folder, also write one table of volumes and one page of pictures.
-        **options: the others of `OutputOptions`: `relabel`, `confidence`, `probabilities` and `temperature`.
+        **options: the others of `OutputOptions`, such as `relabel` and `confidence`.
     """
 
     def __init__(
@@ -79,7 +82,9 @@ class ResultSaver:
         entries = engine.dataset.data
         self.folder = user_path(self.output_dir, "output_dir")
         self.bids = any(each.get("bids") for each in entries)
-        self.study = self.options.report and any(each.get("study") for each in entries)
+        has_table = any(look_up(self.folder / name)[0] is Owner.US for name in (TABLE, PAGE))
+        self.study = has_table or (self.options.report and any(each.get("study") for each in entries))
+        self.participants = self._participants(entries[0].get("bids") if entries else None)
         self.writer = ResultWriter(
             self.folder,
             self.model,
@@ -91,9 +96,9 @@ class ResultSaver:
         )
         engine.request = self.writer.request
         self.recipe = checksum_of(__version__, self.checksum, self.writer.basis())
-        self.summaries: list[tuple[int, Summary]] = []
+        self.summaries: list[Summary] = []
         self.current = 0
-        self.has_replaced = False
+        self.has_written = False
         self._protect_inputs([Case.of_item(entry) for entry in entries])
         if self.bids and self.options.format != "nifti":
             raise InputError(
@@ -104,6 +109,12 @@ class ResultSaver:
             processes.on_first_rank(lambda: describe_derivative(self.folder))
         elif self.options.format == "nifti" and processes.rank() == 0:
             warn_of_large_ids(self.writer.table, self.folder)
+
+    def _participants(self, root: str | None) -> dict[str, dict[str, str]] | None:
+        wanted = self.options.participant_columns
+        if wanted and not (root and self.study):
+            raise InputError("--participant_columns is for the table of a BIDS data set, and there will be none")
+        return (read_participants(Path(root), wanted) if wanted else {}) if root else None
 
     def _protect_inputs(self, cases: list[Case]) -> None:
         """Results that compactseg wrote earlier may have become references or scans since."""
@@ -120,8 +131,8 @@ class ResultSaver:
         results = self.writer.results(case)
         self.basis = ""
         self.checksums: list[str] = []
-        if self.options.format == "dicom_seg":
-            require_dicom_source(case.images[0])
+        if self.options.format in DICOM_FORMATS:
+            require_dicom_source(case.images[0], self.options.format)
         corrected, notes = results.found()
         if corrected and case.label:  # it must not be scored as the model's
             raise refusal(corrected[0], Owner.CHANGED)
@@ -131,9 +142,10 @@ class ResultSaver:
             return None  # reading the scan names its fault
         self.basis = checksum_of(self.recipe, files)
         self.checksums = list(map(scan_checksum, files))
+        results.refuse_another_source(self.writer.source(self.checksums), overwrite=self.options.overwrite)
         current = bool(notes) and notes.get("basis") == self.basis
         if corrected:
-            older = "" if current else " It is of another scan, model or options."
+            older = "" if current else " It was made with other options, or by another release."
             warn(f"{corrected[0]}: it has been corrected since, and is kept. Remove it to segment anew.{older}")
             return {"file": results.files[0]}
         if self.options.overwrite or not current or not self.writer.has_all_files(results):
@@ -150,37 +162,33 @@ class ResultSaver:
     def _scan_done(self, engine: ScanEvaluator) -> None:
         output = engine.state.output
         if output is None and engine.number in engine.failed:
-            engine.attempt(lambda: self._warn_of_outdated(Case.of_item(engine.state.batch)))
+            engine.attempt(
+                lambda: self._warn_of_outdated(Case.of_item(engine.state.batch), engine.failed[engine.number])
+            )
         if output is not None and ("pred" in output or self.study):
             summary = engine.attempt(lambda: self._save(Case.of_item(engine.state.batch), output))
             if summary and self.study:
-                self.summaries.append((engine.number, summary))
+                self.summaries.append(summary)
 
     def _save(self, case: Case, output: Item) -> Summary:
         """Write a new result, or only sum up an earlier one."""
         if "pred" not in output:
             return self.writer.summarise(case, output)
-        if not self.has_replaced and self.writer.results(case).outdated(self.basis):
-            self._outdate_study()
+        if not self.has_written:  # a run that is cut short leaves no table that lacks its results
+            self.has_written = True
+            for path in (self.folder / TABLE, self.folder / PAGE):
+                if look_up(path)[0] is Owner.US:
+                    withdraw(path)
         return self.writer.write(case, output, self.basis, self.checksums)
 
-    def _warn_of_outdated(self, case: Case) -> None:
-        if outdated := self.writer.results(case).outdated(self.basis):
+    def _warn_of_outdated(self, case: Case, fault: str) -> None:
+        outdated = self.writer.results(case).outdated(self.basis)
+        if outdated and not fault.startswith(str(self.folder)):  # which would say so itself
             warn(f"{outdated[0]}: it is an earlier result of a scan that has now failed, and may be out of date")
 
-    def _outdate_study(self) -> None:
-        """The folder's table and page hold the result that is about to be replaced."""
-        self.has_replaced = True
-        for path in (self.folder / TABLE, self.folder / PAGE):
-            if look_up(path)[0] is Owner.US and self.study:
-                withdraw(path)
-            elif look_up(path)[0] is Owner.US:
-                warn(f"{path}: it shows a result that has now been replaced; segment the whole folder to renew it")
-
     def _all_done(self, engine: ScanEvaluator) -> None:
-        failed = [
-            (n, Summary(Case.of_item(engine.dataset.data[n]).name, [fault])) for n, fault in engine.failed.items()
-        ]
+        cases = {number: Case.of_item(engine.dataset.data[number]) for number in engine.failed}
+        failed = [Summary(case.name, [without_paths(engine.failed[n], case, self.folder)]) for n, case in cases.items()]
         summaries = processes.gather(self.summaries + failed)
         current = sum(processes.gather([self.current]))
         if processes.rank() == 0 and current:
@@ -191,8 +199,7 @@ class ResultSaver:
             write_shared_table(self.folder, self.writer.table)
         if processes.rank() == 0 and self.study:
             skipped = [Summary(name, [reason]) for name, reason in engine.dataset.data[0].get("skipped", {}).items()]
-            done = [each for _, each in sorted(summaries, key=lambda each: each[0])]
-            write_study(self.writer, done + skipped, engine.dataset.data[0].get("participants"))
+            write_study(self.writer, summaries + skipped, self.participants)
             logger.info(
                 "See %s for each scan's picture and warnings, and %s for its volumes.", self.folder / PAGE, TABLE
             )

@@ -12,15 +12,17 @@ import numpy as np
 
 from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings
-from compactseg.files import csv_text, json_text
+from compactseg.files import checksum_of, csv_text, json_text
 from compactseg.formats.nifti import probability_map_bytes
 from compactseg.formats.relabel_tables import read_relabelling
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
+from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.inference.head_size import HEAD_SIZE
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline, output_labels
+from compactseg.inference.privacy import without_paths
 from compactseg.inference.probabilities import MAPS, map_request
 from compactseg.inference.provenance import Origin, sidecar
 from compactseg.inference.results import Results
@@ -56,6 +58,7 @@ class ResultWriter:
         self.folder = folder
         self.options = options
         self.origins = origins
+        self.model_name = " + ".join(f"{each.name} ({each.sha256[:12]})" for each in origins)
         self.bids = bids
         self.study = study
         self.model_table = model.table
@@ -77,6 +80,10 @@ class ResultWriter:
         options = self.in_force | {"relabel": self.relabelling and replace(self.relabelling, source="")}
         return [options, self.table]
 
+    def source(self, checksums: list[str]) -> str:
+        """Of a scan with these checksums, and of the model's weights."""
+        return checksum_of(checksums, sorted(each.sha256 for each in self.origins))
+
     def results(self, case: Case) -> Results:
         overlaps = bool(self.model_table.combinations)
         return Results(self.folder, case.name, self.table, self.options.format, self.bids, overlaps)
@@ -96,7 +103,7 @@ class ResultWriter:
         """Of a result that is there already."""
         notes = output.get("notes", {})
         if notes.get("picture"):
-            return Summary(**{field: notes[field] for field in Summary._fields})
+            return Summary(**{field: notes[field] for field in Summary._fields if field in notes})
         scan = _opened(case)
         with held_warnings():
             labels = self.results(case).read(scan)
@@ -105,13 +112,11 @@ class ResultWriter:
         return summary._replace(picture=_as_text(draw_overlay(scan, labels.flat(), self.table)))
 
     def _summary(self, case: Case, output: Item, labels: LabelMap, scan: Volume) -> Summary:
-        warnings = [each.removeprefix(f"{case.images[0]}: ") for each in output["warnings"]]
-        ml, group_ml = (
-            [float(f"{count * _voxel_ml(scan):.7g}") for count in each] for each in labels.voxel_counts(self.table)
-        )
+        warnings = [without_paths(each, case, self.folder) for each in output["warnings"]]
+        ml, group_ml = volumes_in_ml(labels, scan, self.table)
         size = output.get(HEAD_SIZE)
         head_size = size and (None if size[1] else size[0], size[1])
-        return Summary(case.name, warnings, ml, group_ml, head_size, output.get(CERTAINTY))
+        return Summary(case.name, warnings, ml, group_ml, head_size, output.get(CERTAINTY), model=self.model_name)
 
     def write(self, case: Case, output: Item, basis: str, checksums: list[str]) -> Summary:
         """Replace the scan's result by a pipeline's output. `checksums` has one for each of its images."""
@@ -131,7 +136,13 @@ class ResultWriter:
             extras |= {path: overlay.png()} if path else {}
         for name, values in output[MAPS].arrays.items() if output.get(MAPS) else ():
             extras[results.map_path(name)] = probability_map_bytes(values, scan)
-        results.write(labels, scan, {"basis": basis, **summary._asdict()}, extras)
+        notes = {
+            "basis": basis,
+            "source": self.source(checksums),
+            "table": table_notes(self.table),
+            **summary._asdict(),
+        }
+        results.write(labels, scan, notes, extras, overwrite=self.options.overwrite)
         return summary
 
     def _volumes_text(self, labels: LabelMap, summary: Summary) -> str:
@@ -151,8 +162,16 @@ def _opened(case: Case) -> Volume:
         return open_volume(case.images[0])
 
 
-def _voxel_ml(scan: Volume) -> float:
-    return abs(np.linalg.det(scan.world)) / 1000
+def volumes_in_ml(labels: LabelMap, grid: Volume, table: LabelTable) -> tuple[list[float], list[float]]:
+    """Those of the structures, and those of the groups."""
+    voxel = abs(np.linalg.det(grid.world)) / 1000
+    ml, group_ml = ([float(f"{count * voxel:.7g}") for count in each] for each in labels.voxel_counts(table))
+    return ml, group_ml
+
+
+def table_notes(table: LabelTable) -> list[list[Any]]:
+    """The ids and names, and the groups, as JSON gives them back."""
+    return [[[each.id, each.name] for each in table.labels], [[name, list(ids)] for name, ids in table.regions]]
 
 
 def _as_text(overlay: Overlay) -> str:

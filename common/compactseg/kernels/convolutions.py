@@ -98,9 +98,9 @@ def transposed_convolution(
     """
     counts = [-(-len(span) // step) for span, step in zip(box, stride, strict=True)]
     taps = []  # for each axis and each phase: a tap, and where it reads for the phase's first voxel
-    margins = []
+    margins: list[int] = []
     for axis, (span, step, margin, count) in enumerate(zip(box, stride, padding, counts, strict=True), 2):
-        starts = range(span.start + margin, span.start + margin + step)
+        starts = [at + margin for at in span[:step]]
         first = -((weight.shape[axis] - 1 - starts[0]) // step)
         stop = starts[-1] // step + count
         taps.append(
@@ -116,5 +116,5 @@ def transposed_convolution(
         ]
         matrix = torch.cat([weight[:, :, *tap] for tap, _ in corners])
         phases.append(F.linear(torch.cat(columns, 4), matrix.T, bias))
-    whole = torch.stack(phases).unflatten(0, stride).permute(3, 4, 0, 5, 1, 6, 2, 7)
+    whole = torch.stack(phases).unflatten(0, list(map(len, taps))).permute(3, 4, 0, 5, 1, 6, 2, 7)
     return whole.flatten(5, 6).flatten(3, 4).flatten(1, 2)[:, *(slice(len(span)) for span in box)].movedim(4, 1)

@@ -2,23 +2,52 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import torch
 import triton
 from torch import Tensor
+from torch.nn import functional as F
 
 from compactseg.kernels import triton_kernels as kernels
 from compactseg.kernels.back_end import Gradients
 from compactseg.kernels.reference import Reference
 
-_WIDEST = 128  # wider blocks would not fit the 64 KiB of shared memory of sm_75. Such layers have few voxels
-_PROGRAMS = 1024  # so many share a sum over voxels, which bounds the memory of their partial sums
+_WIDEST = 128  # wider blocks would not fit the registers. Such layers have few voxels
+_PIECES = {torch.bfloat16: 1, torch.float16: 2, torch.float32: 3}
+# A block's voxels and classes, by the most values in a voxel's pieces. Larger blocks spill registers on sm_80 or sm_90.
+_BLOCKS = {32: (128, 64), 64: (64, 32), 96: (32, 32), 128: (32, 16), 384: (16, 16)}
+_PROGRAMS = 1056  # a multiple of an H100's multiprocessors
+_PARTIAL_SUMS = 2**24  # the most values that all programs keep together
 
 
-def block_sizes(width: int) -> dict[str, int]:
+def block_sizes(width: int, dtype: torch.dtype) -> dict[str, int]:
     padded = max(16, triton.next_power_of_2(width))
-    return {"WIDTH": padded, "VOXELS": 64 if padded <= 32 else 32, "CLASSES": 32}
+    voxels, classes = next(block for most, block in _BLOCKS.items() if padded * _PIECES[dtype] <= most)
+    return {"PIECES": _PIECES[dtype], "WIDTH": padded, "VOXELS": voxels, "CLASSES": classes, "num_warps": 8}
+
+
+class _Layer:
+    """A last layer in the kernels' form, for features of one shape and type."""
+
+    def __init__(self, rows: Tensor, weight: Tensor, bias: Tensor, blocks: dict[str, int]) -> None:
+        self.sizes = block_sizes(rows.shape[-1], rows.dtype) | blocks
+        self.spare = -len(weight) % self.sizes["CLASSES"]
+        rest = F.pad(weight.float(), (0, self.sizes["WIDTH"] - weight.shape[1], 0, self.spare))
+        pieces = [rest.bfloat16()]
+        for _ in range(2):
+            rest = rest - pieces[-1]
+            pieces.append(rest.bfloat16())
+        self.weight = torch.stack(pieces, 1)
+        self.bias = F.pad(bias.float(), (0, self.spare), value=-math.inf)
+        self.blocks = triton.cdiv(rows.shape[-2], self.sizes["VOXELS"])
+        self.programs = max(1, min(self.blocks, _PROGRAMS, _PARTIAL_SUMS // rest.numel()))
+
+    def launch(self, kernel: Any, programs: int, rows: Tensor, *rest: Any) -> None:
+        layer = self.weight, self.bias, len(rows), len(self.bias), rows.shape[1]
+        with torch.cuda.device_of(rows):
+            kernel[programs,](rows, *rows.stride(), *layer, *rest, **self.sizes, num_stages=1)
 
 
 class Cuda(Reference):
@@ -30,30 +59,18 @@ class Cuda(Reference):
         self.blocks = blocks or {}
 
     def takes(self, rows: Tensor) -> bool:
-        return rows.shape[-1] <= _WIDEST and rows.dtype != torch.float64
-
-    def _grid(self, rows: Tensor, weight: Tensor, by_class: bool) -> tuple[int, ...]:
-        sizes = block_sizes(rows.shape[-1]) | self.blocks
-        voxels = triton.cdiv(rows.shape[-2], sizes["VOXELS"])
-        classes = triton.cdiv(len(weight), sizes["CLASSES"])
-        return (classes, max(1, min(voxels, _PROGRAMS // classes))) if by_class else (voxels,)
-
-    def _launch(self, kernel: Any, rows: Tensor, weight: Tensor, bias: Tensor, *rest: Any, by_class: bool) -> None:
-        layer = weight.float().contiguous(), bias.float().contiguous(), len(rows), *weight.shape, *rows.stride()
-        with torch.cuda.device_of(rows):
-            sizes = block_sizes(rows.shape[1]) | self.blocks
-            kernel[self._grid(rows, weight, by_class)](rows, *layer, *rest, **sizes, num_stages=1)
+        return rows.shape[-1] <= _WIDEST and rows.dtype in _PIECES
 
     def softmax(
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
+        layer = _Layer(rows, weight, bias, self.blocks)
         log_p = mask.new_empty(mask.shape)
         notes = mask.new_empty(len(rows), 2, rows.shape[1])
-        sums = mask.new_empty(len(rows), self._grid(rows, weight, True)[1], len(weight))
-        for at, (sample, own, counted) in enumerate(zip(rows, classes.contiguous(), mask.contiguous(), strict=True)):
-            self._launch(kernels.log_probabilities, sample, weight, bias, own, log_p[at], notes[at], by_class=False)
-            self._launch(kernels.volumes, sample, weight, bias, counted, notes[at], sums[at], by_class=True)
-        return log_p, sums.sum(1), notes
+        sums = mask.new_zeros(len(rows), layer.programs, len(layer.bias))
+        for sample in zip(rows, classes.contiguous(), mask.contiguous(), log_p, notes, sums, strict=True):
+            layer.launch(kernels.softmax, layer.programs, *sample)
+        return log_p, sums[..., : len(weight)].sum(1), notes
 
     def softmax_gradient(
         self,
@@ -66,18 +83,19 @@ class Cuda(Reference):
         grad_log_p: Tensor,
         grad_volumes: Tensor,
     ) -> Gradients:
+        layer = _Layer(rows, weight, bias, self.blocks)
         grad_rows = torch.empty_like(rows)
-        shifts = mask.new_empty(rows.shape[1])
-        sums = mask.new_empty(self._grid(rows, weight, True)[1], len(weight), rows.shape[2] + 1)
-        total = torch.zeros_like(sums[0])
-        given = [each.contiguous() for each in (classes, mask, notes, grad_log_p, grad_volumes)]
+        by_weight = mask.new_zeros(layer.programs, len(layer.bias), layer.sizes["WIDTH"])
+        by_bias = mask.new_zeros(layer.programs, len(layer.bias))
+        given = [
+            each.contiguous() for each in (classes, mask, notes, grad_log_p, F.pad(grad_volumes, (0, layer.spare)))
+        ]
         for sample, out, *own in zip(rows, grad_rows, *given, strict=True):
-            self._launch(kernels.rows_gradient, sample, weight, bias, *own, shifts, out, *out.stride(), by_class=False)
-            self._launch(kernels.layer_gradient, sample, weight, bias, *own, shifts, sums, by_class=True)
-            total += sums.sum(0)
-        return grad_rows, total[:, :-1].contiguous(), total[:, -1].contiguous()
+            layer.launch(kernels.softmax_gradient, layer.programs, sample, *own, out, *out.stride(), by_weight, by_bias)
+        return grad_rows, by_weight[:, : len(weight), : rows.shape[2]].sum(0), by_bias[:, : len(weight)].sum(0)
 
     def best_row(self, rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+        layer = _Layer(rows, weight, bias, self.blocks)
         best = rows.new_empty(len(rows), dtype=torch.long)
-        self._launch(kernels.best_class, rows, weight, bias, best, by_class=False)
+        layer.launch(kernels.best_class, layer.blocks, rows, best)
         return best

@@ -1,7 +1,11 @@
 """The softmax kernels in Triton. Scores exist only in registers, for a block of voxels and classes.
 
-A sum over classes runs in a program for each block of voxels, and a sum over voxels in one for each block of classes.
-So nothing is added atomically, and results don't depend on scheduling.
+A program reads a block of voxels once, and walks the classes twice: first for each voxel's sum over them, then for all
+that needs that sum. It takes several blocks in turn, and keeps its own sums over voxels. So nothing is added
+atomically, and results don't depend on scheduling.
+
+Tensor cores multiply in bf16. A number in fp32 is the sum of three such pieces, and one in fp16 of two. A product takes
+the pairs of pieces up to some order, and is as exact as fp32 at order 2.
 """
 
 import triton
@@ -10,140 +14,152 @@ import triton.language as tl
 # Triton reads annotations as types of its own, so the arguments that it infers have none.
 # mypy: allow-untyped-defs
 
+_IS_INTERPRETED = tl.constexpr(triton.knobs.runtime.interpret)
+
 
 @triton.jit
-def _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH: tl.constexpr):
+def _dot(a, b, total):
+    if _IS_INTERPRETED:  # which has no arithmetic in bf16
+        total = tl.dot(a.to(tl.float32), b.to(tl.float32), total)
+    else:
+        total = tl.dot(a, b, total)
+    return total
+
+
+@triton.jit
+def _pieces(values):
+    """The compiler drops those that aren't used."""
+    high = values.to(tl.bfloat16)
+    rest = values.to(tl.float32) - high.to(tl.float32)
+    middle = rest.to(tl.bfloat16, "rtne")
+    return high, middle, (rest - middle.to(tl.float32)).to(tl.bfloat16)
+
+
+@triton.jit
+def _transposed(pieces):
+    return tl.trans(pieces[0]), tl.trans(pieces[1]), tl.trans(pieces[2])
+
+
+@triton.jit
+def _product(a, b, total, A_PIECES: tl.constexpr, B_PIECES: tl.constexpr, ORDER: tl.constexpr):
+    """The smallest terms come first."""
+    for order in tl.static_range(ORDER, -1, -1):
+        for piece in tl.static_range(order + 1):
+            if piece < A_PIECES and order - piece < B_PIECES:
+                total = _dot(a[piece], b[order - piece], total)
+    return total
+
+
+@triton.jit
+def _places(voxel, voxels, width, row_stride, stride, WIDTH: tl.constexpr):
     channel = tl.arange(0, WIDTH)[None, :]
-    at = rows + voxel[:, None].to(tl.int64) * row_stride + channel.to(tl.int64) * stride
-    return tl.load(at, (voxel[:, None] < voxels) & (channel < width), 0.0).to(tl.float32)
+    at = voxel[:, None].to(tl.int64) * row_stride + channel.to(tl.int64) * stride
+    return at, (voxel[:, None] < voxels) & (channel < width)
 
 
 @triton.jit
-def _scores(x, weight, bias, index, classes, width, WIDTH: tl.constexpr):
-    w = _load_rows(weight, index, classes, width, width, 1, WIDTH)
-    b = tl.load(bias + index, index < classes, -float("inf"))
-    return tl.dot(x, tl.trans(w), input_precision="ieee") + b[None, :], w
+def _scores(x, weight, bias, index, PIECES: tl.constexpr):
+    """`weight` is (classes, 3 pieces, WIDTH). Both it and `bias` are filled up to whole blocks."""
+    WIDTH: tl.constexpr = x[0].shape[1]
+    at = weight + index[:, None] * 3 * WIDTH + tl.arange(0, WIDTH)[None, :]
+    w = tl.load(at), tl.load(at + WIDTH), tl.load(at + 2 * WIDTH)
+    scores = _product(x, _transposed(w), tl.zeros((x[0].shape[0], index.shape[0]), tl.float32), PIECES, 3, 2)
+    return scores + tl.load(bias + index)[None, :], w
 
 
 @triton.jit
-def _probabilities(scores, notes, voxel, voxels):
-    """`notes` holds each voxel's top score, and then each one's sum of exp(score - top)."""
-    top = tl.load(notes + voxel, voxel < voxels, float("inf"))
-    return tl.exp(scores - top[:, None]) / tl.load(notes + voxels + voxel, voxel < voxels, 1.0)[:, None]
-
-
-@triton.jit
-def _score_gradient(p, index, voxel, voxels, classes, own, mask, grad_log_p, grad_volumes, shift):
-    """With u = mask * dL/dvolume and g = dL/dlog p, it is p (u - shift), plus g at the own class. shift = p.u + g."""
-    inside = voxel < voxels
-    u = tl.load(mask + voxel, inside, 0.0)[:, None] * tl.load(grad_volumes + index, index < classes, 0.0)[None, :]
-    is_own = tl.load(own + voxel, inside, -1)[:, None] == index[None, :]
-    return p * (u - shift[:, None]) + tl.where(is_own, tl.load(grad_log_p + voxel, inside, 0.0)[:, None], 0.0)
-
-
-@triton.jit
-def log_probabilities(
-    rows, weight, bias, voxels, classes, width, row_stride, stride, own, log_p, notes,
-    WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
+def softmax(
+    rows, row_stride, stride, weight, bias, voxels, classes, width, own, mask, log_p, notes, sums,
+    PIECES: tl.constexpr, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
 ):  # fmt: skip
-    voxel = tl.program_id(0) * VOXELS + tl.arange(0, VOXELS)
-    x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
-    own_class = tl.load(own + voxel, voxel < voxels, 0)
-    top = tl.full((VOXELS,), -3e38, tl.float32)
-    total = tl.zeros((VOXELS,), tl.float32)
-    own_score = tl.zeros((VOXELS,), tl.float32)
-    for start in range(0, classes, CLASSES):
-        index = start + tl.arange(0, CLASSES)
-        scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
-        higher = tl.maximum(top, tl.max(scores, 1))
-        total = total * tl.exp(top - higher) + tl.sum(tl.exp(scores - higher[:, None]), 1)
-        own_score += tl.sum(tl.where(own_class[:, None] == index[None, :], scores, 0.0), 1)
-        top = higher
-    tl.store(log_p + voxel, own_score - top - tl.log(total), voxel < voxels)
-    tl.store(notes + voxel, top, voxel < voxels)
-    tl.store(notes + voxels + voxel, total, voxel < voxels)
+    """`notes` gets each voxel's top score, and then each one's sum of exp(score - top)."""
+    sums += tl.program_id(0) * classes
+    for first in range(tl.program_id(0) * VOXELS, voxels, tl.num_programs(0) * VOXELS):
+        voxel = first + tl.arange(0, VOXELS)
+        inside = voxel < voxels
+        at, exists = _places(voxel, voxels, width, row_stride, stride, WIDTH)
+        x = _pieces(tl.load(rows + at, exists, 0.0))
+        own_class = tl.load(own + voxel, inside, 0).to(tl.int32)
+        top = tl.full((VOXELS,), -3e38, tl.float32)
+        total = tl.zeros((VOXELS,), tl.float32)
+        own_score = tl.zeros((VOXELS,), tl.float32)
+        for start in range(0, classes, CLASSES):
+            index = start + tl.arange(0, CLASSES)
+            scores, _ = _scores(x, weight, bias, index, PIECES)
+            higher = tl.maximum(top, tl.max(scores, 1))
+            total = total * tl.exp(top - higher) + tl.sum(tl.exp(scores - higher[:, None]), 1)
+            own_score += tl.sum(tl.where(own_class[:, None] == index[None, :], scores, 0.0), 1)
+            top = higher
+        tl.store(log_p + voxel, own_score - top - tl.log(total), inside)
+        tl.store(notes + voxel, top, inside)
+        tl.store(notes + voxels + voxel, total, inside)
+        share = tl.load(mask + voxel, inside, 0.0) / total
+        for start in range(0, classes, CLASSES):
+            index = start + tl.arange(0, CLASSES)
+            scores, _ = _scores(x, weight, bias, index, PIECES)
+            volumes = tl.sum(tl.exp(scores - top[:, None]) * share[:, None], 0)
+            tl.store(sums + index, tl.load(sums + index) + volumes)
+        tl.debug_barrier()  # another thread may read those sums next
 
 
 @triton.jit
-def volumes(
-    rows, weight, bias, voxels, classes, width, row_stride, stride, mask, notes, sums,
-    WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
+def softmax_gradient(
+    rows, row_stride, stride, weight, bias, voxels, classes, width, own, mask, notes, grad_log_p, grad_volumes,
+    grad_rows, grad_row_stride, grad_stride, weight_sums, bias_sums,
+    PIECES: tl.constexpr, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
 ):  # fmt: skip
-    index = tl.program_id(0) * CLASSES + tl.arange(0, CLASSES)
-    total = tl.zeros((CLASSES,), tl.float32)
-    for start in range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS):
-        voxel = start + tl.arange(0, VOXELS)
-        x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
-        scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
-        p = _probabilities(scores, notes, voxel, voxels)
-        total += tl.sum(p * tl.load(mask + voxel, voxel < voxels, 0.0)[:, None], 0)
-    tl.store(sums + tl.program_id(1) * classes + index, total, index < classes)
-
-
-@triton.jit
-def rows_gradient(
-    rows, weight, bias, voxels, classes, width, row_stride, stride, own, mask, notes, grad_log_p, grad_volumes, shifts,
-    grad_rows, grad_row_stride, grad_stride, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
-):  # fmt: skip
-    voxel = tl.program_id(0) * VOXELS + tl.arange(0, VOXELS)
-    x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
-    mean = tl.zeros((VOXELS,), tl.float32)
-    for start in range(0, classes, CLASSES):
-        index = start + tl.arange(0, CLASSES)
-        scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
-        u = tl.load(grad_volumes + index, index < classes, 0.0)
-        mean += tl.sum(_probabilities(scores, notes, voxel, voxels) * u[None, :], 1)
-    shift = mean * tl.load(mask + voxel, voxel < voxels, 0.0) + tl.load(grad_log_p + voxel, voxel < voxels, 0.0)
-    tl.store(shifts + voxel, shift, voxel < voxels)
-    total = tl.zeros((VOXELS, WIDTH), tl.float32)
-    for start in range(0, classes, CLASSES):
-        index = start + tl.arange(0, CLASSES)
-        scores, w = _scores(x, weight, bias, index, classes, width, WIDTH)
-        p = _probabilities(scores, notes, voxel, voxels)
-        grad = _score_gradient(p, index, voxel, voxels, classes, own, mask, grad_log_p, grad_volumes, shift)
-        total += tl.dot(grad, w, input_precision="ieee")
-    channel = tl.arange(0, WIDTH)[None, :]
-    at = grad_rows + voxel[:, None].to(tl.int64) * grad_row_stride + channel.to(tl.int64) * grad_stride
-    tl.store(at, total, (voxel[:, None] < voxels) & (channel < width))
-
-
-@triton.jit
-def layer_gradient(
-    rows, weight, bias, voxels, classes, width, row_stride, stride, own, mask, notes, grad_log_p, grad_volumes, shifts,
-    sums, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
-):  # fmt: skip
-    index = tl.program_id(0) * CLASSES + tl.arange(0, CLASSES)
-    by_weight = tl.zeros((CLASSES, WIDTH), tl.float32)
-    by_bias = tl.zeros((CLASSES,), tl.float32)
-    for start in range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS):
-        voxel = start + tl.arange(0, VOXELS)
-        x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
-        scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
-        p = _probabilities(scores, notes, voxel, voxels)
-        shift = tl.load(shifts + voxel, voxel < voxels, 0.0)
-        grad = _score_gradient(p, index, voxel, voxels, classes, own, mask, grad_log_p, grad_volumes, shift)
-        by_weight += tl.dot(tl.trans(grad), x, input_precision="ieee")
-        by_bias += tl.sum(grad, 0)
-    at = sums + (tl.program_id(1) * classes + index) * (width + 1)
-    channel = tl.arange(0, WIDTH)[None, :]
-    tl.store(at[:, None] + channel, by_weight, (index[:, None] < classes) & (channel < width))
-    tl.store(at + width, by_bias, index < classes)
+    """With u = mask * dL/dvolume and g = dL/dlog p, a score's gradient is p (u - p.u - g), plus g at the own class."""
+    weight_sums += tl.program_id(0) * classes * WIDTH
+    bias_sums += tl.program_id(0) * classes
+    for first in range(tl.program_id(0) * VOXELS, voxels, tl.num_programs(0) * VOXELS):
+        voxel = first + tl.arange(0, VOXELS)
+        inside = voxel < voxels
+        at, exists = _places(voxel, voxels, width, row_stride, stride, WIDTH)
+        x = _pieces(tl.load(rows + at, exists, 0.0))
+        top = tl.load(notes + voxel, inside, float("inf"))[:, None]
+        scale = 1 / tl.load(notes + voxels + voxel, inside, 1.0)[:, None]
+        mean = tl.zeros((VOXELS,), tl.float32)
+        for start in range(0, classes, CLASSES):
+            index = start + tl.arange(0, CLASSES)
+            scores, _ = _scores(x, weight, bias, index, PIECES)
+            mean += tl.sum(tl.exp(scores - top) * tl.load(grad_volumes + index)[None, :], 1)
+        counted = tl.load(mask + voxel, inside, 0.0)[:, None]
+        grad_own = tl.load(grad_log_p + voxel, inside, 0.0)[:, None]
+        own_class = tl.load(own + voxel, inside, 0).to(tl.int32)[:, None]
+        shift = mean[:, None] * scale * counted + grad_own
+        total = tl.zeros((VOXELS, WIDTH), tl.float32)
+        for start in range(0, classes, CLASSES):
+            index = start + tl.arange(0, CLASSES)
+            scores, w = _scores(x, weight, bias, index, PIECES)
+            grad = tl.exp(scores - top) * scale * (counted * tl.load(grad_volumes + index)[None, :] - shift)
+            grad += tl.where(own_class == index[None, :], grad_own, 0.0)
+            tl.store(bias_sums + index, tl.load(bias_sums + index) + tl.sum(grad, 0))
+            pieces = _pieces(grad)
+            total = _product(pieces, w, total, 3, 3, max(PIECES - 1, 1))
+            by_weight = tl.zeros((CLASSES, WIDTH), tl.float32)
+            by_weight = _product(_transposed(pieces), x, by_weight, 3, PIECES, max(PIECES - 1, 1))
+            sums = weight_sums + index[:, None] * WIDTH + tl.arange(0, WIDTH)[None, :]
+            tl.store(sums, tl.load(sums) + by_weight)
+        at, exists = _places(voxel, voxels, width, grad_row_stride, grad_stride, WIDTH)
+        tl.store(grad_rows + at, total, exists)
+        tl.debug_barrier()
 
 
 @triton.jit
 def best_class(
-    rows, weight, bias, voxels, classes, width, row_stride, stride, best,
-    WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
+    rows, row_stride, stride, weight, bias, voxels, classes, width, best,
+    PIECES: tl.constexpr, WIDTH: tl.constexpr, VOXELS: tl.constexpr, CLASSES: tl.constexpr,
 ):  # fmt: skip
     voxel = tl.program_id(0) * VOXELS + tl.arange(0, VOXELS)
-    x = _load_rows(rows, voxel, voxels, width, row_stride, stride, WIDTH)
+    at, exists = _places(voxel, voxels, width, row_stride, stride, WIDTH)
+    x = _pieces(tl.load(rows + at, exists, 0.0))
     top = tl.full((VOXELS,), -float("inf"), tl.float32)
     found = tl.zeros((VOXELS,), tl.int32)
     for start in range(0, classes, CLASSES):
         index = start + tl.arange(0, CLASSES)
-        scores, _ = _scores(x, weight, bias, index, classes, width, WIDTH)
+        scores, _ = _scores(x, weight, bias, index, PIECES)
         highest = tl.max(scores, 1)
-        first = tl.min(tl.where(scores == highest[:, None], index[None, :], classes - 1), 1)
+        first = tl.min(tl.where(scores == highest[:, None], index[None, :], classes), 1)
         found = tl.where(highest > top, first, found)
         top = tl.maximum(top, highest)
     tl.store(best + voxel, found, voxel < voxels)

@@ -30,10 +30,11 @@ def comparable(identity: dict[str, Any], record: dict[str, Any]) -> dict[str, An
 
 
 def options_as_begun(record: dict[str, Any], split: Path, given: dict[str, Any]) -> dict[str, Any]:
-    """The options for resuming a run. Formats 1 and 2 had other presets, plans and folds."""
-    if record.get(_FROM_OLDER, FORMAT_VERSION) > 2:
+    """The options for resuming a run. All older formats made other folds, and 1 and 2 had other presets and plans."""
+    if _FROM_OLDER not in record:
         return given
-    return {name: record["identity"][name] for name in _KEPT_OPTIONS} | given | {"split": split, "fold": 0}
+    kept = {name: record["identity"][name] for name in _KEPT_OPTIONS if record[_FROM_OLDER] < 3}
+    return kept | given | {"split": split, "fold": 0}
 
 
 def current_checkpoint(state: dict[str, Any]) -> dict[str, Any]:

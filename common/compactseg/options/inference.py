@@ -12,7 +12,7 @@ from compactseg.options.device import DeviceOptions
 from compactseg.options.entities import entities_option
 from compactseg.values import choice, fraction, real, several, switch, text, whole
 
-RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg")
+RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg", "dicom_labelmap", "rtstruct")
 CASES = ("auto", "test", "validation", "all")
 
 
@@ -48,9 +48,12 @@ class OutputOptions(OptionGroup):
 
     volumes: bool = option(switch, "also write each structure's volume", False)
     overlay: bool = option(switch, "also draw the labels over the scan", False)
-    overwrite: bool = option(switch, "also segment the scans that have a current result", False)
+    overwrite: bool = option(switch, "segment every scan anew, and replace results of other scans or models", False)
     format: str = option(partial(choice, allowed=RESULT_FORMATS), f"one of {', '.join(RESULT_FORMATS)}", "nifti")
     report: bool = option(switch, "for several scans, write one table of volumes and one page of pictures", True)
+    participant_columns: tuple[str, ...] | None = option(
+        partial(several, each=text), "the columns of participants.tsv to copy into that table, as in age,sex"
+    )
     relabel: str | None = _relabel_option()
     confidence: bool = option(switch, "also write the probability of each voxel's label", False)
     probabilities: tuple[int, ...] | None = option(
@@ -80,7 +83,9 @@ class EvaluationOptions(ScoreOptions):
     """What a model is scored on."""
 
     cases: str = option(
-        partial(choice, allowed=CASES), "test, validation, all, or auto for the test cases if there are any", "auto"
+        partial(choice, allowed=CASES),
+        "test, validation, auto for the unseen ones, or all with those that it trained on",
+        "auto",
     )
 
 
@@ -90,3 +95,4 @@ class LabelMapScoreOptions(ScoreOptions):
 
     ignore: int | None = option(partial(whole, least=-(2**31)), "an id in the references whose voxels don't count")
     relabel: str | None = _relabel_option()
+    overwrite: bool = option(switch, "replace the scores of other label maps", False)

@@ -57,11 +57,11 @@ filter();
 def check_page(summaries: Sequence[Summary], table: LabelTable, methods: str, citations: Sequence[str]) -> str:
     def doubt(scan: tuple[Summary, list[str] | None]) -> tuple[bool, int, bool, float]:
         summary, odd = scan
-        return summary.ml is not None, -len(summary.warnings), not odd, summary.quality or 1
+        return summary.has_result, -len(summary.warnings), not odd, summary.quality or 1
 
     ranked = sorted(zip(summaries, outliers(summaries, table), strict=True), key=doubt)
-    failed = sum(each.ml is None for each in summaries)
-    doubtful = sum(bool(each.warnings and each.ml) for each in summaries)
+    failed = sum(not each.has_result for each in summaries)
+    doubtful = sum(bool(each.warnings and each.has_result) for each in summaries)
     lead = (
         f"<p>{len(ranked)} scans: {failed} failed or were skipped, and {doubtful} have warnings. Those come first, "
         "then the outliers, and then the others from the lowest quality on. volumes.csv has each structure's volume "
@@ -85,7 +85,7 @@ def _legend(table: LabelTable) -> str:
 
 
 def _article(summary: Summary, odd: list[str], rank: int) -> str:
-    kinds = {"failed": summary.ml is None, "warned": summary.warnings, "outlier": odd}
+    kinds = {"failed": not summary.has_result, "warned": summary.warnings, "outlier": odd}
     volume = sum(summary.ml or ())
     keys = {"rank": rank, "name": summary.name, "quality": summary.quality or 0, "volume": volume}
     data = " ".join(f'data-{key}="{escape(str(value))}"' for key, value in keys.items())
@@ -96,8 +96,7 @@ def _article(summary: Summary, odd: list[str], rank: int) -> str:
     content = "".join(f'<p class="doubt">{escape(each)}</p>' for each in doubts)
     if summary.picture:
         quality = "" if summary.quality is None else f" The quality is {summary.quality:.2f}."
-        content += pages.picture(
-            base64.b64decode(summary.picture), f"{volume:,.1f} ml are labelled.{quality}", lazy=True
-        )
+        size = f"{volume:,.1f} ml are labelled." if summary.ml else f"Labelled by {summary.model}, in its own colours."
+        content += pages.picture(base64.b64decode(summary.picture), size + quality, lazy=True)
     classes = " ".join(kind for kind, applies in kinds.items() if applies)
     return f'<article class="{classes}" {data}><h2>{escape(summary.name)}</h2>\n{content}</article>\n'

@@ -32,6 +32,12 @@ class Summary(NamedTuple):
     head_size: Sequence[Any] | None = None  # the intracranial ml, and the reason if that is None
     certainty: Sequence[float | None] | None = None  # the fields of a `Certainty`
     picture: str = ""  # in Base64
+    model: str = ""
+    by_name: Mapping[str, float] | None = None  # in place of `ml`, where the model has other labels than the table's
+
+    @property
+    def has_result(self) -> bool:
+        return self.ml is not None or self.by_name is not None
 
     @property
     def quality(self) -> float | None:
@@ -98,7 +104,9 @@ def columns(
     ]
     scan = Column("scan", "The scan's name, with which its results' files begin.", [each.name for each in summaries])
     of_bids = [] if participants is None else _of_bids(summaries, participants)
-    return _with_own_titles([scan, *of_bids, *measures])
+    models = [each.model for each in summaries]
+    of_models = [Column("model", "The model that labelled the scan.", models)] if len(set(models) - {""}) > 1 else []
+    return _with_own_titles([scan, *of_bids, *of_models, *measures])
 
 
 def _volumes(summaries: Sequence[Summary], table: LabelTable, unlearned: Collection[int]) -> list[Column]:
@@ -106,14 +114,18 @@ def _volumes(summaries: Sequence[Summary], table: LabelTable, unlearned: Collect
     repeats = Counter(table.names)
     found = []
     for index, label in enumerate(table.labels[1:]):
-        cells = [each.ml and each.ml[index] for each in summaries]
+        cells = [each.ml[index] if each.ml else (each.by_name or {}).get(label.name) for each in summaries]
         if label.id not in unlearned or any(cells):
             title = label.name if repeats[label.name] == 1 else f"{label.name} ({label.id})"
             found.append(Column(title, f"The volume of the label {label.id}.", cells, "mL"))
     for index, region in enumerate(table.regions):
-        cells = [each.group_ml and each.group_ml[index] for each in summaries]
+        cells = [each.group_ml[index] if each.group_ml else (each.by_name or {}).get(region.name) for each in summaries]
         members = ", ".join(map(str, region.ids))
         found.append(Column(region.name, f"The volume of the labels {members} together.", cells, "mL"))
+    own = {*table.names, *(region.name for region in table.regions)}
+    for name in dict.fromkeys(name for each in summaries for name in each.by_name or () if name not in own):
+        cells = [(each.by_name or {}).get(name) for each in summaries]
+        found.append(Column(name, "The volume of a structure that another model labels.", cells, "mL"))
     return found
 
 
@@ -132,7 +144,10 @@ def _asymmetries(volumes: Sequence[Column]) -> list[Column]:
     for pair in side_pairs([column.title for column in volumes]):
         left, right = (volumes[index] for index in pair)
         sides: Any = zip(left.cells, right.cells, strict=True)
-        cells = [round(200 * (one - other) / (one + other), 2) if one or other else None for one, other in sides]
+        cells = [
+            round(200 * (one - other) / (one + other), 2) if None not in (one, other) and one + other else None
+            for one, other in sides
+        ]
         description = f"The volume of {left.title} less that of {right.title}, over their mean."
         found.append(Column(f"asymmetry of {without_side(left.title)}", description, cells, "%"))
     return found

@@ -26,6 +26,11 @@ def score_report(summary: Mapping[str, Any], sources: Mapping[str, Pair]) -> str
         ("errors at a boundary (%)", number(summary["errors_at_boundaries"], 100)),
         ("errors that name a distant class (%)", number(summary["errors_not_touching"], 100)),
     ]
+    for key, title in (
+        ("trained_on", "cases that the model trained on, which flatter the score"),
+        ("left_out", "cases left out, as the model trained on them"),
+    ):
+        headline += [(title, ", ".join(summary[key]))] if key in summary else []
     titles = ["structure", "id", "cases", "Dice", "reference (ml)", "predicted (ml)", "HD95 (mm)"]
     titles.append("surface Dice")
     rows = [

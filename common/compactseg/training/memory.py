@@ -19,6 +19,7 @@ from compactseg.kernels.devices import absent_device, precision
 from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.segmenter import Segmenter
 from compactseg.plan import Plan
+from compactseg.processes import world_size
 
 GIB = 2**30
 
@@ -26,6 +27,15 @@ _PROCESS = 0.6 * GIB  # Python with torch and MONAI, or a GPU's context
 _WASTE = 1.12  # what an allocator holds, over what is in use
 _LOSS = 36  # bytes for each voxel: its class, its mask, its log-probability, and their gradients
 _CHUNK = 3 * 4 * 2**24  # bytes that the loss works in on an accelerator
+
+
+def _room_on(device: torch.device) -> float:
+    """The bytes that a card can give this process. Ranks must all take the same way, and so go by its size."""
+    if device.type != "cuda" or (device.index or 0) >= torch.cuda.device_count():
+        return math.inf
+    if world_size() > 1:
+        return torch.cuda.get_device_properties(device).total_memory
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) + _PROCESS
 
 
 class Budget:
@@ -48,6 +58,7 @@ class Budget:
         self.gib = memory
         self.bytes = (memory or math.inf) * GIB
         self.averages = bool(averaging)
+        self.room = _room_on(self.device)
 
     @property
     def has_fused_layers(self) -> bool:
@@ -139,7 +150,7 @@ def run_bytes(plan: Plan, survey: Survey, budget: Budget, way: Way, mirrors: boo
 
 
 def plan_memory(plan: Plan, survey: Survey | None, budget: Budget, mirror_average: bool = False) -> MemoryPlan:
-    """The fastest way that fits `--memory`, or else the leanest. Validation gives up its mirror image last."""
+    """The fastest way that fits `--memory` and the card, or else the leanest. Validation gives up its mirror last."""
     if survey is None:
         return MemoryPlan(Way(), True, 0)
     candidates = [
@@ -147,7 +158,7 @@ def plan_memory(plan: Plan, survey: Survey | None, budget: Budget, mirror_averag
         for mirrors in dict.fromkeys([mirror_average, False])
         for way in ways(plan, budget)
     ]
-    return next((each for each in candidates if each.bytes <= budget.bytes), candidates[-1])
+    return next((each for each in candidates if each.bytes <= min(budget.bytes, budget.room)), candidates[-1])
 
 
 def too_little(plan: Plan, needed: MemoryPlan, budget: Budget) -> InputError:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from compactseg.datasets.modalities import modality_order
 from compactseg.datasets.survey import Survey
 from compactseg.errors import InputError, warn
 from compactseg.imaging.colours import with_distinct_colours
@@ -166,6 +167,11 @@ class Planner:
         if pretrained.in_channels != plan.in_channels:
             raise InputError(
                 f"{source}: it takes {pretrained.in_channels} modalities, and the data has {plan.in_channels}"
+            )
+        if modality_order(plan.modalities, pretrained.modalities, "the data set") != list(range(plan.in_channels)):
+            raise InputError(
+                f"{source}: it takes {', '.join(pretrained.modalities)}, and the data set has "
+                f"{', '.join(plan.modalities)}; list them in the model's order"
             )
         if options.filters and list(options.filters[: len(pretrained.filters)]) != pretrained.filters:
             raise InputError(f"{source}: fine-tuning keeps its filters {pretrained.filters}; leave --filters out")

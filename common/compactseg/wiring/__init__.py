@@ -13,7 +13,8 @@ _NAMES = {
     "bundle.trained": "TrainedBundle",
     "bundle.weights": "trained_network",
     "datasets.targets": "Targets",
-    "evaluation.handlers": "ScoreReporter Validator evaluation_items",
+    "evaluation.cases": "evaluation_items",
+    "evaluation.handlers": "ScoreReporter Validator",
     "inference.evaluator": "ScanEvaluator",
     "inference.postprocessing": "RestoreLabelsd ReviewLabelsd",
     "inference.preprocessing": (

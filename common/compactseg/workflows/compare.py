@@ -15,7 +15,8 @@ from compactseg.bundle.source import BundleSource
 from compactseg.bundle.untrained import folder_of
 from compactseg.datasets.layouts import read_layout
 from compactseg.errors import InputError
-from compactseg.evaluation.handlers import evaluated_pair, evaluation_items
+from compactseg.evaluation.cases import evaluation_items
+from compactseg.evaluation.handlers import evaluated_pair
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.files import csv_text, json_text
 from compactseg.formats.text import read_structured

@@ -7,8 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from compactseg.datasets.layouts import read_layout
-from compactseg.datasets.splits import fold_count
+from compactseg.datasets.survey import survey
 from compactseg.errors import InputError, held_warnings
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.files import csv_text, json_text
@@ -25,7 +24,7 @@ def _fold_count(data: Path, options: TrainingOptions) -> int:
     if "fold" in options.given():
         raise InputError("--fold is no option here, as all the folds are trained")
     with held_warnings():
-        count = fold_count(read_layout(data, entities=options.data.entities), options.data)
+        count = survey(data, options.data).folds
     if count < 2:
         raise InputError(f"{options.data.split or data}: its split has only one fold")
     return count

@@ -13,17 +13,17 @@ from compactseg.datasets.folders import labels_by_case
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.pairs import Pair, warn_of_other_ids
-from compactseg.datasets.structures import name_structures
+from compactseg.datasets.structures import goes_by_name, ids_by_name, name_structures, plain_name
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, raise_faults
 from compactseg.evaluation.metrics import score_case
 from compactseg.evaluation.results import write_results
 from compactseg.evaluation.selection import chosen_structures
 from compactseg.formats.relabel_tables import read_relabelling
-from compactseg.formats.tables import table_from_content
+from compactseg.formats.tables import read_label_table, table_from_content
 from compactseg.formats.text import read_structured
 from compactseg.formats.volumes import name_of, segments_of, stem
-from compactseg.imaging.labels import Label
+from compactseg.imaging.labels import Label, LabelTable
 from compactseg.ledger import is_result
 from compactseg.options.inference import LabelMapScoreOptions
 from compactseg.progress_bars import progress_bar
@@ -44,9 +44,36 @@ def _references(path: Path, predicted: list[str], entities: Sequence[str] | None
         description = path.absolute().parent / "dataset.json"
         if description.is_file() and "labels" in (content := read_structured(description)):
             layout.table = table_from_content(content, description)
+    if entities:
+        raise InputError(f"{path}: --entities picks among the files of BIDS or of FreeSurfer, and this is neither")
     if layout.table is None:
         name_structures(layout)
     return layout
+
+
+def _table_beside(prediction: Path) -> LabelTable | None:
+    """As compactseg and BIDS leave it, or as nnU-Net does."""
+    for path in (prediction.with_name(f"{stem(prediction)}{ending}") for ending in (".tsv", ".ctbl")):
+        if path.is_file():
+            return read_label_table(path)
+    description = prediction.with_name("dataset.json")
+    return read_label_table(description) if description.is_file() and "labels" in read_structured(description) else None
+
+
+def _by_name(prediction: Labels, table: LabelTable | None, names: dict[int, str]) -> dict[int, int] | None:
+    """The references' id for each of a prediction's, if some names have other ids there. `names` gains the others."""
+    own = _table_beside(prediction) if table and isinstance(prediction, Path) and not goes_by_name(prediction) else None
+    if own is None or table is None:
+        return None
+    by_name = {plain_name(name): id_ for id_, name in names.items()} | ids_by_name(table)
+    are_distinct = all(len(ids_by_name(each)) >= len(each) for each in (own, table))
+    if not are_distinct or all(by_name.get(plain_name(label.name), label.id) == label.id for label in own.labels[1:]):
+        return None
+    for label in own.labels[1:]:
+        if plain_name(label.name) not in by_name:
+            free = by_name[plain_name(label.name)] = max(by_name.values()) + 1
+            names[free] = label.name
+    return {label.id: by_name[plain_name(label.name)] for label in own.labels[1:]}
 
 
 def _data_set(path: Path, names: set[str], entities: Sequence[str] | None) -> Layout | None:
@@ -107,7 +134,8 @@ def score_folder(predictions: Path, references: Path, output: Path, options: Lab
         try:
             if case is None or case.label is None:
                 raise InputError(f"{Case(name, (), prediction).volumes[0]}: {references} has no reference for it")
-            pair = Pair(case, prediction, ignore, layout.table, relabelling)
+            own_ids = None if relabelling else _by_name(prediction, layout.table, names)
+            pair = Pair(case, prediction, ignore, layout.table, relabelling, own_ids=own_ids)
             pairs[case.name] = pair
             grid = pair.grid()
             maps = pair.read(grid)
@@ -119,5 +147,5 @@ def score_folder(predictions: Path, references: Path, output: Path, options: Lab
         f"{case.volumes[-1]}: {predictions} has no prediction for it" for n, case in cases.items() if n not in pairs
     ]
     if scores:
-        write_results(output, scores, names, pairs)
+        write_results(output, scores, names, pairs, only=only, overwrite=options.overwrite)
     raise_faults(f"{len(scores)} case(s) were scored", faults)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.formats.text import read_structured
-from compactseg.ledger import LEDGER
+from compactseg.ledger import LEDGER, withdraw
 from compactseg.options.inference import EvaluationOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.workflows.evaluate import evaluate
@@ -31,6 +31,7 @@ def scores_of(
 ) -> dict[str, Any]:
     """Evaluate a bundle where it was trained, and return its scores.json."""
     machine = {name: value for name, value in options.given().items() if name in ("device", "kernels")}
+    withdraw(output / "scores.csv")  # those of this same model, perhaps for other structures
     evaluate(
         data, output, bundle, machine | {name: each for name, each in scoring.values().items() if each} | overrides
     )

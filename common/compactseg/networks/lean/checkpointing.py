@@ -9,13 +9,21 @@ from functools import partial
 from typing import Any
 
 import torch
+from monai.data import MetaTensor
+from monai.networks.blocks import ADN, Convolution, ResBlock, ResidualUnit, UnetBasicBlock, UnetResBlock
 from monai.networks.nets import DynUNet
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 from compactseg.errors import warn
+from compactseg.kernels.devices import return_freed_memory
 
 _MOST_LAYERS = 4  # convolutions and linear layers in one block
+# These take one tensor, and give each sample the same result alone as in a batch.
+_BY_SAMPLE = (
+    *(nn.Sequential, nn.Identity, nn.Conv2d, nn.Conv3d, nn.GroupNorm, nn.InstanceNorm2d, nn.InstanceNorm3d),
+    *(nn.ReLU, nn.LeakyReLU, nn.PReLU, ADN, Convolution, ResBlock, ResidualUnit, UnetBasicBlock, UnetResBlock),
+)
 
 
 def _blocks(module: nn.Module, leave: tuple[type, ...]) -> Iterator[nn.Module]:
@@ -40,13 +48,26 @@ def _buffers_kept(block: nn.Module) -> Iterator[None]:
             buffer.data.copy_(value)  # unseen by autograd, which has saved it
 
 
+def _keeps_samples_apart(block: nn.Module) -> bool:
+    return all(type(each) in _BY_SAMPLE for each in block.modules()) and not list(block.buffers())
+
+
+def _forward(block: nn.Module, *arguments: Any, **keywords: Any) -> Any:
+    if next(block.parameters()).is_cpu and not torch.compiler.is_compiling():
+        return_freed_memory()  # glibc would keep what the last block has dropped
+    return type(block).forward(block, *arguments, **keywords)
+
+
 def _checkpointed(block: nn.Module, *arguments: Any, **keywords: Any) -> Any:
-    forward = partial(type(block).forward, block)
+    forward = partial(_forward, block)
     if not torch.is_grad_enabled():
         return forward(*arguments, **keywords)
-    return checkpoint(
-        forward, *arguments, use_reentrant=False, context_fn=lambda: (nullcontext(), _buffers_kept(block)), **keywords
-    )
+    run = partial(checkpoint, forward, use_reentrant=False, context_fn=lambda: (nullcontext(), _buffers_kept(block)))
+    if _keeps_samples_apart(block) and len(arguments) == 1 and not keywords and len(arguments[0]) > 1:
+        samples = arguments[0].as_subclass(torch.Tensor).split(1)  # the backward pass then holds one at a time
+        output = torch.cat(list(map(run, samples)))
+        return MetaTensor(output).copy_meta_from(arguments[0]) if isinstance(arguments[0], MetaTensor) else output
+    return run(*arguments, **keywords)
 
 
 def add_checkpoints(network: nn.Module, leave: tuple[type, ...] = ()) -> None:
