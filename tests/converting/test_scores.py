@@ -241,3 +241,13 @@ def test_an_argmax_stays_behind_an_inversion_that_changes_values():
     steps = [transforms.Invertd("pred", preprocessing, "image"), transforms.AsDiscreted("pred", True, CLASSES)]
     found = cs.on_label_maps(transforms.Compose(steps))(item)["pred"]
     assert torch.equal(found, item["pred"].flip(1).argmax(0, keepdim=True).float())
+
+
+@torch.no_grad()
+def test_scores_whose_features_have_been_overwritten_are_refused():
+    network, _ = cs.convert(nn.Sequential(nn.Conv3d(2, 9, 1)), None)
+    image = torch.randn(1, 2, 4, 4, 4)
+    output = network(image)
+    image.zero_()
+    with pytest.raises(cs.InputError, match="changed in place"):
+        output.argmax(1)

@@ -33,6 +33,7 @@ def read(tmp_path, name, text, encoding="utf-8"):
         ("a.csv", "id,name\r\n2,Côte\r\n2035,no\r\n"),
         ("excel.csv", 'sep=;\nMy labels;;\n;;\n Name ;Label ID;\n"Côte";2,0;\n;;\nno ;2035;\n'),
         ("pandas.csv", ",index,name\n0,2.0,Co\u0302te\n1,2035.0,no"),
+        ("numpy.csv", "id,name\n2E+00,Côte\n2.035000e+03,no"),
         ("bare.csv", "# no titles\n2,Côte\r2035,no"),
         ("dseg.tsv", "index\tname\tabbreviation\tcolor\n2\tCôte\tC\t#ff0080\n2035\tno\tn/a\tn/a\n"),
         ("lut.txt", "#No. Label Name: R G B A\n\n2   Côte  255 0 128 0\n2035\tno 1 2 3 0\n"),

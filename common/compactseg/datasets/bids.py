@@ -101,6 +101,6 @@ def read_participants(root: Path, wanted: Sequence[str]) -> dict[str, dict[str, 
             title: cells[title] for title in (each if each in cells else titles[plain_title(each)] for each in wanted)
         }
         name = re.sub("(?i)^(sub-)?", "sub-", cells[titles["participantid"]], count=1)
-        if found.setdefault(name, own) != own:
+        if any(own.values()) and found.setdefault(name, own) != own:
             raise InputError(f"{where}: {name} has another row above")
     return found

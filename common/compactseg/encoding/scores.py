@@ -64,10 +64,16 @@ class Scores(Tensor):
     gradients, and a warning says what they cost.
     """
 
-    __slots__ = ("form", "_real", "_node")  # MONAI copies all other attributes from tensor to tensor
+    __slots__ = (
+        "form",
+        "_real",
+        "_node",
+        "_features_version",
+    )  # MONAI copies all other attributes from tensor to tensor
     form: Form
     _real: Tensor | None
     _node: Any
+    _features_version: int
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
         """Code that builds a tensor of its input's class gets an ordinary one."""
@@ -81,6 +87,7 @@ class Scores(Tensor):
             form = replace(form, ending=form.ending.mapped(Tensor.detach))
         scores = _Deferred.apply(MetaScores if isinstance(like, MetaTensor) else Scores, form, *form.ending.tensors())
         scores._node = scores._own(_GRAD_FN)
+        scores._features_version = _version_of(form.ending)
         return scores.copy_meta_from(like) if isinstance(like, MetaTensor) else scores
 
     def _own(self, function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
@@ -95,6 +102,8 @@ class Scores(Tensor):
 
     def _has_own_node(self) -> bool:
         """Someone's autograd function may have returned it. DistributedDataParallel's hands on a plain copy."""
+        if _version_of(self.form.ending) != self._features_version:
+            raise InputError("the features behind these scores have been changed in place; give the last layer a copy")
         node = self._own(_GRAD_FN)
         if node is not self._node and type(node).__name__ == "_DDPSinkBackward":
             for form in (each.form for each, _ in node.next_functions if hasattr(each, "form")):
@@ -199,6 +208,10 @@ class _Deferred(torch.autograd.Function):
                 torch.autograd.grad(replace(ctx.form, ending=ending).values(), wanted, grad, allow_unused=True)
             )
         return None, None, *(next(found) if each.requires_grad else None for each in ending.tensors())
+
+
+def _version_of(ending: Ending) -> int:
+    return 0 if ending.features.is_inference() else ending.features._version
 
 
 def _is_detached_from(copy: Form, form: Form) -> bool:

@@ -50,7 +50,8 @@ def groups_in(rows: Rows) -> tuple[Region, ...]:
     for label, cells in rows:
         for text in re.split(r"[|;]", cells.get("groups") or cells.get("group") or ""):
             if not is_missing(name := " ".join(unicodedata.normalize("NFC", text).split())):
-                members[spellings.setdefault(name.casefold(), name)].add(label.id)
+                key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
+                members[spellings.setdefault(key, name)].add(label.id)
     return tuple(Region(name, tuple(sorted(ids))) for name, ids in members.items())
 
 

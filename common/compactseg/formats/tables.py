@@ -7,6 +7,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from decimal import Decimal
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -162,8 +163,11 @@ def _record(value: Any, given: dict[str, Any], where: str) -> Fields:
 
 
 def whole_number(cell: object, where: str) -> int:
-    # "3.0" is how a spreadsheet may write 3, but "3.000" could be three thousand.
-    match = re.fullmatch(r"'?([+-]?\d{1,20})([.,]00?)?", str(cell).strip())
+    """A spreadsheet may write 3 as 3.0. But 3.000 could be three thousand, and 6.14E+08 has lost digits."""
+    text = str(cell).strip()
+    if re.fullmatch(r"\d(\.\d+)?[eE]\+?\d\d?", text) and int((exact := Decimal(text)).as_tuple().exponent) <= 0:
+        text = f"{exact.normalize():f}"
+    match = re.fullmatch(r"'?([+-]?\d{1,20})([.,]00?)?", text)
     if match is None:
         raise InputError(f"{where}: the id {cell!r} is not a whole number written in plain digits")
     return int(match[1])
