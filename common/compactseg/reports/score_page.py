@@ -7,7 +7,7 @@ from typing import Any
 
 from compactseg.datasets.pairs import Pair
 from compactseg.reports.figures import slices_figure, volume_figure
-from compactseg.reports.pages import DEFINITIONS, dice_text, number, page, picture, table
+from compactseg.reports.pages import dice_text, number, page
 
 
 def median_case(summary: Mapping[str, Any]) -> dict[str, Any]:
@@ -26,11 +26,6 @@ def score_report(summary: Mapping[str, Any], sources: Mapping[str, Pair]) -> str
         ("errors at a boundary (%)", number(summary["errors_at_boundaries"], 100)),
         ("errors that name a distant class (%)", number(summary["errors_not_touching"], 100)),
     ]
-    for key, title in (
-        ("trained_on", "cases that the model trained on, which flatter the score"),
-        ("left_out", "cases left out, as the model trained on them"),
-    ):
-        headline += [(title, ", ".join(summary[key]))] if key in summary else []
     titles = ["structure", "id", "cases", "Dice", "reference (ml)", "predicted (ml)", "HD95 (mm)"]
     titles.append("surface Dice")
     rows = [
@@ -41,14 +36,13 @@ def score_report(summary: Mapping[str, Any], sources: Mapping[str, Pair]) -> str
     ]
     shown = [column for column in range(len(titles)) if any(row[column] != "" for row in rows)]
     points = {"": [(each["reference_ml"], 100 * each["dice"]) for each in structures]}
-    caption = f"The median case, {case['name']}, with a Dice of {number(case['dice'], 100)}."
-    sections = {
-        "Summary": table(["measure", "value"], headline) + f"<p>{DEFINITIONS}</p>",
-        "Slices": picture(slices_figure(sources[case["name"]]), caption),
-        "Dice against volume": picture(volume_figure(points, "Dice"), "Each point is a structure."),
-        "Cases": table(["case", "Dice"], [(each["name"], number(each["dice"], 100)) for each in summary["cases"]]),
-        "Structures": table([titles[each] for each in shown], [[row[each] for each in shown] for row in rows]),
-    }
-    if regions := summary.get("regions"):
-        sections["Regions"] = table(["region", "Dice"], [(each["name"], number(each["dice"], 100)) for each in regions])
-    return page("Segmentation scores", sections)
+    return page(
+        "scores.html",
+        summary=summary,
+        headline=headline,
+        slices=slices_figure(sources[case["name"]]),
+        caption=f"The median case, {case['name']}, with a Dice of {number(case['dice'], 100)}.",
+        points=volume_figure(points, "Dice"),
+        structures=[[row[each] for each in shown] for row in (titles, *rows)],
+        **{key: [(each["name"], number(each["dice"], 100)) for each in summary[key]] for key in ("cases", "regions")},
+    )

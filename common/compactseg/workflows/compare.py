@@ -157,20 +157,14 @@ def _write(
     write_result(output / "dice_drop.png", drop)
     case = median_case(base)["name"]
     plan = read_plan(trained)
-    pictures = ""
-    for row in rows:
-        slices = slices_figure(evaluated_pair(items[case], output / "scores" / row["bundle"], plan), ["coronal"])
-        write_result(output / "scores" / row["bundle"] / "slices.png", slices)
-        pictures += pages.picture(slices, f"{row['bundle']}, on the case {case}")
+    slices = {}
+    for name in (row["bundle"] for row in rows):
+        slices[name] = slices_figure(evaluated_pair(items[case], output / "scores" / name, plan), ["coronal"])
+        write_result(output / "scores" / name / "slices.png", slices[name])
     progress = curves_figure(curves, list(dict.fromkeys([*ENCODINGS, *curves])))
     write_result(output / "curves.png", progress)
-    sections = {
-        "Table": pages.table(_TITLES, cells) + f"<p>Memory and time are the training's. {pages.DEFINITIONS}</p>",
-        "Learning": pages.picture(progress, "A curve that still rises at its end has not had enough steps."),
-        "Drop in Dice against volume": pages.picture(drop, "Each point is a structure."),
-        "Slices": pictures,
-    }
-    write_result(output / "comparison.html", pages.page("Encodings compared", sections))
+    shown = {"titles": _TITLES, "rows": cells, "curves": progress, "drop": drop, "slices": slices, "case": case}
+    write_result(output / "comparison.html", pages.page("comparison.html", **shown))
     logger.info(
         "\n".join("| " + " | ".join(map(str, line)) + " |" for line in [_TITLES, ["---"] * len(_TITLES), *cells])
     )
