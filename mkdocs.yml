@@ -17,21 +17,25 @@ plugins:
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - README.md
-  - docs/your-training.md
-  - docs/segmenting.md
-  - docs/study.md
-  - docs/other-models.md
-  - docs/data.md
-  - docs/training.md
-  - docs/editing.md
-  - docs/labels.md
-  - docs/encodings.md
-  - docs/evaluation.md
-  - docs/hardware.md
-  - docs/sharing.md
-  - docs/api.md
-  - docs/reference.md
-  - docs/results.md
+  - Guide:
+      - docs/your-training.md
+      - docs/segmenting.md
+      - docs/study.md
+      - docs/other-models.md
+      - docs/training.md
+      - docs/editing.md
+      - docs/labels.md
+      - docs/evaluation.md
+      - docs/sharing.md
+  - Reference:
+      - docs/options.md
+      - docs/data.md
+      - docs/result-files.md
+      - docs/encodings.md
+      - docs/hardware.md
+      - docs/api.md
+      - docs/reference.md
+      - docs/results.md
   - Model cards:
       - bundles/brain_parcellation/docs/README.md
       - bundles/brain_extraction/docs/README.md

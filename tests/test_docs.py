@@ -18,7 +18,7 @@ from compactseg.workflows.demo import template
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.totalsegmentator_home import make_home
 from tests.foreign.zoo_bundle import make_zoo_bundle, make_zoo_training
-from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool
+from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool, voxels
 from tests.model_hub import model_hub
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -36,6 +36,17 @@ SHORTENED = {
     r"nnUNetv2_train": " -tr BriefStreamed -device cpu",
     r"^make ": " --dry-run --directory " + str(ROOT),  # this test is `make test`, and test_install.py runs the demo
     r"^pip install": " --no-deps --no-build-isolation --target installed",
+}
+# What each page says that its commands leave behind.
+OUTCOMES = {
+    "README.md": ["T1_seg.nii.gz", "TRAINED/models/model.pt", "RESULTS/new_seg.nii.gz"],
+    "your-training.md": ["ZOO_TRAINING/configs/compactseg.json"],
+    "segmenting.md": ["RESULTS/new_volumes.csv", "RESULTS/check.html", "RESULTS/new_prob_41.nii.gz"],
+    "study.md": ["normalised.csv", "BIDS/derivatives/compactseg/check.html", "MERGED/scores.csv"],
+    "training.md": [f"{each}/models/model.pt" for each in ("MINE", "TUNED", "PAINTED", "TWO_STAGES/first_stage")],
+    "editing.md": ["EDITED/models/model.pt"],
+    "evaluation.md": ["SOME_SCORES/report.html", "FOLDS/crossvalidation.csv", "COMPARISON/comparison.html"],
+    "sharing.md": ["my_model_v0.1.0.zip.sha256", "TRAINED/models/model.ts", "TRAINED/models/decoder.onnx"],
 }
 # One node's part of SLURM.
 PRELUDE = f"""set -euo pipefail
@@ -111,6 +122,9 @@ def test_the_examples_run(page, desk, request):
     with model_hub(desk / "hub") as (to_the_hub, uploaded):
         for language, code in blocks:
             exec(code, names) if language == "python" else shell(["bash", "-c", script(code)], env=env | to_the_hub)
+    assert [each for each in OUTCOMES.get(page.name, ()) if not (desk / each).is_file()] == []
+    if page.name == "segmenting.md":
+        assert (voxels(desk / "RESULTS" / "new_seg.nii.gz") == voxels(desk / "SAME_RESULTS" / "new_seg.nii.gz")).all()
     if "hf upload" in text:
         assert "models/model.pt" in uploaded
         assert not any(name.startswith("training") for name in uploaded)
@@ -147,7 +161,8 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_and_option_is_documented():
-    api, training, using = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "training", "segmenting"))
+    api, options = ((ROOT / "docs" / f"{name}.md").read_text() for name in ("api", "options"))
+    using, training = options.split("\n## Training\n")
     assert [name for name in compactseg.__all__ if f"`{name}" not in api] == ["__version__"]
     assert [name for name in TrainingOptions().values() if f"`--{name}" not in training] == []
     assert [name for name in ModelOptions.defaults() | OutputOptions.defaults() if f"`--{name}" not in using] == []

@@ -16,7 +16,7 @@ from monai.data import MetaTensor
 from compactseg.datasets.scans import find_scans
 from compactseg.errors import InputError, unwrapped
 from compactseg.formats.nifti import label_image, probability_image, volume_in_memory
-from compactseg.formats.relabel_tables import read_relabelling
+from compactseg.formats.relabel_tables import relabelling_of
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
 from compactseg.inference.pipeline import output_labels
@@ -53,19 +53,28 @@ class Model:
     Args:
         model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, a list of our own
             bundles to average, or a name such as "totalsegmentator:total". The default is the brain model.
-        relabel: "freesurfer", or the file of a table that gives the structures other ids.
+        relabel: "freesurfer", the file of a table that gives the structures other ids, or some nodes of an atlas.
+        level: the depth in an atlas's tree whose nodes become the labels. The root is 0.
         **options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.
 
     Attributes:
         labels: each label's name, by its id.
     """
 
-    def __init__(self, model: Source = None, *, relabel: AnyPath | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        model: Source = None,
+        *,
+        relabel: AnyPath | Sequence[int] | None = None,
+        level: int | None = None,
+        **options: Any,
+    ) -> None:
         checked = ModelOptions.of(**options)
         self._kernels = checked.kernels or "auto"
         with unwrapped(), forced(self._kernels):
             self._pipeline = open_model(model, checked)
-        self._relabelling = read_relabelling(relabel)
+        ids = OutputOptions().updated(relabel=relabel, level=level)
+        self._relabelling = relabelling_of(self._pipeline.table, ids.relabel, ids.level)
         structures = self._pipeline.table.structures
         self._table = self._relabelling.table(structures) if self._relabelling else structures
         self.labels: dict[int, str] = {label.id: label.name for label in self._table.labels}

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from compactseg.errors import InputError
 from compactseg.files import with_checksum
 from compactseg.imaging.intensity import SCHEMES, Window
-from compactseg.imaging.labels import Code, Combination, Label, LabelTable, Region, Terminology
+from compactseg.imaging.labels import Code, Combination, Label, LabelTable, Node, Region, Terminology
 from compactseg.imaging.sides import mirror_partners, mirrored_table
 
 FORMAT_VERSION = 4
@@ -151,6 +151,7 @@ class Plan:
         fields.update(modalities=_sealed(self.modalities), ignore=self.table.ignore, labels=_sealed(labels))
         fields.update(regions=_sealed(self.table.regions), expected=_sealed(self.expected))
         fields.update(combinations=_sealed(self.table.combinations), terminology=_sealed(self.table.terminology))
+        fields.update(tree=_sealed(self.table.tree))
         return {"format_version": FORMAT_VERSION, "plan": with_checksum(fields)}
 
 
@@ -177,7 +178,11 @@ def plan_from_fields(stored: Mapping[str, Any]) -> Plan:
         Terminology(id_, *(code and Code(*code) for code in codes))
         for id_, *codes in json.loads(fields.pop("terminology"))
     )
-    table = LabelTable(labels, fields.pop("ignore"), regions, combinations, terminology)
+    tree = tuple(
+        Node(id_, name, colour and tuple(colour), parent)
+        for id_, name, colour, parent in json.loads(fields.pop("tree"))
+    )
+    table = LabelTable(labels, fields.pop("ignore"), regions, combinations, terminology, tree)
     expected = json.loads(fields["expected"])
     fields["expected"] = expected and Expected(*expected)
     fields["first_stage"] = fields["first_stage"] and FirstStage(*fields["first_stage"])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from compactseg.cli import main
-from tests.helpers import ROOT, blocks, save, shell, tool, voxels
+from tests.helpers import ROOT, blocks, dice, save, shell, tool, voxels
 
 pytestmark = pytest.mark.slow
 
@@ -92,7 +92,8 @@ def test_our_trainer_runs_under_nnunets_command_and_validates_whole_scans(prepar
     nnunet(folder, "nnUNetv2_train", "1", "3d_fullres", "0", "-tr", "BriefStreamed", "-device", "cpu")
     validation = folder / STREAMED / "fold_0" / "validation"
     (result,) = validation.glob("*.nii.gz")
-    assert json.loads((validation / "summary.json").read_text())["foreground_mean"]["Dice"] > 0
+    expected = dice(voxels(result), voxels(folder / "raw" / NAME / "labelsTr" / result.name))
+    assert json.loads((validation / "summary.json").read_text())["foreground_mean"]["Dice"] == pytest.approx(expected)
     assert len(np.unique(voxels(result))) > 1
     options = "-d 1 -c 3d_fullres -tr BriefStreamed -f 0 -device cpu -npp 0 -nps 0".split()
     nnunet(folder, "nnUNetv2_predict", "-i", folder / "raw" / NAME / "imagesTr", "-o", tmp_path, *options)

@@ -275,7 +275,9 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
 def make_configs(encoding: Encoding) -> dict[str, Config]:
     """By file name, without metadata.json."""
     outputs = OutputOptions.defaults()
-    extras = {name: outputs[name] for name in outputs if name not in ("format", "report", "participant_columns")}
+    extras = {
+        name: outputs[name] for name in outputs if name not in ("format", "report", "participant_columns", "level")
+    }
     model = {"model": "@plan", "checksum": "$@config.model_checksum()"}
     saver = _wired("ResultSaver", "output_dir", *outputs, **model)
     plain_saver = _wired("ResultSaver", "output_dir", *extras, **model)

@@ -86,7 +86,7 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
         EvaluationOptions,
         OutputOptions,
         ModelOptions,
-        without=("format", "report", "participant_columns", "checkpoint"),
+        without=("format", "report", "participant_columns", "level", "checkpoint"),
     )
 
     command = add_command("score", "score label maps against references")

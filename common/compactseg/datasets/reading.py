@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -114,12 +115,31 @@ def read_structures(label: Labels, grid: Volume | None, table: LabelTable | None
     if isinstance(label, tuple):
         return merge_masks(masks(label), target.shape)
     if not first.segments:
-        return LabelMap(_on_grid(first.read_labels(), first, target))
+        return LabelMap(_on_grid(_unrounded(first.read_labels(), table, first.path), first, target))
     values = [each.value for each in first.segments]
     taken |= {value for value in values if values.count(value) > 1}
     segments = ((id_of(each.name, label, each.value), mask) for each, mask in segment_masks(first))
     merged = merge_masks(segments, first.shape)
     return replace(merged, ids=_on_grid(merged.ids, first, target))
+
+
+def _unrounded(ids: np.ndarray, table: LabelTable | None, source: Path) -> np.ndarray:
+    """float32 rounds an id above 2^24, and a map keeps that even after it has been stored as integers again."""
+    if table is None or ids.itemsize < 4:
+        return ids
+    present = set(distinct_ids(ids).tolist())
+    meant = defaultdict(list)
+    for id_ in table.ids:
+        meant[int(np.float32(id_))].append(id_)
+    are_rounded = all(int(np.float32(each)) == each for each in present)
+    found = {each: meant[each] for each in present if are_rounded and meant[each] and meant[each] != [each]}
+    for value, own in found.items():
+        if len(own) > 1 and (value not in own or open_volume(source).voxels().dtype == np.float32):
+            raise InputError(
+                f"{source}: its value {value} could be any of the ids {id_list(own)}, as float32 has rounded it; "
+                "get this map with whole numbers"
+            )
+    return renumbered(ids, {value: own[0] for value, own in found.items() if len(own) == 1}) if found else ids
 
 
 def read_case_structures(case: Case, grid: Volume | None, table: LabelTable | None, *, strict: bool = True) -> LabelMap:

@@ -16,6 +16,7 @@ from scipy import sparse
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.datasets.figure_cache import FigureCache
+from compactseg.datasets.inner_nodes import classes_of_tree, with_inner_nodes
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
 from compactseg.datasets.measure import Measured, Rules
@@ -98,6 +99,7 @@ class _Tally:
         self.profiles: dict[str, Profile] = {}
         self.overlaps: dict[frozenset[int], tuple[int, ...]] = {}  # each combination's ids, the smallest first
         self.ids: set[int] = set()
+        self.present: list[set[int]] = []  # the ids in each case
         self.columns = defaultdict[str, list[Any]](list)
         self.volumes = defaultdict[int, list[float]](lambda: [0, 0, math.inf, 0])  # cases, sum, least, most
         self.contrast: dict[int, np.ndarray] = {}  # the number of cases, and then each channel's sum
@@ -110,7 +112,8 @@ class _Tally:
         self.digest.update(repr((for_training, self.checksums[case.name])).encode())
         if annotation := case.annotation.as_item():
             self.digest.update(repr(annotation).encode())
-        self.ids.update(figures["present"].tolist())
+        self.present.append(set(figures["present"].tolist()))
+        self.ids |= self.present[-1]
         for row in figures["overlaps"]:
             self.overlaps.setdefault(frozenset(row[row > 0].tolist()), tuple(row[row > 0].tolist()))
 
@@ -188,8 +191,12 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
         with held_warnings():
             tally = _tally(cases, len(training), rules, faults)
     table = None if faults else _whole_table(layout, tally.ids)
-    if table and (combined := _with_overlaps(table, tally.overlaps, cases)):
-        table = combined  # only now are the classes known, so the cases are measured again
+    if table and table.tree:
+        table = classes_of_tree(table, tally.present)
+        training, validation = (with_inner_nodes(each, table, tally.ids) for each in (training, validation))
+        cases = [*training, *validation]
+    if table and ((combined := _with_overlaps(table, tally.overlaps, cases)) or table.tree):
+        table = combined or table  # only now are the classes known, so the cases are measured again
         tally = _tally(cases, len(training), replace(rules, table=table, table_is_partial=False), faults)
     else:
         for message in warnings:

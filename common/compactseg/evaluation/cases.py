@@ -11,6 +11,7 @@ from typing import Any
 
 from compactseg.datasets.bids import is_bids
 from compactseg.datasets.cases import Case
+from compactseg.datasets.inner_nodes import with_inner_nodes
 from compactseg.datasets.joining import onto_table
 from compactseg.datasets.layout import Layout
 from compactseg.datasets.layouts import read_layout
@@ -70,6 +71,7 @@ def evaluation_items(
         table = _with_names_of(own, plan.table)
         chosen = [onto_table(case, own, table) for case in chosen]
         ignore = ignore and table.ignore
+    chosen = with_inner_nodes(chosen, plan.table)
     return [
         {**case.as_item(), "ignore": ignore, TRAINED_ON: case.name in seen, "left_out": left_out} for case in chosen
     ]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,7 +13,8 @@ from compactseg.formats.delimited import by_plain_titles, is_number, read_record
 from compactseg.formats.table_columns import colours_in
 from compactseg.formats.tables import read_label_table, whole_number
 from compactseg.formats.text import STRUCTURED, read_structured
-from compactseg.imaging.labels import MAX_ID, Label
+from compactseg.imaging.hierarchy import at_level, merged_into
+from compactseg.imaging.labels import MAX_ID, Label, LabelTable
 from compactseg.imaging.relabelling import Relabelling
 
 FREESURFER = "freesurfer"
@@ -38,6 +40,17 @@ def read_relabelling(given: object) -> Relabelling | None:
         return _read(user_path(given, "relabel"))
     own = _read(_OF_FREESURFER / "from_brain_model.csv")
     return replace(own, source=f"--relabel {FREESURFER}", labels=freesurfer_labels(), coarse=_CORTEX)
+
+
+def relabelling_of(table: LabelTable, relabel: object, level: int | None) -> Relabelling | None:
+    """For a model's results. There `--relabel` may also list nodes of its tree."""
+    if level is not None and relabel is not None:
+        raise InputError("--level and --relabel each choose the ids of the results; give one of them")
+    if level is not None:
+        return at_level(level, table)
+    if re.fullmatch(r"\d[\d, ]*", str(relabel)):
+        return merged_into(set(map(int, re.findall(r"\d+", str(relabel)))), table, f"--relabel {relabel}")
+    return read_relabelling(relabel)
 
 
 def _read(path: Path) -> Relabelling:

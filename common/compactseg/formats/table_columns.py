@@ -1,4 +1,4 @@
-"""The further columns of a label table: colours, groups of structures, and standard codes."""
+"""The further columns of a label table: colours, groups of structures, parents, and standard codes."""
 
 from __future__ import annotations
 
@@ -10,13 +10,15 @@ from pathlib import Path
 
 from compactseg.errors import InputError
 from compactseg.formats.delimited import is_missing
-from compactseg.imaging.labels import Code, Colour, Label, Region, Terminology
+from compactseg.imaging.labels import Code, Colour, Label, Node, Region, Terminology
 
 Rows = Sequence[tuple[Label, Mapping[str, str]]]  # each label, and its cells by their plain titles
 
 
 def _colour_parts(cells: Mapping[str, object], where: str) -> list[float] | None:
-    given = cells.get("color", cells.get("colour"))
+    given = next((cells[key] for key in ("color", "colour", "colorhextriplet", "rgbtriplet") if key in cells), None)
+    if isinstance(given, str) and len(numbers := re.findall(r"[\d.]+", given)) in (3, 4) and given[0] in "[(":
+        given = numbers
     for keys in (("r", "g", "b"), ("red", "green", "blue"), ("colorr", "colorg", "colorb")):
         if all(key in cells for key in keys):
             given = [cells[key] for key in keys]
@@ -53,6 +55,30 @@ def groups_in(rows: Rows) -> tuple[Region, ...]:
                 key = unicodedata.normalize("NFKC", name).casefold().rstrip(".")
                 members[spellings.setdefault(key, name)].add(label.id)
     return tuple(Region(name, tuple(sorted(ids))) for name, ids in members.items())
+
+
+def _parent(cells: Mapping[str, object]) -> str:
+    """As a column of its own has it, or as the last but one on Allen's path from the root."""
+    for title in ("parent", "parentid", "parentstructureid", "parentindex"):
+        if title in cells:
+            return "" if is_missing(text := str(cells[title]).strip()) or text == "-1" else text
+    return ["", "", *re.findall(r"\d+", str(cells.get("structureidpath", "")))][-2]
+
+
+def tree_in(rows: Sequence[tuple[Label, Mapping[str, object]]], source: object) -> list[Node]:
+    """Empty if no label has a parent. A parent is given by its id, its name or its acronym."""
+    by_name = {str(cells.get("acronym", "")).casefold(): label.id for label, cells in rows}
+    by_name |= {label.name.casefold(): label.id for label, _ in rows}
+    nodes = []
+    for label, cells in rows:
+        text = _parent(cells)
+        parent = (
+            int(number[1]) if (number := re.fullmatch(r"(\d{1,10})([.,]0+)?", text)) else by_name.get(text.casefold())
+        )
+        if text and parent is None:
+            raise InputError(f"{source}: {text!r}, the parent of {label.name!r}, is not in the table")
+        nodes.append(Node(*label, parent if text and parent not in (0, label.id) else None))
+    return nodes if any(node.parent for node in nodes) else []
 
 
 def terminology_in(rows: Rows, path: Path) -> tuple[Terminology, ...]:

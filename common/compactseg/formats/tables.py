@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import re
 import unicodedata
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
 from pathlib import Path
@@ -15,8 +15,9 @@ from xml.etree import ElementTree
 from compactseg.errors import InputError
 from compactseg.formats.delimited import Record, by_plain_titles, is_number, plain_title, read_records
 from compactseg.formats.label_lists import listed_records
-from compactseg.formats.table_columns import colours_in, groups_in, terminology_in
+from compactseg.formats.table_columns import colours_in, groups_in, terminology_in, tree_in
 from compactseg.formats.text import STRUCTURED, read_structured, read_text
+from compactseg.imaging.hierarchy import with_tree
 from compactseg.imaging.labels import Label, LabelTable, Region
 
 _LONGEST_LINE = 5000
@@ -43,12 +44,28 @@ def read_label_table(path: str | Path) -> LabelTable:
         return LabelTable.of(_fsl_atlas(path), path)
     records = _listed(path) or _delimited(path)
     _refuse_row_numbers(records, path)
+    table, rows = _table_and_rows(records, path)
+    return replace(table, regions=(*groups_in(rows), *table.regions), terminology=terminology_in(rows, path))
+
+
+def _table_and_rows(
+    records: Sequence[Fields], source: Path
+) -> tuple[LabelTable, list[tuple[Label, Mapping[str, Any]]]]:
+    """With its tree, if it has one. The rows are those of its structures."""
     labels = _labels(records)
-    table = LabelTable.of(labels, path)
+    table = LabelTable.of(labels, source)
     rows = [
         (label, cells) for label, (_, cells) in zip(labels, records, strict=True) if label.id not in (0, table.ignore)
     ]
-    return replace(table, regions=groups_in(rows), terminology=terminology_in(rows, path))
+    return with_tree(table, tree_in(rows, source), source), rows
+
+
+def _unnested(nodes: list[Any], parent: object = None) -> Iterator[Any]:
+    """Allen's structure graph has each node's children inside it."""
+    for node in nodes:
+        yield node | {"parent": parent} if isinstance(node, dict) and parent is not None else node
+        if isinstance(node, dict) and isinstance(node.get("children"), list):
+            yield from _unnested(node["children"], node.get("id"))
 
 
 def _listed(path: Path) -> list[Record] | None:
@@ -136,17 +153,19 @@ def table_from_content(content: Any, source: Path) -> LabelTable:
         return LabelTable.of(_niivue_map(content, source), source)
     if isinstance(content, dict) and isinstance(content.get("labels"), dict | list):
         content = content["labels"]
+    if isinstance(content, dict) and isinstance(content.get("msg", content.get("children")), list):
+        content = content.get("msg", [content])
     if isinstance(content, list):
-        labels = _labels([_record(each, {"id": at}, f"{source}, entry {at + 1}") for at, each in enumerate(content)])
-        if content and not isinstance(content[0], dict) and labels[0].name.lower() != "background":
+        records = [_record(each, {"id": at}, f"{source}, entry {at + 1}") for at, each in enumerate(_unnested(content))]
+        if content and not isinstance(content[0], dict) and str(content[0]).strip().lower() != "background":
             raise InputError(f"{source}: a plain list of names must start with 'background'; or give each name its id")
     elif not isinstance(content, dict):
         raise InputError(f"{source}: expected a mapping of names to ids, or of ids to names")
     elif all(map(is_number, content)) and not all(isinstance(value, int) for value in content.values()):
-        labels = _labels([_record(value, {"id": key}, f"{source}, id {key}") for key, value in content.items()])
+        records = [_record(value, {"id": key}, f"{source}, id {key}") for key, value in content.items()]
     else:
         return _with_regions(content, source)
-    return LabelTable.of(labels, source)
+    return _table_and_rows(records, source)[0]
 
 
 def _record(value: Any, given: dict[str, Any], where: str) -> Fields:

@@ -30,6 +30,15 @@ class Region(NamedTuple):
     ids: tuple[int, ...]
 
 
+class Node(NamedTuple):
+    """A structure in an atlas's tree. It need not be a label."""
+
+    id: int
+    name: str
+    colour: Colour | None
+    parent: int | None
+
+
 class Combination(NamedTuple):
     """The class of the voxels that lie in several structures. Its `members` are their ids, the smallest first."""
 
@@ -64,6 +73,7 @@ class LabelTable:
     regions: tuple[Region, ...] = field(default=(), repr=False)  # groups of ids, which are measured and scored too
     combinations: tuple[Combination, ...] = field(default=(), repr=False)  # the labels that are no structures
     terminology: tuple[Terminology, ...] = field(default=(), repr=False)
+    tree: tuple[Node, ...] = field(default=(), repr=False)  # each inner node is also one of the `regions`
 
     @classmethod
     def of(cls, labels: Iterable[Label], source: object) -> LabelTable:

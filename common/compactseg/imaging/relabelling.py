@@ -20,6 +20,7 @@ class Relabelling:
         labels: the names and colours of new ids, where they are given.
         old_names: the names that the old ids must have, where they are given.
         coarse: new ids that may stand for several other new ids in a reference.
+        by_sums: a voxel gets the new id whose structures are together the likeliest.
     """
 
     source: str
@@ -27,6 +28,7 @@ class Relabelling:
     labels: Mapping[int, Label] = field(default_factory=dict)
     old_names: Mapping[int, str] = field(default_factory=dict)
     coarse: Mapping[int, tuple[int, ...]] = field(default_factory=dict)
+    by_sums: bool = False
 
     def require_apart(self, ids: Collection[int]) -> None:
         """Refuse to merge a structure that isn't listed with one that is given its id."""
@@ -48,7 +50,8 @@ class Relabelling:
         regions = []
         for name, ids in old.regions:
             new = sorted({self.new_ids.get(each, each) for each in ids} - {0})
-            if new and {label.id for each in new for label in sources[each]} == set(ids):
+            is_label = self.by_sums and len(new) == 1 and self.labels[new[0]].name == name
+            if new and not is_label and {label.id for each in new for label in sources[each]} == set(ids):
                 regions.append(Region(name, tuple(new)))
         alone = {members[0].id: id_ for id_, members in sources.items() if len(members) == 1}
         terminology = tuple(each._replace(id=alone[each.id]) for each in old.terminology if each.id in alone)

@@ -230,7 +230,7 @@ class StreamedInferer(MapInferer):
             block = block.to(device)
             if maps:
                 rows = block.flatten(0, 2)
-                classes = model.decoder(rows)
+                classes = maps.decode(model, rows)
                 decoded[box] = model.label_ids[classes].view(block.shape[:3])
                 maps.fill(model, rows, classes, axis, box)
             else:

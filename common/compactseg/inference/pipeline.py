@@ -52,7 +52,7 @@ def infer(
     postprocessing: Callable[[Item], Any],
     request: MapRequest | None = None,
 ) -> Item:
-    maps = ProbabilityMaps(request) if request and request.names else None
+    maps = ProbabilityMaps(request) if request and (request.names or request.by_sums) else None
     _refuse_steps_on_scores(postprocessing)
     with eval_mode(network):
         if isinstance(inferer, MapInferer):

@@ -6,6 +6,7 @@ The steps after the inferer move them as they move the labels.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -38,12 +39,14 @@ class MapRequest:
         classes: for each other map's name, the classes whose probabilities it adds up.
         merged: where the results merge classes into one label: a number for each class that those share.
         temperature: divides the scores.
+        by_sums: each voxel gets a class of the merged label that is likeliest as a whole.
     """
 
     confidence: bool = False
     classes: Mapping[str, Sequence[int]] = field(default_factory=dict)
     merged: Sequence[int] | None = None
     temperature: float = 1.0
+    by_sums: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -65,7 +68,9 @@ def map_request(
     }
     numbers: dict[frozenset[int], int] = {}
     merged = [numbers.setdefault(own, len(numbers)) for own in written]
-    return MapRequest(options.confidence, classes, merged if len(numbers) < len(merged) else None, temperature)
+    if len(numbers) == len(merged):
+        return MapRequest(options.confidence, classes, None, temperature)
+    return MapRequest(options.confidence, classes, merged, temperature, bool(relabelling and relabelling.by_sums))
 
 
 class ProbabilityMaps:
@@ -80,8 +85,20 @@ class ProbabilityMaps:
             raise InputError("this model's head has no probabilities, so --confidence and --probabilities can't be met")
         self.arrays = {name: np.empty(shape, np.uint8) for name in self.request.names}
 
+    def decode(self, network: Any, rows: Tensor) -> Tensor:
+        """Each row's class. Where that has more than half of the probability, no sum of others can beat it."""
+        classes = network.decoder(rows)
+        if not self.request.by_sums:
+            return classes
+        voxels = (log_probability(network, rows, classes) < math.log(0.5)).nonzero()[:, 0]
+        if len(voxels):
+            classes[voxels] = _Plane(network, rows[voxels], classes[voxels], 1.0).by_sums(self.request.merged or ())
+        return classes
+
     def fill(self, network: Any, rows: Tensor, classes: Tensor, axis: int, index: int | tuple[slice, ...]) -> None:
         """One plane or block along an axis, from its rows of the network's output and their decoded classes."""
+        if not self.arrays:
+            return
         request = self.request
         plane = _Plane(network, rows, classes, request.temperature)
         for name, array in self.arrays.items():
@@ -152,6 +169,20 @@ class _Plane:
             scores = torch.addmm(bias[list(members)], rows[start:stop], weight[list(members)].T)
             sums.append(scores.sub_(log_total[start:stop, None]).clamp_min_(_NEGLIGIBLE).exp_().sum(1))
         return torch.cat(sums)
+
+    def by_sums(self, merged: Sequence[int]) -> Tensor:
+        """A class of the likeliest merged label: the voxel's own, if that is one of them."""
+        members = defaultdict(list)
+        for number, label in enumerate(merged):
+            members[label].append(number)
+        own_labels = self.classes.new_tensor(merged)[self.classes]
+        best = torch.zeros_like(self.own_log_p)
+        classes = self.classes
+        for label, own in members.items():
+            probability = self.of_classes(own)
+            classes = torch.where(probability > best, self.classes.where(own_labels == label, own[0]), classes)
+            best = best.maximum(probability)
+        return classes
 
     def of_own_label(self, merged: Sequence[int] | None) -> Tensor:
         confidence = self.own_log_p.exp()

@@ -14,7 +14,7 @@ from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings
 from compactseg.files import checksum_of, csv_text, json_text
 from compactseg.formats.nifti import probability_map_bytes
-from compactseg.formats.relabel_tables import read_relabelling
+from compactseg.formats.relabel_tables import relabelling_of
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.labels import LabelTable
@@ -62,7 +62,7 @@ class ResultWriter:
         self.bids = bids
         self.study = study
         self.model_table = model.table
-        self.relabelling = read_relabelling(options.relabel)
+        self.relabelling = relabelling_of(model.table, options.relabel, options.level)
         self.table = self.relabelling.table(model.table.structures) if self.relabelling else model.table.structures
         self.request = map_request(model.table, self.relabelling, options, plan)
         new_ids = self.relabelling.new_ids if self.relabelling else {}
@@ -72,6 +72,7 @@ class ResultWriter:
         self.in_force = {
             **model_options,
             "relabel": relabel,
+            "level": options.level,
             "temperature": self.request.temperature,
         }
 

@@ -20,6 +20,7 @@ _LACKED_BY_SOME: dict[str, Any] = {
     "combinations": "[]",
     "terminology": "[]",
     "temperature": 1.0,
+    "tree": "[]",
 }
 MOVED_TO_CONFIGS = ("overlap", "mirror_average", "remove_islands")
 

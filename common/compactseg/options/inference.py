@@ -16,8 +16,12 @@ RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg", "dicom_labelmap", "
 CASES = ("auto", "test", "validation", "all")
 
 
+def _structures(name: str, value: Any) -> str:
+    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
 def _relabel_option() -> Any:
-    return option(text, "give the structures other ids: freesurfer, or a table with the columns from and to")
+    return option(_structures, "other ids: freesurfer, a table with the columns from and to, or nodes of an atlas")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,6 +59,7 @@ class OutputOptions(OptionGroup):
         partial(several, each=text), "the columns of participants.tsv to copy into that table, as in age,sex"
     )
     relabel: str | None = _relabel_option()
+    level: int | None = option(partial(whole, least=0), "write the nodes at this depth of an atlas; the root is 0")
     confidence: bool = option(switch, "also write the probability of each voxel's label", False)
     probabilities: tuple[int, ...] | None = option(
         partial(several, each=partial(whole, least=0)), "also write the probability maps of these ids, as in 0,17,53"
@@ -62,10 +67,6 @@ class OutputOptions(OptionGroup):
     temperature: float | None = option(
         partial(real, least=0.01), "divides the scores for those maps; by default the model's"
     )
-
-
-def _structures(name: str, value: Any) -> str:
-    return ",".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
 
 
 @dataclass(frozen=True, kw_only=True)

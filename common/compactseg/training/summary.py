@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from compactseg import processes
+from compactseg.datasets.inner_nodes import describe_inner_nodes
 from compactseg.datasets.survey import Survey
 from compactseg.imaging.labels import id_list
 from compactseg.kernels.choice import back_end_for
@@ -38,6 +39,8 @@ def describe(
     lines["device"] = f"{budget.device}, {PRECISIONS[dtype]}, {processes.world_size()} process(es)"
     if budget.device.type != "cuda" or torch.cuda.is_available():
         lines["kernels"] = back_end_for(torch.empty(0, plan.features, dtype=dtype, device=budget.device)).name
+    if plan.table.tree:
+        lines["tree"] = describe_inner_nodes(plan.table, survey.training[0])
     lines["memory"] = f"about {fit.bytes / GIB:.1f} GiB a process, with {fit.way.describe()}"
     if mirror_average and not fit.has_room_for_mirror:
         lines["validation"] = "without the mirrored scan, which --memory has no room for"
