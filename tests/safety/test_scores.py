@@ -9,7 +9,8 @@ import pytest
 
 import compactseg as cs
 from compactseg.datasets.reading import read_case_structures
-from tests.helpers import dice, surveyed, voxels
+from compactseg.migration.runs import options_as_begun
+from tests.helpers import built, dice, surveyed, voxels
 from tests.safety.balls import BRIEF, NAMES, ball, make_balls, make_sessions
 
 
@@ -28,6 +29,8 @@ def test_a_persons_sessions_stay_on_one_side(tmp_path):
     (tmp_path / "split.json").write_text(json.dumps({"train": [folds[0][0], *folds[1]], "val": [folds[0][1]]}))
     with pytest.raises(cs.InputError, match="split.json: sub-.* is for training and sub-.* for validation"):
         surveyed(data, split=tmp_path / "split.json")
+    resumed = options_as_begun({"begun_in_format": 3}, tmp_path / "split.json", {})
+    assert [case.name for case in built("survey", data, **resumed).validation] == [folds[0][1]]
 
 
 def test_copies_of_a_scan_are_named_and_stay_on_one_side_in_any_voxel_order(tmp_path):

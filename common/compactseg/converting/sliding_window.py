@@ -20,6 +20,7 @@ from compactseg.encoding.endings import Ending, LinearEnding, Piece, slab_bounds
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import Scores, flat_ending
 from compactseg.kernels.chunks import precise
+from compactseg.kernels.devices import return_freed_memory
 
 _SIGNATURE = inspect.signature(monai.inferers.sliding_window_inference)
 
@@ -90,6 +91,8 @@ class _NarrowPredictor:
         self.windows: list[tuple[UNetEnding, Sequence[slice]]] = []
 
     def __call__(self, windows: Tensor, places: Sequence[Sequence[slice]], *arguments: Any, **keywords: Any) -> Any:
+        if windows.is_cpu:
+            return_freed_memory()  # glibc would keep what the last window has dropped
         output = self.predictor(windows, *[places] * self.with_coord, *arguments, **keywords)
         ending = flat_ending(output)
         is_kept = isinstance(ending, UNetEnding) and ending.shape[2:] == windows.shape[2:] and not output.requires_grad

@@ -31,21 +31,23 @@ class _Given(NamedTuple):
     sides: dict[str, bool | None]
     folds: int
     source: Path
-    is_of_a_run: bool = False  # a run that has begun keeps its own
 
 
-def split_cases(layout: Layout, options: DataOptions, seed: int, scans: Mapping[str, str] | None = None) -> Split:
+def split_cases(
+    layout: Layout, options: DataOptions, seed: int, scans: Mapping[str, str] | None = None, *, has_begun: bool = False
+) -> Split:
     """A person's cases, and the copies of a scan, stay on one side. `scans` has each case's `fingerprint`.
 
     The user's split is kept: `--split`, else the datalist's, else nnU-Net's splits_final.json in the data set. Any
-    other cases are shuffled by the seed, and cut into folds of about `--val_fraction` of them each.
+    other cases are shuffled by the seed, and cut into folds of about `--val_fraction` of them each. A run that
+    `has_begun` keeps its split, whatever that parts.
     """
     given = _given_splits(layout, options.split, options.fold)
     sides = {name: side for each in given for name, side in each.sides.items()}
     free = []
     for group in _groups([case.name for case in layout.cases], scans or {}):
         taken = {sides[name]: name for name in group if sides.get(name) is not None}
-        if len(taken) > 1 and not given[0].is_of_a_run:
+        if len(taken) > 1 and not has_begun:
             raise InputError(
                 f"{given[0].source}: {taken[False]} is for training and {taken[True]} for validation, but they are of "
                 "one person or one scan, which would flatter the score; put them on one side"
@@ -128,4 +130,4 @@ def _read_split(file: Path, fold: int, names: list[str]) -> _Given:
     if both := sorted(training & validation):
         raise InputError(f"{file}: {', '.join(both)} can't be for both training and validation")
     sides = {**dict.fromkeys(names), **dict.fromkeys(training, False), **dict.fromkeys(validation, True)}
-    return _Given(sides, len(folds), file, file.with_name("run.json").is_file())
+    return _Given(sides, len(folds), file)

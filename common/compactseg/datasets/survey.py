@@ -155,13 +155,15 @@ def _measured(cases: list[Case], cache: FigureCache) -> Iterator[Measured]:
     return (result for _, result in sorted(numbered, key=lambda each: each[0]))
 
 
-def survey(dataset_dir: object, options: DataOptions, *, seed: int = 0, memory: float | None = None) -> Survey:
+def survey(
+    dataset_dir: object, options: DataOptions, *, seed: int = 0, memory: float | None = None, has_begun: bool = False
+) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
     with held_warnings() if processes.rank() else nullcontext(), memory_limit(memory):
-        return _survey(dataset_dir, options, seed)
+        return _survey(dataset_dir, options, seed, has_begun)
 
 
-def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
+def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: bool) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
     modalities = None if options.modalities is None else list(options.modalities)
     layout = read_layout(
@@ -172,7 +174,7 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
     if tissues and layout.cases and layout.cases[0].images:
         faults.append(f"{options.tissues}: --tissues is for label maps without images, and {path} has images")
     try:
-        training, validation, folds = split_cases(layout, options, seed)
+        training, validation, folds = split_cases(layout, options, seed, has_begun=has_begun)
     except InputError as error:
         faults.append(str(error))
         training = layout.cases
@@ -186,7 +188,7 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int) -> Survey:
         tally = _tally(cases, len(training), rules, faults)
     if not faults and (twins := _twins(tally.fingerprints)):
         warn(f"{path}: these cases are copies of one scan, and so stay on one side of the split: {id_list(twins)}")
-        training, validation, folds = split_cases(layout, options, seed, tally.fingerprints)
+        training, validation, folds = split_cases(layout, options, seed, tally.fingerprints, has_begun=has_begun)
         cases = [*training, *validation]
         with held_warnings():
             tally = _tally(cases, len(training), rules, faults)

@@ -62,7 +62,7 @@ def _is_of(sidecar: Path, writer: ResultWriter) -> bool:
         return False
     made = read_structured(sidecar)
     is_same = [each["SHA256"] for each in made["Models"]] == [each.sha256 for each in writer.origins]
-    return is_same and made["Options"].get("relabel") == writer.in_force["relabel"]
+    return is_same and all(made["Options"].get(key) == writer.in_force[key] for key in ("relabel", "level"))
 
 
 def _stored_summaries(writer: ResultWriter, known: Collection[str]) -> dict[str, Summary]:

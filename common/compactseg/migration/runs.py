@@ -34,7 +34,7 @@ def options_as_begun(record: dict[str, Any], split: Path, given: dict[str, Any])
     if _FROM_OLDER not in record:
         return given
     kept = {name: record["identity"][name] for name in _KEPT_OPTIONS if record[_FROM_OLDER] < 3}
-    return kept | given | {"split": split, "fold": 0}
+    return kept | given | {"split": split, "fold": 0, "survey#has_begun": True}
 
 
 def current_checkpoint(state: dict[str, Any]) -> dict[str, Any]:

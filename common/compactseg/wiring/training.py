@@ -25,9 +25,13 @@ from compactseg.training.painting import Painter
 from compactseg.training.planning import Planner
 
 
-def survey_data(dataset_dir: object, *, seed: int = 0, memory: float | None = None, **options: Any) -> Survey | None:
+def survey_data(
+    dataset_dir: object, *, seed: int = 0, memory: float | None = None, has_begun: bool = False, **options: Any
+) -> Survey | None:
     """The checked data set, or None where none is given. The `options` say how it is read and split."""
-    return None if dataset_dir is None else survey(dataset_dir, DataOptions(**options), seed=seed, memory=memory)
+    if dataset_dir is None:
+        return None
+    return survey(dataset_dir, DataOptions(**options), seed=seed, memory=memory, has_begun=has_begun)
 
 
 def plan_training(
