@@ -1,6 +1,7 @@
 """A converted pair gives the loss and the gradients of the pair as it was."""
 
 import copy
+import inspect
 import io
 import pickle
 import random
@@ -75,12 +76,17 @@ def test_every_loss_with_random_arguments(kind, seed):
     if arguments.get("weight"):
         has_background = arguments["include_background"] or kind is losses.DiceCELoss
         arguments["weight"] = torch.rand(CLASSES - (not has_background), dtype=torch.float64)
+    accepted = inspect.signature(kind).parameters
+    further = {"soft_label": rng.choice(EITHER), "ignore_index": rng.choice([None, 0, 2, 255])}
+    arguments |= {name: value for name, value in further.items() if name in accepted}
+    image, target = batch((12, 8, 8), CLASSES - 1)
+    target[target == 2] = 255 if arguments.get("ignore_index") == 255 else 2
     if kind is not losses.FocalLoss:
         arguments[rng.choice(["softmax", "softmax", "sigmoid"])] = True
     network = small("UNet with residual units" if seed % 3 == 0 else "SegResNet")
     # MONAI computes a focal loss, and the sums of its one-hot target, in fp32. The last class is absent.
     tolerance = 1e-6 if "Focal" in kind.__name__ else 1e-8
-    assert_same_step(network, kind(to_onehot_y=True, **arguments), *batch((12, 8, 8), CLASSES - 1), tolerance=tolerance)
+    assert_same_step(network, kind(to_onehot_y=True, **arguments), image, target, tolerance=tolerance)
 
 
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])

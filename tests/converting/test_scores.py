@@ -1,8 +1,10 @@
 """Whatever is done with a converted network's output gives what the dense scores give."""
 
 import copy
+import gc
 import io
 import pickle
+import weakref
 
 import monai.inferers
 import numpy as np
@@ -251,3 +253,19 @@ def test_scores_whose_features_have_been_overwritten_are_refused():
     image.zero_()
     with pytest.raises(cs.InputError, match="changed in place"):
         output.argmax(1)
+
+
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_a_steps_features_are_freed_without_the_garbage_collector(ending):
+    network, loss = cs.convert(NETWORKS[ending](3), losses.DiceCELoss(to_onehot_y=True, softmax=True), lean=True)
+    gc.disable()
+    try:
+        for _ in range(2):  # the first call imports modules, and their frames linger
+            output = network(MetaTensor(torch.randn(2, 1, 8, 8, 8)))
+            features = weakref.ref(output.form.ending.features.untyped_storage())
+            loss(output, LABELS).backward()
+            decollate_batch(output)[0].argmax(0)
+            del output
+        assert features() is None
+    finally:
+        gc.enable()

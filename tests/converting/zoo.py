@@ -14,7 +14,7 @@ from tests.helpers import SHARED, blocks, save
 # What makes each network small enough for a test.
 SMALL = {
     "wholeBody_ct_segmentation": {"network_def#init_filters": 8, "validate#preprocessing#transforms#6#k_divisible": 8},
-    "swin_unetr_btcv_segmentation": {"network_def#feature_size": 12},
+    "swin_unetr_btcv_segmentation": {"network_def#feature_size": 12, "network_def#window_size": 2},
 }
 
 

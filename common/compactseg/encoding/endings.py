@@ -50,24 +50,20 @@ class Ending:
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         """With a function applied to each of its tensors."""
-
-        def changed(value: Any) -> Any:
-            if type(value) in (list, tuple):
-                return type(value)(map(changed, value))
-            return (
-                change(value)
-                if isinstance(value, Tensor)
-                else value.mapped(change)
-                if isinstance(value, Ending)
-                else value
-            )
-
-        return replace(self, **{each.name: changed(getattr(self, each.name)) for each in fields(self)})
+        return replace(self, **{each.name: _changed(getattr(self, each.name), change) for each in fields(self)})
 
     def tensors(self) -> list[Tensor]:
         found: list[Tensor] = []
         self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
         return found
+
+
+def _changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    if type(value) in (list, tuple):
+        return type(value)(_changed(each, change) for each in value)
+    if isinstance(value, Ending):
+        return value.mapped(change)
+    return change(value) if isinstance(value, Tensor) else value
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
