@@ -58,7 +58,7 @@ class Ranges(MapTransform):
 class OwnLoss(torch.nn.Module):
     def forward(self, scores, labels):
         assert scores.shape[1] == 8
-        return torch.nn.functional.cross_entropy(scores, labels[:, 0])
+        return torch.nn.functional.nll_loss(scores.log_softmax(1), labels[:, 0])
 
 
 class Probabilities(SlidingWindowInferer):

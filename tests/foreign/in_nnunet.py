@@ -78,7 +78,9 @@ def both_networks_are_cut():
         )
         cut = cs.streamed(network)
         image = torch.randn(1, 2, 8, 12, 16)
-        for head, features, scores in zip([cut.head, *cut.coarse_heads], cut(image), network(image), strict=True):
+        for head, features, scores in zip(
+            [cut.head, *cut.coarse_heads], cut.features(image), network(image), strict=True
+        ):
             torch.testing.assert_close(head.convolution(features), scores)
         assert torch.equal(cut.decode(cut.eval()(image)), network(image)[0].argmax(1, keepdim=True))
 

@@ -65,7 +65,7 @@ def test_a_coarse_label_is_trained_as_its_classes_and_scored_as_their_union(tmp_
     model = run("onehot", "train", data, tmp_path / "model", **LEARNS, val_fraction=0)
     assert cs.Model(model).labels == {id_: name for name, id_ in NAMES.items()}
     assert unseen_dice(model, tmp_path) > 0.9
-    scores = json.loads((run(model, "evaluate", data, tmp_path / "scores") / "scores.json").read_text())
+    scores = json.loads((run(model, "evaluate", data, tmp_path / "scores", cases="all") / "scores.json").read_text())
     assert [[each["id"] for each in case["structures"]] for case in scores["cases"][:2]] == [[1, 2, 3], [3, 9]]
     assert scores["structures"][-1]["name"] == "abdomen"
     assert scores["mean_dice"] > 0.9
@@ -92,7 +92,9 @@ def test_joined_data_sets_share_classes_by_name_and_annotate_only_their_own(tmp_
     model = cs.train(tmp_path / "both.json", tmp_path / "model", **LEARNS, val_fraction=0)
     image, true = blocks(50, classes=4)
     assert dice(np.asanyarray(cs.segment(image, model, affine=np.eye(4)).dataobj), np.choose(true, [0, 1, 2, 8])) > 0.9
-    scores = json.loads((run(model, "evaluate", tmp_path / "b", tmp_path / "scores") / "scores.json").read_text())
+    scores = json.loads(
+        (run(model, "evaluate", tmp_path / "b", tmp_path / "scores", cases="all") / "scores.json").read_text()
+    )
     assert [each["name"] for each in scores["structures"]] == ["Liver", "heart"]
     assert scores["mean_dice"] > 0.9
 
@@ -235,7 +237,9 @@ def test_results_overlap_where_the_references_do_in_every_format(overlap_model, 
 def test_overlapping_structures_are_scored_whole(overlap_model, tmp_path):
     data, model = overlap_model
     for _ in range(2):  # the second time from the files
-        evaluated = json.loads((run(model, "evaluate", data, tmp_path / "results") / "scores.json").read_text())
+        evaluated = json.loads(
+            (run(model, "evaluate", data, tmp_path / "results", cases="all") / "scores.json").read_text()
+        )
         liver = evaluated["cases"][0]["structures"][0]
         assert liver["reference_ml"] == pytest.approx(overlapping(0)[1]["liver"].sum() / 1000)
         assert liver["dice"] > 0.9

@@ -59,7 +59,7 @@ def test_scans_are_not_taken_for_label_maps(tmp_path):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("id,name\n1,a", "titled 'tissue'"),
+        ("id,name\n1,a", "'tissue' or 'class'"),
         ("id,class\n1,2\n1,3", "line 3.*twice"),
         ("id,class\n1,x", "line 2.*whole number"),
     ],

@@ -183,7 +183,7 @@ class ResultSaver:
 
     def _warn_of_outdated(self, case: Case, fault: str) -> None:
         outdated = self.writer.results(case).outdated(self.basis)
-        if outdated and not fault.startswith(str(self.folder)):  # which would say so itself
+        if outdated and not fault.startswith(tuple(map(str, outdated))):  # which would say so itself
             warn(f"{outdated[0]}: it is an earlier result of a scan that has now failed, and may be out of date")
 
     def _all_done(self, engine: ScanEvaluator) -> None:

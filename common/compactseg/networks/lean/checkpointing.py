@@ -70,6 +70,15 @@ def _checkpointed(block: nn.Module, *arguments: Any, **keywords: Any) -> Any:
     return run(*arguments, **keywords)
 
 
+def _activate_out_of_place(layers: nn.Sequential) -> None:
+    """In place on a MetaTensor, which is a view, the backward pass makes three copies. Nothing else reads a norm."""
+    for at in range(1, len(layers)):
+        if isinstance(layers[at - 1], nn.GroupNorm | nn.InstanceNorm3d) and getattr(layers[at], "inplace", False):
+            activation: Any = copy.deepcopy(layers[at])
+            activation.inplace = False
+            layers[at] = activation
+
+
 def add_checkpoints(network: nn.Module, leave: tuple[type, ...] = ()) -> None:
     """In place. Layers of the kinds in `leave` stay outside all blocks."""
     blocks = set(_blocks(network, leave))
@@ -77,6 +86,9 @@ def add_checkpoints(network: nn.Module, leave: tuple[type, ...] = ()) -> None:
         warn(f"{type(network).__name__}: it has no blocks of layers, so `lean` saves no memory on it")
     for block in blocks:
         block.forward = partial(_checkpointed, block)
+    for part in network.modules():
+        if type(part) is nn.Sequential and any(isinstance(each, leave) for each in part.modules()):
+            _activate_out_of_place(part)
 
 
 def with_checkpoints(backbone: nn.Module) -> nn.Module:
