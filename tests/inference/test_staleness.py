@@ -127,7 +127,7 @@ def test_an_earlier_result_of_a_scan_that_now_fails_is_named(models, tmp_path, t
     segment(models[1], scan.parent, tmp_path)
     scan.write_bytes(b"no scan")
     with pytest.raises(cs.InputError, match="0 of 1"):
-        segment(models[1], scan.parent, tmp_path)
+        segment(models[1], scan.parent, tmp_path, overwrite=True)
     assert "a_seg.nii.gz: it is an earlier result of a scan that has now failed" in terminal.readouterr().err
 
 
