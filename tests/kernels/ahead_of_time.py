@@ -22,7 +22,7 @@ def figures(name, capability, width, kind, channels_last):
     """As a launch on a whole patch specialises it: a stride of 1 is a constant, and all else divides by 16."""
     kernel = getattr(triton_kernels, name)
     constants = cuda.block_sizes(width, TYPES[kind])
-    options = {"num_warps": constants.pop("num_warps"), "num_stages": 1}
+    options = {"num_warps": constants.pop("num_warps"), **cuda.OPTIONS}
     unit = "stride" if channels_last else "row_stride"
     constants |= dict.fromkeys({unit, f"grad_{unit}"} & set(kernel.arg_names), 1)
     types = dict.fromkeys(SIZES, "i32") | dict.fromkeys(constants, "constexpr")

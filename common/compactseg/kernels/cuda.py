@@ -18,6 +18,7 @@ _WIDEST = 128  # wider blocks would not fit the registers. Such layers have few 
 _PIECES = {torch.bfloat16: 1, torch.float16: 2, torch.float32: 3}
 # A block's voxels and classes, by the most values in a voxel's pieces. Larger blocks spill registers on sm_80 or sm_90.
 _BLOCKS = {32: (128, 64), 64: (64, 32), 96: (32, 32), 128: (32, 16), 384: (16, 16)}
+OPTIONS = {"num_stages": 1, "maxnreg": 255}  # left to itself, the assembler may spill to fit a smaller limit
 _PROGRAMS = 1056  # a multiple of an H100's multiprocessors
 _PARTIAL_SUMS = 2**24  # the most values that all programs keep together
 
@@ -47,7 +48,7 @@ class _Layer:
     def launch(self, kernel: Any, programs: int, rows: Tensor, *rest: Any) -> None:
         layer = self.weight, self.bias, len(rows), len(self.bias), rows.shape[1]
         with torch.cuda.device_of(rows):
-            kernel[programs,](rows, *rows.stride(), *layer, *rest, **self.sizes, num_stages=1)
+            kernel[programs,](rows, *rows.stride(), *layer, *rest, **self.sizes, **OPTIONS)
 
 
 class Cuda(Reference):
