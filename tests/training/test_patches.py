@@ -179,3 +179,13 @@ def test_a_disk_that_is_too_small_is_refused_before_any_work(dataset, tmp_path, 
     with pytest.raises(InputError, match="MiB free.*--cache_dir"):
         patches(dataset, tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+def test_another_version_makes_the_cache_again(tmp_path, monkeypatch):
+    data = make_dataset(tmp_path / "data", 1)
+    counts = []
+    for version in ("1", "1", "2"):
+        monkeypatch.setattr("compactseg.training.cache.__version__", version)
+        patches(data, tmp_path / "cache", preset="fast")
+        counts.append(len(list((tmp_path / "cache").iterdir())))
+    assert counts[0] == counts[1] < counts[2]
