@@ -11,6 +11,7 @@ from monai.bundle import ConfigParser
 
 from compactseg.errors import InputError
 from compactseg.files import json_text
+from compactseg.formats.text import STRUCTURED
 from compactseg.ledger import write_input
 
 logger = logging.getLogger(__name__)
@@ -25,11 +26,10 @@ class _Bundle:
     """A training config, as it is written."""
 
     def __init__(self, folder: Path) -> None:
-        self.file = next(
-            (each for end in ("json", "yaml", "yml") if (each := folder / "configs" / f"train.{end}").is_file()), None
-        )
-        if self.file is None:
+        files = [each for ending in STRUCTURED if (each := folder / "configs" / f"train{ending}").is_file()]
+        if not files:
             raise InputError(f"{folder}: it has no configs/train.json, so it has no training to change")
+        self.file = files[0]
         try:
             self.parser = ConfigParser(ConfigParser.load_config_file(self.file))
             self.parser.resolve_macro_and_relative_ids()
@@ -125,5 +125,4 @@ def write_overlay(folder: Path) -> None:
             logger.info(
                 "  - with %s, Invertd stays dense if it interpolates, or undoes a change of intensities", other.name
             )
-    assert bundle.file is not None
     logger.info("Name it last: --config_file \"['configs/%s','configs/%s']\"", bundle.file.name, NAME)

@@ -60,11 +60,8 @@ def _read_tables(layout: Layout, derivative: Path) -> None:
     if layout.table and len({file.read_bytes() for file in set(files.values()) if file}) < 2:
         return
     tables = {file: read_label_table(file) for file in dict.fromkeys(files.values()) if file}
-    distinct = list(
-        {(*table.ids, *map(plain_name, table.names)): table for table in reversed(tables.values())}.values()
-    )
-    if len(distinct) < 2:
-        layout.table = layout.table or next(iter(distinct), None)
+    if len({(*table.ids, *map(plain_name, table.names)) for table in tables.values()}) < 2:
+        layout.table = layout.table or next(iter(tables.values()), None)
         return
     table = layout.table = joined_table(list(tables.values()), layout)
     layout.cases = []

@@ -104,12 +104,12 @@ def _load_weights(network: nn.Module, path: Path) -> None:
 def _segmenter(
     network: nn.Module, channels: int, own_inferer: Any, after: Postprocessing, source: Path, device: torch.device
 ) -> tuple[Segmenter, bool]:
-    """The network, and whether its argmax can be taken before the bundle's other steps. A warning tells the cost."""
+    """The network, and whether it has been cut before its scores. If not, a warning tells the cost."""
     window = window_of(own_inferer)
     can_stream = window is not None and after.keeps_order()
     window = window or (96,) * (2 if is_2d(network) else 3)
     if can_stream and (not after.resamples_scores() or after.takes_classes_apart()):
-        return as_segmenter(network, channels, window, source, device), not after.resamples_scores()
+        return as_segmenter(network, channels, window, source, device), True
     whole = with_scores(network, channels, window, source)
     classes = whole.head.out_channels
     warn(
@@ -140,8 +140,8 @@ def zoo_pipeline(
         after = Postprocessing.of(composed, source)
         modalities = _modalities(parser, loaded_keys(before)[0], network)
         _load_weights(network, path)
-        segmenter, is_streamed = _segmenter(network, len(modalities), own_inferer, after, source, target)
-        is_cut = window_of(own_inferer) is not None and (is_streamed or after.takes_classes_apart())
+        segmenter, is_cut = _segmenter(network, len(modalities), own_inferer, after, source, target)
+        is_streamed = is_cut and not after.resamples_scores()  # its argmax can come before its other steps
         outputs = len(segmenter.label_ids) if is_cut else segmenter.head.out_channels
         table = after.table(_channel_names(parser, outputs), source)
         after = after.after_early_argmax() if is_streamed else after

@@ -63,18 +63,14 @@ class Postprocessing(NamedTuple):
 
     def takes_classes_apart(self) -> bool:
         """Whether the steps on the scores can have a few classes at a time, once a softmax at their start is done."""
-        changing = [step for step in self.on_scores if isinstance(step, transforms.Activationsd | transforms.Invertd)]
-        return self.keeps_order() and not any(map(is_softmax, self._up_to_last_inversion(changing)[1:]))
-
-    @staticmethod
-    def _up_to_last_inversion(steps: list[Any]) -> list[Any]:
-        return steps[
-            : max((at + 1 for at, step in enumerate(steps) if isinstance(step, transforms.Invertd)), default=0)
-        ]
+        kinds = (transforms.Activationsd, transforms.Invertd)
+        changing = [step for step in self.before_argmax() if isinstance(step, kinds)]
+        return self.keeps_order() and not any(map(is_softmax, changing[1:]))
 
     def before_argmax(self) -> list[Any]:
         """What follows the last `Invertd` doesn't change which class is best."""
-        return self._up_to_last_inversion(self.on_scores)
+        ends = (at + 1 for at, step in enumerate(self.on_scores) if isinstance(step, transforms.Invertd))
+        return self.on_scores[: max(ends, default=0)]
 
     def after_early_argmax(self) -> Postprocessing:
         """For labels in place of the scores."""
