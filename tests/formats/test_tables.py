@@ -60,6 +60,9 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
         ("a.csv", "id,name,r,g,b\n1,a,0.5,0,1\n2,b,255,0,0", "line 2.*whole numbers from 0 to 255"),
         ("a.txt", "1 Rib 7\n2 Vertebra 3", "could be `id name`, or MRIcron's"),
         ("a.txt", "1 Liver 255 0 0\n2 Spleen 0 9 0", "line 1.*could be part of the name"),
+        ("a.txt", "1 Rib 1 255 0 0 0\n2 Lobe 2 0 255 0 0", "line 1.*a name that ends in a number, or .*tissue"),
+        ("a.csv", "2024;Atlas\n\n1;a\n2;b", "line 1.*could be a title, or the class 'Atlas'"),
+        ("a.txt", "2024 Atlas\n1 a\n2 b", "line 1.*could be a title, or the class 'Atlas'"),
         ("a.csv", "id;name\n2.035;a", "line 2.*plain digits"),
         ("a.csv", "id,name\n6.14E+08,a", "line 2.*plain digits"),
         ("a.csv", "id,name\n1,a\n1,b", "both 'a' and 'b'"),
@@ -80,6 +83,18 @@ def test_every_format_gives_the_same_table(tmp_path, name, text, encoding):
 def test_an_ambiguous_table_is_refused(tmp_path, name, text, cause):
     with pytest.raises(InputError, match=f"{name}.*{cause}"):
         read(tmp_path, name, text, "cp1252")
+
+
+@pytest.mark.parametrize(
+    ("text", "names", "colour"),
+    [
+        ("1 Rib 1 255 0 7 0\n2 Lobe 2 0 255 9 0", ["Rib 1", "Lobe 2"], (255, 0, 7)),
+        ("1 Rib 1 255 0 0 3\n2 Lobe 2 0 255 0 1", ["Rib", "Lobe"], (1, 255, 0)),
+    ],
+)
+def test_the_alpha_that_all_rows_share_tells_a_number_in_the_name_from_a_tissue(tmp_path, text, names, colour):
+    table = read(tmp_path, "lut.txt", text)
+    assert (table.names[1:], table.colours[1]) == (names, colour)
 
 
 def test_an_fsl_atlas_may_be_in_the_encoding_that_it_declares(tmp_path):

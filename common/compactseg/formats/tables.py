@@ -14,7 +14,7 @@ from xml.etree import ElementTree
 
 from compactseg.errors import InputError
 from compactseg.formats.delimited import Record, by_plain_titles, is_number, plain_title, read_records
-from compactseg.formats.label_lists import listed_records
+from compactseg.formats.label_lists import Lines, listed_records
 from compactseg.formats.table_columns import colours_in, groups_in, terminology_in, tree_in
 from compactseg.formats.text import STRUCTURED, read_structured, read_text
 from compactseg.imaging.hierarchy import with_tree
@@ -42,8 +42,15 @@ def read_label_table(path: str | Path) -> LabelTable:
         raise InputError(f"{path}: a workbook can't be read; save the sheet as CSV (UTF-8)")
     if path.suffix.lower() == ".xml":
         return LabelTable.of(_fsl_atlas(path), path)
-    records = _listed(path) or _delimited(path)
+    lines = _lines(path)
+    has_titles = any(
+        _columns(list(map(plain_title, re.split(each, line)))) for _, line in lines[:50] for each in (r"[\t;,|]", " ")
+    )
+    is_list = not has_titles and path.suffix.lower() not in (".csv", ".tsv")
+    records = (is_list and listed_records(lines, path)) or _delimited(path)
     _refuse_row_numbers(records, path)
+    if not has_titles:
+        _refuse_numbered_title(records)
     table, rows = _table_and_rows(records, path)
     return replace(table, regions=(*groups_in(rows), *table.regions), terminology=terminology_in(rows, path))
 
@@ -68,17 +75,13 @@ def _unnested(nodes: list[Any], parent: object = None) -> Iterator[Any]:
             yield from _unnested(node["children"], node.get("id"))
 
 
-def _listed(path: Path) -> list[Record] | None:
+def _lines(path: Path) -> Lines:
+    """Without comments and empty ones."""
     lines = [(number, line.strip()) for number, line in enumerate(read_text(path).split("\n"), 1)]
     lines = [(number, line) for number, line in lines if line and not line.startswith("#")]
     if long := next((number for number, line in lines if len(line) > _LONGEST_LINE), None):
         raise InputError(f"{path}, line {long}: it has over {_LONGEST_LINE:,} characters, so this is no label table")
-    has_titles = any(
-        _columns(list(map(plain_title, re.split(each, line)))) for _, line in lines[:50] for each in (r"[\t;,|]", " ")
-    )
-    if path.suffix.lower() in (".csv", ".tsv") or has_titles:
-        return None
-    return listed_records(list(itertools.dropwhile(lambda each: not is_number(each[1].split()[0]), lines)), path)
+    return lines
 
 
 def _delimited(path: Path) -> list[Record]:
@@ -105,6 +108,19 @@ def _refuse_row_numbers(records: list[Record], path: Path) -> None:
             cells = columns[title]
             if cells != columns[id_title] and len(set(cells)) == len(cells) and all(map(str.isdecimal, cells)):
                 raise InputError(f"{path}: both {id_title!r} and {title!r} could be the id; title the right one 'id'")
+
+
+def _refuse_numbered_title(records: list[Record]) -> None:
+    """In a table without column titles, a first line such as `2024 Atlas` looks like one of its rows."""
+    if len(records) < 2 or not {"id", "name"} >= records[0][1].keys():
+        return
+    (first, name), *others = (_id_and_name(*record) for record in records)
+    ids = [id_ for id_, _ in others]
+    if ids == sorted(ids) and first > ids[-1] + 1 and name.casefold() != "ignore":
+        raise InputError(
+            f"{records[0][0]}: this could be a title, or the class {name!r} with the id {first}; "
+            "put # before a title, or give the columns the titles id and name"
+        )
 
 
 def _fsl_atlas(path: Path) -> list[Label]:
