@@ -11,12 +11,12 @@ FIGURES ?= gpu_figures
 PATIENCE ?= 1
 GPU_PYTHON ?= $(if $(wildcard .venv-nnunet/installed),.venv-nnunet/bin/python,$(PYTHON))
 GPU_PYTHON_VERSION ?= 3.12
-PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader beautifulsoup4 soupsieve \
+PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader tensorboardX beautifulsoup4 soupsieve \
 	nnunetv2 dynamic-network-architectures
 
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo lint quick test site bench gpu gpu_wheels
+.PHONY: demo lint quick test site bench gpu gpu_wheels wheels wheels_test arm windows
 
 demo: $(VENV)/demo.installed
 	$(BIN)/compactseg demo demo --brain bundles/brain_parcellation
@@ -51,6 +51,16 @@ gpu_wheels:
 	$(PYTHON) -m pip download --quiet --no-deps --only-binary :all: --python-version $(GPU_PYTHON_VERSION) \
 		--platform manylinux2014_x86_64 --dest $(WHEELS) zlib-ng
 
+wheels: $(VENV)/wheels.installed
+	$(BIN)/python -m platforms.wheels
+
+# docs/installing.md says what each of these needs.
+wheels_test: wheels $(VENV)/test.installed
+	$(BIN)/python -m pytest -q platforms/test_wheels.py
+
+arm windows: wheels $(VENV)/test.installed
+	$(BIN)/python -m pytest -q -s platforms/test_$@.py
+
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
@@ -58,8 +68,12 @@ $(VENV)/demo.installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/python $(INSTALL) --editable '.[demo]'
 	touch $@
 
+$(VENV)/wheels.installed: constraints.txt | $(BIN)/python
+	$(BIN)/python $(INSTALL) build 'setuptools>=77' wheel ziglang capstone lief uv
+	touch $@
+
 $(VENV)/test.installed: $(SOURCES) | $(BIN)/python
-	$(BIN)/python $(INSTALL) --editable '.[demo,dgl,onnx,test]'
+	$(BIN)/python $(INSTALL) --editable '.[demo,dgl,ome,onnx,test]'
 	touch $@
 
 # Outside tools stay in environments of their own, which borrow ours. NAME.txt is installed with its dependencies, and

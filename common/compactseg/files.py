@@ -8,6 +8,7 @@ import io
 import json
 import os
 import re
+import time
 import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -19,14 +20,50 @@ from zlib_ng import zlib_ng
 from compactseg.errors import InputError
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_UNLIMITED = "\\\\?\\"  # on Windows, a path that begins so may have any length
+_LONG = 120  # characters
 
 
 def user_path(value: Any, option: str) -> Path:
     """The path that the user typed, before MONAI's parser turned '#' into '::', or Fire digits into a number."""
     if value is None or isinstance(value, bool) or value == "":
         raise InputError(f"--{option} is needed")
-    path = Path(str(value)).expanduser()
-    return path if path.exists() else Path(str(path).replace("::", "#"))
+    path = long_path(str(value))
+    return path if path.exists() else long_path(str(path).replace("::", "#"))
+
+
+def long_path(text: str) -> Path:
+    """The path, in a form that leaves room for our files below it. Windows allows a plain one 259 characters."""
+    path = Path(text).expanduser()
+    whole = os.path.abspath(path)
+    if os.name != "nt" or len(whole) < _LONG or whole.startswith(_UNLIMITED):
+        return path
+    return Path(_UNLIMITED + re.sub(r"^\\\\", r"UNC\\", whole))
+
+
+def file_name(name: str) -> str:
+    """A case's name as this system's files can have it. On Windows, what it forbids is written as in a URL."""
+    forbidden = r'[<>:"\\|?*\x00-\x1f]|[. ](?=/)|(?<![^/])(?=(con|prn|aux|nul|com\d|lpt\d)[./]).'
+    return re.sub(forbidden, lambda found: f"%{ord(found[0]):02X}", name, flags=re.I) if os.name == "nt" else name
+
+
+def real_path(path: Path) -> str:
+    """The same for all paths of one file."""
+    return os.path.normcase(long_path(os.path.realpath(path)))
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows keeps a file in place while it is open, which a virus scanner or a preview does for a moment."""
+    for pause in (0.1, 0.2, 0.5, 1, 0):
+        try:
+            return os.replace(partial, path)
+        except PermissionError as error:
+            if path.is_file() and sha256(path) == sha256(partial):
+                return None
+            if not pause:
+                raise OSError(error.errno, f"{error.strerror}; close any program that has it open") from None
+            time.sleep(pause)
+    return None
 
 
 @contextmanager
@@ -44,7 +81,7 @@ def atomic(path: Path, *, shared: bool = False) -> Iterator[IO[bytes]]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(partial, path)
+        _replace(partial, path)
     except OSError as error:
         raise InputError(f"{path}: can't be written: {error.strerror or error}") from None
     finally:

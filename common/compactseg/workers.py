@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextvars
 import os
-import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
+
+import psutil
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -29,15 +30,12 @@ def _local_ranks() -> int:
 
 
 def _free_memory() -> float:
-    """In bytes, within the limit of a job's control group. Infinite where the system doesn't tell."""
-    known = [float("inf")]
-    try:
-        known += [1024 * int(re.findall(r"MemAvailable:\s*(\d+)", Path("/proc/meminfo").read_text())[0])]
+    """In bytes, within the limit of a job's control group."""
+    known = [float(psutil.virtual_memory().available)]
+    with suppress(OSError, ValueError):  # only Linux has such groups
         group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().strip().rpartition(":")[2])
         limits = [each / "memory.max" for each in (group, *group.parents)]
         known += [float(each.read_text().replace("max", "inf")) for each in limits if each.is_file()]
-    except (OSError, IndexError, ValueError):
-        pass
     return min(known) / _local_ranks()
 
 

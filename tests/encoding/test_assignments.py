@@ -1,9 +1,11 @@
 import numpy as np
+import pygmtools
 import pytest
 import torch
 from scipy import sparse
 
 import compactseg as cs
+from compactseg.encoding.matching import ipfp
 from compactseg.formats.tables import read_label_table
 from tests.helpers import SHARED, grid_graph, needs_shared, voxels
 
@@ -26,7 +28,7 @@ def test_random_assignment_depends_only_on_its_seed():
     assert not torch.equal(codebooks[0].words, codebooks[2].words)
 
 
-@pytest.mark.parametrize(("solver", "named", "most"), [("auto", "pygmtools", 1.8), ("swap", "swap search", 1.3)])
+@pytest.mark.parametrize(("solver", "named", "most"), [("auto", "IPFP", 1.8), ("swap", "swap search", 1.3)])
 def test_matching_brings_neighbours_near_and_reports_it(solver, named, most):
     graph = grid_graph(2, 3, 4)
     codebook = cs.HammingCodebook(24)  # random words are 2.6 bits apart, the best 1
@@ -36,9 +38,15 @@ def test_matching_brings_neighbours_near_and_reports_it(solver, named, most):
     assert f"{distance(codebook, graph):.2f} after" in report
 
 
-def test_pygmtools_is_refused_where_its_matrix_would_not_fit():
-    with pytest.raises(cs.InputError, match="GiB"):
-        cs.GraphMatchingAssignment(solver="pygmtools")(cs.BinaryCodebook(1000), grid_graph(10, 10, 10))
+@pytest.mark.parametrize("seed", range(5))
+def test_ipfp_gives_the_words_of_pygmtools(seed):
+    rng = np.random.default_rng(seed)
+    touching, near = (np.triu(rng.random((size, size)), 1) for size in (12, 16))  # weighted, so that nothing ties
+    touching, near = touching + touching.T, near + near.T
+    soft = (np.eye(16)[rng.permutation(16)[:12]] + 1 / 16) / 2
+    sizes = {"n1": np.array([12]), "n2": np.array([16]), "backend": "numpy"}
+    theirs = pygmtools.ipfp(np.kron(near, touching)[None], x0=soft[None], **sizes)[0]
+    assert ipfp(touching, near, soft).tolist() == theirs.argmax(1).tolist()
 
 
 @needs_shared

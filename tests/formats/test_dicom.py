@@ -8,7 +8,9 @@ import zipfile
 
 import nibabel as nib
 import numpy as np
+import pydicom
 import pytest
+import SimpleITK as sitk
 from pydicom import uid
 from scipy import ndimage
 
@@ -19,6 +21,7 @@ from compactseg.datasets.scans import find_scans
 from compactseg.errors import held_warnings
 from compactseg.formats import dicom
 from compactseg.formats.dicom import listing
+from compactseg.formats.dicom.pixels import _decoder
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.grids import onto_grid
 from tests.dicom_files import (
@@ -105,6 +108,24 @@ def test_frames_are_ordered_by_their_places_and_each_has_its_own_scaling(tmp_pat
 def test_compressed_slices_are_read_and_scaled(syntax, tmp_path):
     save_series(tmp_path / "s", (IMAGE + 1100).astype(np.uint16), compression=syntax, RescaleIntercept=-1100)
     assert_scans(tmp_path, {"s": IMAGE})
+
+
+@pytest.mark.parametrize("kind", [np.int16, np.uint16, np.uint8])
+@pytest.mark.parametrize("compressor", ["JPEG", "JPEG2000"])
+def test_a_frame_that_gdcm_compressed_is_read_as_it_was_and_refused_if_cut_short(compressor, kind, tmp_path):
+    limits = np.iinfo(kind)
+    values = np.random.default_rng(0).integers(limits.min, limits.max, (1, 24, 20)).astype(kind)
+    writer = sitk.ImageFileWriter()
+    writer.SetFileName(str(tmp_path / "a.dcm"))
+    writer.SetCompressor(compressor)
+    writer.UseCompressionOn()
+    writer.Execute(sitk.GetImageFromArray(values))
+    dataset = pydicom.dcmread(tmp_path / "a.dcm")
+    assert dataset.file_meta.TransferSyntaxUID in (uid.JPEGLosslessSV1, uid.JPEG2000Lossless)
+    np.testing.assert_array_equal(_decoder(dataset)(0).reshape(values.shape), values)
+    dataset.PixelData = pydicom.encaps.encapsulate([next(pydicom.encaps.generate_frames(dataset.PixelData))[:-100]])
+    with pytest.raises((ValueError, RuntimeError)):
+        _decoder(dataset)(0)
 
 
 @pytest.mark.parametrize("missing", [[5], [5, 6, 7, 8, 9], [5, 7], [1], [14], [4, 6, 8]])

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import itertools
 import struct
 import tracemalloc
 
@@ -141,3 +142,31 @@ def test_a_truncated_matrix_of_spm_is_refused(kept, tmp_path):
     (tmp_path / "a.mat").write_bytes((tmp_path / "a.mat").read_bytes()[:kept])
     with pytest.raises(InputError, match="a.mat.*truncated"):
         open_volume(tmp_path / "a.hdr")
+
+
+SHEARED = OBLIQUE @ nib.affines.from_matvec(np.eye(3) + np.eye(3, k=1) / 3)
+SFORMS = {
+    "turned": nib.affines.from_matvec(nib.eulerangles.euler2mat(0.5) * [1, 2, 3], [1, 2, 3]),
+    "scaled": OBLIQUE @ np.diag([2, 1, 1, 1]),
+    "sheared": SHEARED,
+    "flipped": OBLIQUE @ np.diag([-1, 1, 1, 1]),
+    "shifted": OBLIQUE + np.eye(4, k=3) / 1000,
+}
+
+
+@pytest.mark.parametrize("sform", SFORMS)
+def test_we_know_where_itk_places_a_nifti_file(sform, tmp_path):
+    for qform_code, sform_code, unit in itertools.product((0, 1, 2), (0, 1, 2, 4), ("mm", "micron")):
+        header = nib.Nifti1Image(VALUES, None).header
+        header.set_qform(OBLIQUE, qform_code)
+        header.set_sform(SFORMS[sform], sform_code)
+        header.set_xyzt_units(unit)
+        nib.save(nib.Nifti1Image(VALUES, None, header), tmp_path / "a.nii")
+        ours = open_volume(tmp_path / "a.nii").itk_world()
+        if ours is None:
+            with pytest.raises(RuntimeError, match="orthonormal"):
+                sitk.ReadImage(tmp_path / "a.nii")
+            continue
+        image = sitk.ReadImage(tmp_path / "a.nii")
+        axes = np.reshape(image.GetDirection(), (3, 3)) * image.GetSpacing()
+        np.testing.assert_allclose(ours, LPS @ nib.affines.from_matvec(axes, image.GetOrigin()), rtol=1e-5, atol=1e-8)

@@ -2,10 +2,13 @@
 
 import functools
 import re
+from pathlib import Path
 from unittest import mock
 
 import pytest
 import torch
+import torchgen
+import yaml
 from monai.bundle import ConfigParser
 from monai.losses import DeepSupervisionLoss, DiceCELoss
 from monai.networks.nets import DynUNet
@@ -15,7 +18,7 @@ from torch.utils._pytree import tree_leaves
 import compactseg as cs
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.foreign.running import made_fast
-from compactseg.kernels import devices
+from compactseg.kernels import devices, self_test
 from compactseg.kernels.choice import forced
 from compactseg.training import trainer
 from compactseg.training.memory import Way
@@ -33,6 +36,7 @@ class StandIn(TorchDispatchMode):
         super().__init__()
         self.waits = []
         self.operations = 0
+        self.used = set()  # the operations there, and the types that they took
         self.scattered = []  # what a GPU adds up with atomic operations
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
@@ -40,6 +44,8 @@ class StandIn(TorchDispatchMode):
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         there = any(each.is_meta for each in tensors)
         self.operations += there and not func.is_view
+        if there:
+            self.used |= {func, *(each.dtype for each in tensors if each.is_meta), kwargs.get("dtype")}
         if re.match(r"aten\.(scatter_add|index_add)", str(func)):
             self.scattered.append(args[3])
         if func is ATEN._to_copy.default and kwargs.get("device", args[0].device) != args[0].device:
@@ -81,6 +87,54 @@ def test_a_step_waits_once_and_inference_stays_on_the_device(name, preset, datas
     with StandIn():
         labels = cs.StreamedInferer(32)(torch.zeros(1, 1, 32, 32, 32), network.eval(), (2, 5, 5))
     assert labels.is_cpu
+
+
+@functools.cache
+def listed_by_torch():
+    folder = Path(torchgen.__file__).parent / "packaged" / "ATen" / "native"
+    listing = yaml.load((folder / "native_functions.yaml").read_text(), yaml.CSafeLoader)
+    return {each["func"].partition("(")[0]: each for each in listing}
+
+
+def runs_on_mps(name):
+    """It has a kernel there, or is made of other operations."""
+    entry = listed_by_torch()[name]
+    if "structured_delegate" in entry and runs_on_mps(entry["structured_delegate"]):
+        return True
+    default = [] if "structured_delegate" in entry else ["CompositeImplicitAutograd"]
+    return any(re.search(r"\bMPS\b|Composite(Im|Ex)plicitAutograd", key) for key in entry.get("dispatch", default))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [*((name, {"preset": "fast"}) for name in ENCODINGS), ("onehot", {}), ("onehot", {"preset": "brain"})],
+)
+def test_training_and_segmenting_use_only_what_an_apple_gpu_has(name, options, dataset):
+    part = parts(name, dataset, **{"preset": "nnunet", "amp": False} | options)
+    engine = part("train::trainer")
+    network = part("network_def")
+    image = torch.zeros(2, 1, 32, 32, 32)
+    with StandIn() as device:
+        engine._iteration(engine, {"image": image, "label": image.int()})
+        for each in (network, cs.lean(network)):
+            cs.StreamedInferer(32)(image[:1], each.eval(), (2, 5, 5))
+        self_test._step(torch.device("meta"), torch.float32, 4)
+    names = {each.name().removeprefix("aten::") for each in device.used if str(each).startswith("aten.")}
+    assert len(names) > 40
+    assert sorted(name for name in names if not runs_on_mps(name)) == []
+    assert not runs_on_mps("cudnn_convolution")
+    assert torch.float64 not in device.used
+
+
+@pytest.mark.parametrize(
+    ("error", "seconds", "chosen"), [(1e-6, 0.1, "mps"), (1e-6, 9, "cpu"), (0.1, 0.1, "cpu"), (torch.nan, 0.1, "cpu")]
+)
+def test_an_apple_gpu_is_the_default_only_where_it_is_right_and_faster(error, seconds, chosen, monkeypatch):
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
+    monkeypatch.setattr(self_test, "error_on", lambda _: error)
+    monkeypatch.setattr(self_test, "seconds_on", lambda device: seconds if device.type == "mps" else 1)
+    monkeypatch.setattr(self_test, "outruns_cpu", self_test.outruns_cpu.__wrapped__)
+    assert devices.default_device().type == chosen
 
 
 def test_blending_a_window_takes_a_few_operations():

@@ -20,10 +20,9 @@ _TESTED_WITH = {
     "pytorch-ignite": "0.5.5",
     "nibabel": "5.5.0",
     "scipy": "1.17.1",
-    "SimpleITK": "2.6.0",
     "fire": "0.7.1",
     "pyyaml": "6.0.3",
-    "tensorboard": "2.22.0",
+    "tensorboardX": "2.6.5",
 }
 
 

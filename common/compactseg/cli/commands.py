@@ -13,6 +13,7 @@ from typing import Any
 
 from compactseg.errors import InputError, counted, held_warnings, warn
 from compactseg.options.declaration import OptionGroup, is_expression
+from compactseg.options.device import DeviceOptions
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.values import real
@@ -160,6 +161,13 @@ def _plan_nnunet(arguments: Namespace) -> None:
     plan_dataset(arguments.dataset, gib)
 
 
+def _doctor(arguments: Namespace) -> None:
+    options = DeviceOptions(**arguments.given)
+    from compactseg.workflows.doctor import doctor
+
+    doctor(options)
+
+
 def _demo(arguments: Namespace) -> None:
     options = _training_options(arguments)
     from compactseg.workflows.demo import demo
@@ -182,5 +190,6 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "bundles": _bundles,
     "trainers": _trainers,
     "plan_nnunet": _plan_nnunet,
+    "doctor": _doctor,
     "demo": _demo,
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import signal
 import sys
 from collections.abc import Sequence
 
@@ -18,6 +19,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     with command_output(level=logging.DEBUG if arguments.debug else level):
         try:
             COMMANDS[arguments.command](arguments)
+        except KeyboardInterrupt:
+            if arguments.debug:
+                raise
+            print("Interrupted. Repeat the command to go on from what is finished.", file=sys.stderr)
+            sys.exit(128 + signal.SIGINT)
         except Exception as error:
             message = short_message(error)
             if message is None or arguments.debug:

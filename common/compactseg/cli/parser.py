@@ -7,7 +7,9 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+from compactseg.files import long_path
 from compactseg.options.declaration import OptionGroup
+from compactseg.options.device import DeviceOptions
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.version import __version__
@@ -34,7 +36,9 @@ class Command(argparse.ArgumentParser):
         self.add_argument(name, **keywords)
 
     def add_output_dir(self, default: str) -> None:
-        self.add("--output_dir", type=Path, default=Path(default), help=f"default: {default or 'the working folder'}")
+        self.add(
+            "--output_dir", type=long_path, default=Path(default), help=f"default: {default or 'the working folder'}"
+        )
 
     def add_options(self, *groups: type[OptionGroup], without: Collection[str] = ()) -> None:
         for group in groups:
@@ -67,20 +71,20 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
         return choices.add_parser(name, help=text, description=text, epilog=epilog)
 
     command = add_command("train", "train a bundle on a data set, or resume that", _OVERRIDES)
-    command.add("data", type=Path, help="the data set")
-    command.add("output", type=Path, help="the folder that becomes the trained bundle")
+    command.add("data", type=long_path, help="the data set")
+    command.add("output", type=long_path, help="the folder that becomes the trained bundle")
     command.add("--bundle", default="onehot", help=_BUNDLE)
     command.add_options(*_TRAINING)
 
     command = add_command("segment", "segment scans, or folders of scans", _MODEL_OVERRIDES)
-    command.add("scans", type=Path, nargs="+", metavar="SCAN", help="a scan, or a folder of scans")
+    command.add("scans", type=long_path, nargs="+", metavar="SCAN", help="a scan, or a folder of scans")
     command.add("--model", help=_MODEL)
     command.add_output_dir("")
     command.add_options(OutputOptions, ModelOptions)
 
     command = add_command("evaluate", "segment a data set's labelled cases, and score them", _MODEL_OVERRIDES)
-    command.add("data", type=Path, help="the data set")
-    command.add("--model", type=Path, help="a trained bundle; default: the brain model")
+    command.add("data", type=long_path, help="the data set")
+    command.add("--model", type=long_path, help="a trained bundle; default: the brain model")
     command.add_output_dir("scores")
     command.add_options(
         EvaluationOptions,
@@ -90,24 +94,24 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     )
 
     command = add_command("score", "score label maps against references")
-    command.add("predictions", type=Path, help="a label map or a folder of them")
-    command.add("references", type=Path, help="a label map, a folder of them, or a data set")
+    command.add("predictions", type=long_path, help="a label map or a folder of them")
+    command.add("references", type=long_path, help="a label map, a folder of them, or a data set")
     command.add_output_dir("scores")
     command.add_options(LabelMapScoreOptions)
 
     command = add_command("check", "list all the faults of a data set, and print its plan")
-    command.add("data", type=Path, help="the data set")
+    command.add("data", type=long_path, help="the data set")
     command.add_options(*_TRAINING)
 
     command = add_command("crossvalidate", "train every fold, and score each case once", _OVERRIDES)
-    command.add("data", type=Path, help="the data set")
+    command.add("data", type=long_path, help="the data set")
     command.add("--bundle", default="onehot", help=_BUNDLE)
     command.add_output_dir("folds")
     command.add("--scored_labels", help=_SCORED)
     command.add_options(*_TRAINING)
 
     command = add_command("compare", "train and score several bundles on one split, seed and budget", _OVERRIDES)
-    command.add("data", type=Path, help="the data set")
+    command.add("data", type=long_path, help="the data set")
     command.add(
         "--bundles", nargs="+", metavar="NAME", help="encodings' names or bundles' folders; default: all encodings"
     )
@@ -117,22 +121,22 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command.add_options(*_TRAINING)
 
     command = add_command("export", "write a trained bundle's network as TorchScript or ONNX, into its models/")
-    command.add("bundle", type=Path)
+    command.add("bundle", type=long_path)
     command.add("--format", choices=("torchscript", "onnx"), default="torchscript")
 
     command = add_command("pack", "check a bundle, and zip it for sharing")
-    command.add("bundle", type=Path)
+    command.add("bundle", type=long_path)
     command.add_output_dir("")
     command.add("--name", help="default: the name of the bundle's folder")
 
     command = add_command("upgrade", "bring a bundle or an interrupted training to this release's format, in place")
-    command.add("folder", type=Path)
+    command.add("folder", type=long_path)
 
     command = add_command("overlay", "write a config that makes a Model Zoo bundle's own training flat in memory")
-    command.add("bundle", type=Path)
+    command.add("bundle", type=long_path)
 
     command = add_command("bundles", "write the untrained bundles")
-    command.add("folder", type=Path)
+    command.add("folder", type=long_path)
     command.add("--force", action="store_true", help="replace files that differ, and keep them as .kept1")
 
     add_command("trainers", "print the folder for nnUNet_extTrainer")
@@ -141,9 +145,14 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
     command.add("dataset", help="its id or name")
     command.add("--memory", default="8", help="nnU-Net's budget in GiB; default: 8")
 
+    command = add_command("doctor", "print the versions, the device and the kernels in use, and test them")
+    command.add_options(DeviceOptions, without=("amp",))
+
     command = add_command("demo", "train and segment phantoms", _OVERRIDES)
-    command.add("folder", type=Path, nargs="?", default=Path("demo"), help="default: demo")
-    command.add("--brain", type=Path, metavar="BUNDLE", help="end by parcellating the MNI152 template with this bundle")
+    command.add("folder", type=long_path, nargs="?", default=Path("demo"), help="default: demo")
+    command.add(
+        "--brain", type=long_path, metavar="BUNDLE", help="end by parcellating the MNI152 template with this bundle"
+    )
     command.add_options(*_TRAINING)
 
     for each in (parser, *choices.choices.values()):

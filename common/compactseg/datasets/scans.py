@@ -88,9 +88,10 @@ def find_all_scans(paths: Sequence[Path], modalities: Sequence[str]) -> list[Cas
         raise InputError(f"{paths[0]}: this and the other files are results, so there is no scan to segment")
     cases = [case for case, _ in found.values()]
     if name_clashes(cases):
-        common = os.path.commonpath([folder for _, folder in found.values()])
+        places = [(re.sub(r"\W+", "", folder.drive), *folder.parts[1:]) for _, folder in found.values()]
+        common = len(os.path.commonprefix(places))  # on Windows, two drives have nothing in common
         cases = [
-            replace(case, name=(folder.relative_to(common) / case.name).as_posix()) for case, folder in found.values()
+            replace(case, name="/".join([*at[common:], case.name])) for case, at in zip(cases, places, strict=True)
         ]
     raise_faults("results would overwrite each other", name_clashes(cases))
     return cases

@@ -13,10 +13,11 @@ from scipy import sparse
 from compactseg.encoding.adjacency import affinity, mean_hamming_distance, spectrum
 from compactseg.encoding.codebooks import BinaryCodebook, LearnedCodebook
 from compactseg.encoding.heads import require
-from compactseg.encoding.matching import affinity_bytes, match_by_swaps, match_with_pygmtools
+from compactseg.encoding.matching import match_by_ipfp, match_by_swaps
 from compactseg.errors import InputError
 
 _NEEDS_BITS = "it hands out words of bits, and this codebook has none"
+_MOST_FOR_IPFP = 110  # classes; the paper has 108
 _DISTANCE = "mean Hamming distance between touching classes"
 
 
@@ -45,8 +46,8 @@ class GraphMatchingAssignment:
     """Classes that touch get words that differ in few data bits.
 
     Args:
-        solver: "pygmtools" as in the paper, "swap" for a search that needs little memory, or "auto" for pygmtools
-            wherever its matrix takes at most 0.75 GiB, that is up to 110 classes.
+        solver: "pygmtools" for the IPFP method of that library, as in the paper, "swap" for a search that finds
+            nearer words, or "auto" for the paper's up to 110 classes.
         seed: seeds the random assignment that the search starts from.
     """
 
@@ -61,12 +62,9 @@ class GraphMatchingAssignment:
         adjacency = sparse.csr_array(adjacency)
         rng = np.random.default_rng(self.seed)
         start = _random_words(codebook, rng)
-        gib = affinity_bytes(codebook.num_classes, codebook.data_bits) / 2**30
-        if self.solver == "pygmtools" and gib > 8:
-            raise InputError(f"pygmtools would need {gib:,.0f} GiB for {len(start)} classes; use the solver 'swap'")
-        if self.solver == "pygmtools" or (self.solver == "auto" and gib <= 0.75):
-            words, threshold = match_with_pygmtools(adjacency, start, codebook.data_bits)
-            solver = f"pygmtools, threshold {threshold}"
+        if self.solver == "pygmtools" or (self.solver == "auto" and codebook.num_classes <= _MOST_FOR_IPFP):
+            words, threshold = match_by_ipfp(adjacency, start, codebook.data_bits)
+            solver = f"IPFP, threshold {threshold}"
         else:
             words = match_by_swaps(adjacency, start, codebook.data_bits, rng)
             solver = "swap search"

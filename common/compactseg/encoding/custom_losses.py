@@ -88,4 +88,4 @@ def _chunks(tensors: list[Tensor], num_classes: int) -> Iterator[tuple[Tensor, .
 
 def _widened(result: Tensor) -> Tensor:
     """A running 32-bit sum drifts."""
-    return result.double() if torch.is_floating_point(result) and result.device.type != "mps" else result
+    return result.double() if torch.is_floating_point(result) and result.is_cpu else result

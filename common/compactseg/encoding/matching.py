@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
+from scipy.optimize import linear_sum_assignment
 
 from compactseg.encoding.adjacency import mean_hamming_distance
 
@@ -13,34 +14,46 @@ def _signs(bits: int) -> np.ndarray:
     return (((np.arange(2**bits)[:, None] >> np.arange(bits)) & 1) * 2 - 1).astype(np.float32)
 
 
-def affinity_bytes(num_classes: int, bits: int) -> int:
-    """The size of pygmtools' matrix: (classes x words)^2 numbers of 4 bytes."""
-    return 4 * (num_classes * 2**bits) ** 2
+def _nearest_assignment(gain: np.ndarray) -> np.ndarray:
+    return np.eye(gain.shape[1], dtype=gain.dtype)[linear_sum_assignment(gain, maximize=True)[1]]
 
 
-def match_with_pygmtools(adjacency: sparse.csr_array, start: np.ndarray, bits: int) -> tuple[np.ndarray, int]:
+def ipfp(touching: np.ndarray, near: np.ndarray, soft: np.ndarray, steps: int = 50) -> np.ndarray:
+    """Each class's word, by the integer projected fixed point method (Leordeanu et al. 2009), as in pygmtools.
+
+    It raises the number of touching classes with near words, from a `soft` assignment (classes, words). The affinity
+    matrix is the Kronecker product of the two graphs, and is applied without being made.
+    """
+
+    def agreement(first: np.ndarray, second: np.ndarray) -> float:
+        return float((first * (touching @ second @ near)).sum())
+
+    found = []
+    for _ in range(steps):
+        hard = _nearest_assignment(touching @ soft @ near)
+        found.append((agreement(hard, hard), hard.argmax(1)))
+        if abs(agreement(soft, soft) - found[-1][0]) < 1e-3 * agreement(soft, soft):
+            break
+        step = hard - soft
+        curvature = agreement(step, step)
+        soft = soft + step * (min(1, -agreement(soft, step) / curvature) if curvature < 0 else 1)
+    return max(found, key=lambda each: each[0])[1]
+
+
+def match_by_ipfp(adjacency: sparse.csr_array, start: np.ndarray, bits: int) -> tuple[np.ndarray, int]:
     """Match the class graph to the graph of words within a threshold of each other.
 
     Returns the words and the threshold that gave the least mean distance; `start` and 0 if none improves on it.
     """
-    import pygmtools
-
-    touching = (adjacency.toarray() > 0).astype(np.float32)
+    touching = (adjacency.toarray() > 0).astype(float)
     signs = _signs(bits)
     distance = (bits - signs @ signs.T) / 2
-    sizes = {"n1": np.array([len(touching)]), "n2": np.array([len(signs)]), "backend": "numpy"}
-    guess = np.eye(len(signs), dtype=np.float32)[start]  # all words look alike, so a uniform start would never move
-    best = start
-    best_threshold = 0
+    guess = np.eye(len(signs))[start]  # all words look alike, so a uniform start would never move
+    found = [(start, 0)]
     for threshold in range(1, bits if touching.any() else 0):
-        near = ((distance > 0) & (distance <= threshold)).astype(np.float32)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            soft = pygmtools.ipfp(np.kron(near, touching)[None], x0=(guess[None] + 1 / len(signs)) / 2, **sizes)[0]
-        words = pygmtools.hungarian(np.nan_to_num(soft), backend="numpy").argmax(1)
-        if mean_hamming_distance(words, adjacency) < mean_hamming_distance(best, adjacency):
-            best = words
-            best_threshold = threshold
-    return best, best_threshold
+        near = ((distance > 0) & (distance <= threshold)).astype(float)
+        found.append((ipfp(touching, near, (guess + 1 / len(signs)) / 2), threshold))
+    return min(found, key=lambda each: mean_hamming_distance(each[0], adjacency))
 
 
 def match_by_swaps(adjacency: sparse.csr_array, start: np.ndarray, bits: int, rng: np.random.Generator) -> np.ndarray:

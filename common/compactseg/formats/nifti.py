@@ -165,7 +165,7 @@ def open_volume(path: Path) -> Volume:
     with _opened(path) as (image, _):
         require_3d(path, image.shape, image.get_data_dtype())
         check_size(tuple(map(int, image.shape)), image.get_data_dtype().itemsize)
-        return _volume(path, image, voxels, lambda: nifti_place(_data_files(path)[0]))
+        return _volume(path, image, voxels, nifti_place(image.header))
 
 
 def volume_in_memory(image: Any, name: str) -> Volume:
@@ -180,10 +180,10 @@ def volume_in_memory(image: Any, name: str) -> Volume:
         with _reading(path):
             return image.get_fdata() if image.in_memory and nib.is_proxy(image.dataobj) else np.array(image.dataobj)
 
-    return _volume(path, image, voxels, lambda: None)
+    return _volume(path, image, voxels, None)
 
 
-def _volume(path: Path, image: Any, voxels: Callable[[], np.ndarray], itk_world: Callable[[], Any]) -> Volume:
+def _volume(path: Path, image: Any, voxels: Callable[[], np.ndarray], itk_affine: np.ndarray | None) -> Volume:
     header = image.header
     x, y, z, *rest = map(int, image.shape)
     unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0) if isinstance(header, nib.Nifti1Header) else 1.0
@@ -195,7 +195,7 @@ def _volume(path: Path, image: Any, voxels: Callable[[], np.ndarray], itk_world:
         lambda: voxels().reshape((x, y, z, -1), order="F"),
         unit,
         header,
-        itk_world=itk_world,
+        itk_affine=itk_affine,
     )
     if doubt := _orientation_doubt(header, volume.shape):
         warn(f"{path}: {doubt}")

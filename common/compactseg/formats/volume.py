@@ -41,7 +41,7 @@ class Volume:
     header: Any = None  # nibabel's, if it read the file
     segments: tuple[Segment, ...] = ()
     masks: Callable[[], Iterator[tuple[Segment, np.ndarray]]] | None = None  # of a file that has no layers for them
-    itk_world: Callable[[], np.ndarray | None] = lambda: None  # where ITK places a file that nibabel read
+    itk_affine: np.ndarray | None = None  # where ITK places a file that nibabel read
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.affine).all() or np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
@@ -51,6 +51,9 @@ class Volume:
     def world(self) -> np.ndarray:
         """Voxel indices to RAS millimetres."""
         return np.diag([self.unit] * 3 + [1.0]) @ self.affine
+
+    def itk_world(self) -> np.ndarray | None:
+        return None if self.itk_affine is None else np.diag([self.unit] * 3 + [1.0]) @ self.itk_affine
 
     def shares_grid(self, other: Volume) -> bool:
         """Whether the voxels match one for one. ITK and nibabel read some headers differently, and either counts."""

@@ -30,7 +30,7 @@ from compactseg.inference.windows import (
     resampled_planes,
     window_starts,
 )
-from compactseg.kernels.devices import autocast_to, memory_format, precision, tuned
+from compactseg.kernels.devices import autocast_to, memory_format, precision, sent, tuned
 from compactseg.kernels.pages import reused_memory
 from compactseg.networks.cutting import memory_of_scores, noise, uncut
 from compactseg.networks.last_layers import is_2d
@@ -209,7 +209,7 @@ class StreamedInferer(MapInferer):
         samples = []
 
         def predict(window: Tensor) -> Tensor:
-            window = window.to(device, non_blocking=True)
+            window = sent(window, device)
             with autocast_to(device, self.precision(device)):
                 if is_planar:
                     return features_of(model(window[:, :, 0]))[:, :, None]

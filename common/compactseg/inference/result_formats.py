@@ -19,6 +19,7 @@ from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 
 Contents = Iterator[bytes]
+_DEVICE_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|(com|lpt)[\d¹²³])(\.|$)", re.IGNORECASE)
 
 
 class ResultFormat(NamedTuple):
@@ -36,8 +37,8 @@ def _mask_endings(table: LabelTable) -> list[str]:
     taken = set()
     for label in table.labels[1:]:
         name = re.sub(r"[^\w.+-]+", "_", label.name).strip("._")[:60]
-        if not name or name.casefold() in taken or re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name, re.IGNORECASE):
-            name = f"{name}_id{label.id}".lstrip("_")
+        if not name or name.casefold() in taken or _DEVICE_ON_WINDOWS.match(name):
+            name = f"{name.replace('.', '_')}_id{label.id}".lstrip("_")
         taken.add(name.casefold())
         endings.append(f"/{name}.nii.gz")
     return [*endings, "/labels.tsv"]

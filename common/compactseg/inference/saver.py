@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import logging
-import os
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +12,7 @@ from compactseg import processes
 from compactseg.datasets.bids import read_participants
 from compactseg.datasets.cases import Case
 from compactseg.errors import InputError, warn
-from compactseg.files import checksum_of, sha256, user_path
+from compactseg.files import checksum_of, real_path, sha256, user_path
 from compactseg.formats.dicom.writing import DICOM_FORMATS, require_dicom_source
 from compactseg.formats.viewer_tables import warn_of_large_ids
 from compactseg.formats.volumes import parts
@@ -118,11 +117,12 @@ class ResultSaver:
 
     def _protect_inputs(self, cases: list[Case]) -> None:
         """Results that compactseg wrote earlier may have become references or scans since."""
-        inputs = {os.path.realpath(path): path for case in cases for path in case.volumes}
-        folders = {os.path.realpath(path.parent) for case in cases for path in case.volumes[len(case.images) :]}
+        inputs = {real_path(path): path for case in cases for path in case.volumes}
+        folders = {real_path(path.parent) for case in cases for path in case.volumes[len(case.images) :]}
         for case in cases:
-            first = os.path.realpath(self.writer.results(case).files[0])
-            if first in inputs or os.path.dirname(first) in folders:
+            result = self.writer.results(case).files[0]
+            first = real_path(result)
+            if first in inputs or real_path(result.parent) in folders:
                 held = f"the input {inputs[first]}" if first in inputs else "the references"
                 raise InputError(f"{self.folder}: it holds {held}, where results would go; choose another --output_dir")
 

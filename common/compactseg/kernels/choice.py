@@ -39,7 +39,7 @@ def _fastest_on_cpu() -> BackEnd:
     if not libraries():
         warn(
             f"{os.path.dirname(__file__)}: the CPU kernels were not compiled, so compactseg is on its slow path. "
-            "Install a C compiler (gcc or clang), and then compactseg again"
+            "Install one of its wheels, or install it again on Linux or macOS with a C compiler"
         )
     return _named(next(iter(libraries()), "reference"))
 

@@ -15,8 +15,14 @@ from compactseg.kernels.native_library import libraries
 
 
 def default_device() -> torch.device:
-    """This process's GPU if there is one, else the CPU."""
-    return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu")
+    """This process's NVIDIA GPU, or else an Apple GPU that passes its trial, or else the CPU."""
+    if torch.cuda.is_available():
+        return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}")
+    if torch.backends.mps.is_available() and "LOCAL_RANK" not in os.environ:  # ranks can't sum on it
+        from compactseg.kernels.self_test import outruns_cpu
+
+        return torch.device("mps" if outruns_cpu(torch.device("mps")) else "cpu")
+    return torch.device("cpu")
 
 
 def checked_device(device: object) -> torch.device:
@@ -84,6 +90,11 @@ def autocast_to(device: torch.device, dtype: torch.dtype) -> AbstractContextMana
 def memory_format(device: torch.device) -> torch.memory_format:
     """Channels last on a CPU. On a GPU, torch's instance norm would copy every tensor out of that format and back."""
     return torch.channels_last_3d if device.type == "cpu" else torch.contiguous_format
+
+
+def sent(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
+    """The tensor on the device, without a wait. An Apple GPU must be waited for, as it would read the source later."""
+    return tensor.to(device, non_blocking=device.type != "mps")
 
 
 def place(network: torch.nn.Module, device: object) -> torch.nn.Module:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import importlib.util
+import os
 import platform
 from collections.abc import Sequence
 
@@ -32,8 +33,9 @@ class Library:
 @functools.cache
 def _openmp() -> int:
     """The address of the function that runs work on torch's own threads, or 0 where it has no such threads."""
+    library, name = ("libiomp5md.dll", "_vcomp_fork") if os.name == "nt" else (torch._C.__file__, "GOMP_parallel")
     try:
-        return ctypes.cast(ctypes.CDLL(torch._C.__file__).GOMP_parallel, ctypes.c_void_p).value or 0
+        return ctypes.cast(ctypes.CDLL(library)[name], ctypes.c_void_p).value or 0
     except (AttributeError, OSError):
         return 0
 

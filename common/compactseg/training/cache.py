@@ -154,4 +154,4 @@ class Cache:
         return missing
 
     def load(self, index: int) -> CachedCase:
-        return CachedCase(*(np.load(self._file(index, field), mmap_mode="r") for field in CachedCase._fields))
+        return CachedCase(*(np.load(str(self._file(index, field)), mmap_mode="r") for field in CachedCase._fields))

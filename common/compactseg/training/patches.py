@@ -175,6 +175,6 @@ def patch_loader(dataset: PatchDataset, device: object, workers: int | None = No
         dataset.batch_size,
         num_workers=workers,
         collate_fn=list_data_collate,
-        pin_memory=not on_cpu,
+        pin_memory=str(device).startswith("cuda"),
         generator=torch.Generator(),
     )

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Iterator
 from pathlib import Path
 
 from ignite.engine import Events
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
-from torch.utils.tensorboard import SummaryWriter
+from tensorboardX import SummaryWriter
+from tensorboardX.proto.event_pb2 import Event
 
 from compactseg.progress_bars import progress_bar
 from compactseg.training.trainer import Trainer
@@ -65,8 +66,19 @@ class Progress:
         self.curves.close()
 
 
+def _events(path: Path) -> Iterator[Event]:
+    """Each record is its length and a checksum, then an event and another checksum. A crash may cut the last short."""
+    with open(path, "rb") as file:
+        while length := int.from_bytes(file.read(12)[:8], "little"):
+            record = file.read(length + 4)
+            if len(record) == length + 4:
+                yield Event.FromString(record[:length])
+
+
 def validation_curve(bundle: Path) -> list[tuple[int, float]]:
-    """The step and the Dice of each validation of a training."""
-    events = EventAccumulator(str(bundle / "training" / "tensorboard"), {"scalars": 0}).Reload()
-    points = events.Scalars(_VALIDATION) if _VALIDATION in events.Tags()["scalars"] else []
-    return sorted({point.step: point.value for point in points}.items())
+    """The step and the Dice of each validation of a training. Of a step that was repeated, the last counts."""
+    events = (event for path in sorted(bundle.glob("training/tensorboard/events.*")) for event in _events(path))
+    points = {
+        each.step: value.simple_value for each in events for value in each.summary.value if value.tag == _VALIDATION
+    }
+    return sorted(points.items())

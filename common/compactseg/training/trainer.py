@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from compactseg.encoding.losses import HeadLoss
 from compactseg.errors import InputError, is_out_of_memory, warn
-from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision
+from compactseg.kernels.devices import autocast, checked_device, memory_format, place, precision, sent
 from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.networks.segmenter import Segmenter
@@ -129,10 +129,10 @@ class Trainer(SupervisedTrainer):
     def _step(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         device = engine.state.device
         scaler = self.loss_scaler
-        image = batchdata["image"].to(device, non_blocking=True, memory_format=memory_format(device))
+        image = sent(batchdata["image"], device).to(memory_format=memory_format(device))
         self.network.train()
         self.optimizer.zero_grad()
-        target = batchdata["label"].to(device, non_blocking=True)
+        target = sent(batchdata["label"], device)
         loss = (self._sample_by_sample if self.one_at_a_time else self._whole_batch)(image, target)
         engine.fire_event(IterationEvents.BACKWARD_COMPLETED)
         scaler.unscale_(self.optimizer)

@@ -8,13 +8,14 @@ import re
 import sys
 from pathlib import Path
 
+import psutil
 import torch
 
 from compactseg.kernels.devices import return_freed_memory
 
 
 def peak_memory(device: torch.device | None = None) -> int:
-    """In bytes: the most that tensors took on a GPU, or else the most that this whole process held. 0 if unknown."""
+    """In bytes: the most that tensors took on a GPU, or else the most that this whole process held."""
     if device is not None and device.type == "cuda":
         return torch.cuda.max_memory_allocated(device)
     if sys.platform == "linux":  # getrusage would count the parent's memory too
@@ -23,7 +24,7 @@ def peak_memory(device: torch.device | None = None) -> int:
         import resource
 
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return 0
+    return psutil.Process().memory_info().peak_wset
 
 
 def restart_peak_memory(device: torch.device) -> None:

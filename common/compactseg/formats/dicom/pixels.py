@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import struct
-import tempfile
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,13 +12,9 @@ import numpy as np
 from compactseg.formats.dicom.frames import Frame
 from compactseg.formats.dicom.sources import opened
 from compactseg.formats.dicom.tags import parsing, read_dataset
-from compactseg.formats.itk import reading
 
-# Lossless and 12-bit JPEG, and JPEG-LS. pydicom has no decoder of its own for them, and SimpleITK brings GDCM's.
-_FOR_GDCM = {f"1.2.840.10008.1.2.4.{each}" for each in (51, 57, 70, 80, 81)}
-_PIXEL_MODULE = (
-    "Rows Columns SamplesPerPixel PlanarConfiguration BitsAllocated BitsStored HighBit PixelRepresentation"
-).split()
+# Lossless and 12-bit JPEG, and JPEG-LS, for which pydicom has no decoder of its own.
+_RARE_JPEG = {f"1.2.840.10008.1.2.4.{each}" for each in (51, 57, 70, 80, 81)}
 _JPEG_FRAME_MARKERS = {*range(0xC0, 0xD0), 0xF7} - {0xC4, 0xC8, 0xCC}
 
 
@@ -44,9 +38,9 @@ def _decoder(dataset: Any) -> Callable[[int], np.ndarray]:
     if not any(tag in dataset for tag in ("PixelData", "FloatPixelData", "DoubleFloatPixelData")):
         raise ValueError("it has no pixels")
     count = max(int(dataset.get("NumberOfFrames") or 1), 1)
-    if dataset.file_meta.TransferSyntaxUID in _FOR_GDCM:
+    if dataset.file_meta.TransferSyntaxUID in _RARE_JPEG:
         streams = _streams(dataset, count)
-        return lambda number: _by_gdcm(dataset, streams[number])
+        return lambda number: _from_jpeg(dataset, streams[number])
     if dataset.BitsAllocated == 1 and not dataset.file_meta.TransferSyntaxUID.is_compressed:
         return lambda number: _unpacked(dataset, number)  # all at once, they would take eight times the file's size
     planes = dataset.pixel_array.reshape(count, -1)
@@ -69,7 +63,7 @@ def _streams(dataset: Any, count: int) -> list[bytes]:
 
 
 def _require_matching_jpeg(dataset: Any, stream: bytes) -> None:
-    """GDCM ends the whole process where a picture is not as the tags say."""
+    """Before any memory is taken for the size that it claims."""
     at = 2
     while stream[:2] == b"\xff\xd8" and stream[at] == 0xFF and stream[at + 1] not in _JPEG_FRAME_MARKERS:
         at += 2 + int.from_bytes(stream[at + 2 : at + 4], "big")
@@ -79,34 +73,21 @@ def _require_matching_jpeg(dataset: Any, stream: bytes) -> None:
         raise ValueError("its JPEG picture doesn't match its tags")
 
 
-def _by_gdcm(dataset: Any, stream: bytes) -> np.ndarray:
-    """GDCM gets a file of ours with one frame and no other tags, so that it neither scales nor meets a damaged tag."""
-    import pydicom
+def _from_jpeg(dataset: Any, stream: bytes) -> np.ndarray:
+    """JPEG knows no sign, so a signed value is its stored bits."""
+    import imagecodecs
 
     _require_matching_jpeg(dataset, stream)
-    bare = pydicom.Dataset()
-    for tag in _PIXEL_MODULE:
-        if tag in dataset:
-            setattr(bare, tag, int(dataset.get(tag)))
-    if not 0 < bare.BitsStored == bare.HighBit + 1 <= bare.BitsAllocated or bare.PixelRepresentation > 1:
+    if not 0 < dataset.BitsStored == dataset.HighBit + 1 <= dataset.BitsAllocated or dataset.PixelRepresentation > 1:
         raise ValueError("its tags describe no kind of pixel")
-    if bare.SamplesPerPixel != 1:
+    if dataset.SamplesPerPixel != 1:
         raise ValueError("it is a colour picture in a rare kind of JPEG")
-    bare.PhotometricInterpretation = "MONOCHROME2"
-    bare.SOPClassUID = pydicom.uid.SecondaryCaptureImageStorage
-    bare.SOPInstanceUID = pydicom.uid.generate_uid()
-    bare.add_new("PixelData", "OB", pydicom.encaps.encapsulate([stream]))
-    bare["PixelData"].is_undefined_length = True
-    bare.file_meta = pydicom.dataset.FileMetaDataset()
-    bare.file_meta.TransferSyntaxUID = dataset.file_meta.TransferSyntaxUID
-    with tempfile.TemporaryDirectory() as scratch:
-        path = Path(scratch, "frame.dcm")
-        if pydicom.__version_info__[0] == "2":
-            bare.save_as(path, write_like_original=False)
-        else:
-            bare.save_as(path, enforce_file_format=True)
-        with reading() as sitk:
-            return sitk.GetArrayFromImage(sitk.ReadImage(str(path), imageIO="GDCMImageIO"))
+    if not stream.rstrip(b"\0").removesuffix(b"\xff").endswith(b"\xff\xd9"):  # a decoder would fill in the rest
+        raise ValueError("its JPEG picture has no end")
+    is_ls = dataset.file_meta.TransferSyntaxUID.endswith((".80", ".81"))
+    values = (imagecodecs.jpegls_decode if is_ls else imagecodecs.jpeg8_decode)(stream)
+    unused = dataset.BitsAllocated - dataset.BitsStored
+    return values.astype(f"{'ui'[dataset.PixelRepresentation]}{dataset.BitsAllocated // 8}") << unused >> unused
 
 
 def scaled_planes(frames: Sequence[Frame]) -> np.ndarray:

@@ -1,6 +1,6 @@
 /* What the CPU kernels share: vectors, a small matrix product, strided rows and threads.
  *
- * setup.py compiles these files once for each instruction set, and kernels/native_library.py picks one at run time.
+ * These files are compiled once for each instruction set, and kernels/native_library.py picks one at run time.
  * Every entry point takes one struct whose fields are all 64 bits wide, and returns 0, or 1 if memory ran out.
  */
 #include <math.h>
@@ -22,6 +22,19 @@
 #else
 #define LANES 4
 #endif
+#endif
+
+/* AVX-512 and NEON have 32 vector registers, and the others 16. */
+#if LANES == 16 || defined(__aarch64__)
+#define REGISTERS 32
+#else
+#define REGISTERS 16
+#endif
+
+#if defined(_WIN32)
+#define ENTRY __declspec(dllexport)
+#else
+#define ENTRY __attribute__((visibility("default")))
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
@@ -245,7 +258,7 @@ INLINE void product_block(Product p, int64_t row, int64_t column, const int rows
 
 INLINE void product_rows(Product p, int64_t row, const int rows, int64_t columns) {
     int64_t column = 0;
-    const int wide = LANES == 16 && !p.narrow; /* four vectors need 32 registers */
+    const int wide = REGISTERS == 32 && !p.narrow;
     for (; wide && column + 4 * LANES <= columns; column += 4 * LANES) {
         product_block(p, row, column, rows, 4);
     }
@@ -259,7 +272,8 @@ INLINE void product_rows(Product p, int64_t row, const int rows, int64_t columns
 
 INLINE void product(Product p, int64_t rows, int64_t columns) {
     int64_t row = 0;
-    for (; LANES == 16 && columns == LANES && row + 12 <= rows; row += 12) { /* six sums would wait for each other */
+    for (; REGISTERS == 32 && columns == LANES && row + 12 <= rows;
+         row += 12) { /* six sums would wait for each other */
         product_block(p, row, 0, 12, 1);
     }
     for (; row + 6 <= rows && row + 8 != rows; row += 6) {
@@ -318,7 +332,8 @@ INLINE void write_rows(Rows rows, int64_t first, int64_t count, const float *in,
             for (; k < rows.width; k++) {
                 uint32_t bits;
                 memcpy(&bits, from + k, 4);
-                bits = isnan(from[k]) ? 0x7fc00000 : bits + 0x7fff + (bits >> 16 & 1); /* to the nearest even */
+                bits =
+                    __builtin_isnan(from[k]) ? 0x7fc00000 : bits + 0x7fff + (bits >> 16 & 1); /* to the nearest even */
                 ((uint16_t *)rows.data)[at + k * rows.stride] = bits >> 16;
             }
             continue;
@@ -339,7 +354,11 @@ INLINE void write_rows(Rows rows, int64_t first, int64_t count, const float *in,
  */
 typedef struct {
     int64_t count;
-    void (*openmp)(void (*)(void *), void *, unsigned, unsigned);
+#if defined(_WIN32)
+    void (*openmp)(int is_parallel, int argument_count, void (*)(void *), ...); /* _vcomp_fork */
+#else
+    void (*openmp)(void (*)(void *), void *argument, unsigned count, unsigned flags); /* GOMP_parallel */
+#endif
 } Threads;
 
 /* Items 0 to `items`, cut into parts of `part_size`. Each part is worked by whichever thread is free.

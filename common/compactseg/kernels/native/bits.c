@@ -59,7 +59,7 @@ static void bit_sums_merge(const void *argument, float *sums) {
     drain(job->sums, sums, 2 * job->classes * padded(job->logits.width));
 }
 
-int bit_sums(const BitSums *job) {
+ENTRY int bit_sums(const BitSums *job) {
     int64_t bits = padded(job->logits.width);
     Parts parts = {job->logits.count, part_size(job->classes), 64 * bits, 0, bit_sums_part, NULL};
     if (job->sums) {
@@ -108,7 +108,7 @@ static void path_part(const void *argument, int64_t first, int64_t stop, float *
     }
 }
 
-int path_forward(const Paths *job) {
+ENTRY int path_forward(const Paths *job) {
     Rows rows = job->tree.rows;
     return run_parts(job->tree.threads, job, (Parts){rows.count, PART, padded(rows.width), 0, path_part, NULL});
 }
@@ -149,7 +149,7 @@ static void path_merge(const void *argument, float *sums) {
     }
 }
 
-int path_backward(const Paths *job) {
+ENTRY int path_backward(const Paths *job) {
     const Tree *tree = &job->tree;
     int64_t width = padded(tree->rows.width);
     int64_t sums = tree->nodes * (width + 1);
@@ -222,7 +222,7 @@ static void descend_part(const void *argument, int64_t first, int64_t stop, floa
     }
 }
 
-int descend(const Descent *job) {
+ENTRY int descend(const Descent *job) {
     int64_t space = padded(job->tree.rows.width) + 4 * job->beam;
     return run_parts(job->tree.threads, job, (Parts){job->tree.rows.count, PART / 4, space, 0, descend_part, NULL});
 }

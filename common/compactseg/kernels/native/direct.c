@@ -84,7 +84,7 @@ static void direct_merge(const void *argument, float *sums) {
     drain_moments(job->moments, job->moments + job->out, sums, job->out);
 }
 
-int direct_convolution(const Direct *job) {
+ENTRY int direct_convolution(const Direct *job) {
     int64_t rows = job->out_size[0] * job->out_size[1];
     Parts parts = {rows,
                    least(16, ceil_div(rows, 4 * job->threads.count)),
@@ -124,7 +124,7 @@ static void direct_gradient_merge(const void *argument, float *sums) {
     }
 }
 
-int direct_kernel_gradient(const Direct *job) {
+ENTRY int direct_kernel_gradient(const Direct *job) {
     int64_t rows = job->out_size[0] * job->out_size[1];
     Parts parts = {rows, 32, columns_space(job), kernel_size(job), direct_gradient_part, direct_gradient_merge};
     return run_parts(job->threads, job, parts);
@@ -167,7 +167,7 @@ static void upsampling_part(const void *argument, int64_t first, int64_t stop, f
     }
 }
 
-int upsample(const Upsampling *job) {
+ENTRY int upsample(const Upsampling *job) {
     int64_t space = job->size[2] * (job->input.channels + 1);
     return run_parts(job->threads, job, (Parts){job->size[0] * job->size[1], 8, space, 0, upsampling_part, NULL});
 }

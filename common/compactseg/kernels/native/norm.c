@@ -74,7 +74,7 @@ static void norm_merge(const void *argument, float *sums) {
 }
 
 /* Writes the output if there is one, and else the sums. */
-int normalise(const Norm *job) {
+ENTRY int normalise(const Norm *job) {
     Parts parts = {job->voxels, PART, 0, 2 * job->channels, norm_part, job->output ? NULL : norm_merge};
     return run_parts(job->threads, job, parts);
 }

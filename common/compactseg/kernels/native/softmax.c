@@ -199,7 +199,7 @@ static void forward_merge(const void *argument, float *sums) {
     }
 }
 
-int softmax_forward(const Forward *job) {
+ENTRY int softmax_forward(const Forward *job) {
     const Layer *layer = &job->layer;
     Parts parts = {layer->rows.count, PART, space_size(layer), layer->classes * LANES, forward_part, forward_merge};
     return run_parts(layer->threads, job, parts);
@@ -346,7 +346,7 @@ static void backward_merge(const void *argument, float *sums) {
     }
 }
 
-int softmax_backward(const Backward *job) {
+ENTRY int softmax_backward(const Backward *job) {
     const Layer *layer = &job->layer;
     int64_t sums = layer->classes * sums_row(layer);
     Parts parts = {layer->rows.count, PART, space_size(layer), sums, backward_part, backward_merge};
@@ -389,7 +389,7 @@ static void argmax_part(const void *argument, int64_t first, int64_t stop, float
     }
 }
 
-int best_class(const Argmax *job) {
+ENTRY int best_class(const Argmax *job) {
     int64_t space = (GROUP + job->layer.rows.width) * TILE;
     return run_parts(job->layer.threads, job, (Parts){job->layer.rows.count, PART / 4, space, 0, argmax_part, NULL});
 }

@@ -5,13 +5,14 @@
 #include <sched.h>
 #include <stdatomic.h>
 
-int lanes(void) {
+ENTRY int lanes(void) {
     return LANES;
 }
 
 /* The lanes of the widest build that this processor runs. */
-int processor_lanes(void) {
+ENTRY int processor_lanes(void) {
 #if defined(__x86_64__)
+    __builtin_cpu_init(); /* not every runtime does it when the library is loaded */
     if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
         return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 16 : 8;
     }
@@ -96,7 +97,11 @@ int run_parts(Threads threads, const void *job, Parts parts) {
     memset(finished, 0, sizeof finished);
     Queue queue = {job, parts, count, slots, aligned(sums), finished, PTHREAD_MUTEX_INITIALIZER, 0, 0};
     if (wanted > 1 && threads.openmp) {
+#if defined(_WIN32)
+        threads.openmp(1, 1, serve, &queue);
+#else
         threads.openmp(serve, &queue, threads.count, 0);
+#endif
     } else {
         pthread_t others[wanted];
         while (started + 1 < wanted && !pthread_create(&others[started], NULL, serve_in_thread, &queue)) {

@@ -104,7 +104,7 @@ static void forward_merge(const void *argument, float *sums) {
     drain_moments(moments + panel->first, moments + panel->job.out + panel->first, sums, panel->out);
 }
 
-int convolution(const Convolution *job) {
+ENTRY int convolution(const Convolution *job) {
     int64_t tiles = tile_count(job->grid);
     int is_small = job->in * job->out <= 32 * 32; /* the kernel's points then stay in the cache, beside a short block */
     int64_t block = least(is_small ? MOST_TILES / 2 : MOST_TILES, ceil_div(tiles, job->threads.count));
@@ -181,7 +181,7 @@ static void gradient_merge(const void *argument, float *sums) {
     }
 }
 
-int kernel_gradient(const Convolution *job) {
+ENTRY int kernel_gradient(const Convolution *job) {
     int64_t tiles = tile_count(job->grid);
     int64_t pairs = job->in * job->out;
     int64_t space = LINES * gradient_line_step(job) + 6 * gradient_point_step(job) + POINTS * apart(pairs);

@@ -1,4 +1,4 @@
-/* Runs one kernel call from standard input, for a build that only an emulator can run. test_builds.py has the format. */
+/* Runs one kernel call from standard input, for a build that only an emulator can run. test_arm.py has the format. */
 #include <dlfcn.h>
 #include <stdint.h>
 #include <stdio.h>

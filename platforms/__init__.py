@@ -1,0 +1,1 @@
+"""Building the wheels, and checking them for systems other than this one."""
