@@ -270,6 +270,7 @@ BENCHMARKS = {
         converted_validation,
         converted_curve,
         overlays,
+        large_volume,
     )
 }
 

@@ -15,8 +15,10 @@ from monai.data import MetaTensor
 
 from compactseg.datasets.scans import find_scans
 from compactseg.errors import InputError, unwrapped
+from compactseg.files import long_path
 from compactseg.formats.nifti import label_image, probability_image, volume_in_memory
 from compactseg.formats.relabel_tables import relabelling_of
+from compactseg.formats.units import assumed
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import open_volume
 from compactseg.inference.pipeline import output_labels
@@ -71,6 +73,7 @@ class Model:
     ) -> None:
         checked = ModelOptions.of(**options)
         self._kernels = checked.kernels or "auto"
+        self._units = checked.units
         with unwrapped(), forced(self._kernels):
             self._pipeline = open_model(model, checked)
         ids = OutputOptions().updated(relabel=relabel, level=level)
@@ -110,7 +113,7 @@ class Model:
         pipeline = self._pipeline
         wanted = OutputOptions().updated(confidence=confidence, probabilities=probabilities, temperature=temperature)
         request = map_request(pipeline.table, self._relabelling, wanted, pipeline.plan)
-        with unwrapped(), forced(self._kernels):
+        with unwrapped(), forced(self._kernels), assumed(self._units):
             volumes = self._volumes(image, affine)
             output = pipeline({"image": volumes}, request)
         scan = volumes[0]
@@ -127,7 +130,7 @@ class Model:
 
     def _volumes(self, image: Any, affine: Any) -> list[Volume]:
         if isinstance(image, str | os.PathLike) and affine is None:
-            first, *others = find_scans(Path(image).expanduser(), self._pipeline.modalities)
+            first, *others = find_scans(long_path(image), self._pipeline.modalities)
             if others:
                 raise InputError(f"{image}: it holds {1 + len(others)} scans; name one, or use `compactseg segment`")
             image = list(first.images)
@@ -147,12 +150,13 @@ def _volume(image: Any, affine: Any) -> Volume:
         array = array.astype(np.float32) if array.dtype in (bool, np.float16) else array
         try:
             image = nib.Nifti1Image(array, np.asarray(affine, float), dtype=array.dtype)
+            image.header.set_xyzt_units("mm")
         except (nib.spatialimages.HeaderDataError, ValueError) as error:
             raise InputError(f"the array and its affine make no image: {str(error).splitlines()[0]}") from None
     elif affine is not None:
         raise InputError("`affine` is for an array; a file or a nibabel image has its own")
     if isinstance(image, str | os.PathLike):
-        return open_volume(Path(image).expanduser())
+        return open_volume(long_path(image))
     if not isinstance(image, nib.spatialimages.SpatialImage):
         raise InputError(f"an image is a path, a nibabel image or an array with its affine; got {type(image).__name__}")
     return volume_in_memory(image, "the image")
@@ -181,7 +185,7 @@ def train(dataset_dir: AnyPath, output_dir: AnyPath, *, bundle: AnyPath = "oneho
         bundle: the name of an encoding, or the folder of a bundle.
         **options: those of `compactseg train`, such as `preset="fast"`.
     """
-    output = Path(output_dir).expanduser()
+    output = long_path(output_dir)
     source = bundle if isinstance(bundle, str) else Path(bundle)
-    training.train(Path(dataset_dir).expanduser(), output, source, TrainingOptions.of(**options))
+    training.train(long_path(dataset_dir), output, source, TrainingOptions.of(**options))
     return output

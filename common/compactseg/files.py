@@ -32,7 +32,7 @@ def user_path(value: Any, option: str) -> Path:
     return path if path.exists() else long_path(str(path).replace("::", "#"))
 
 
-def long_path(text: str) -> Path:
+def long_path(text: str | os.PathLike[str]) -> Path:
     """The path, in a form that leaves room for our files below it. Windows allows a plain one 259 characters."""
     path = Path(text).expanduser()
     whole = os.path.abspath(path)
@@ -120,6 +120,10 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 
 
 def sha256(path: Path) -> str:
+    """Of a file, or of the names and the contents of all the files in a folder but for a file manager's own."""
+    if path.is_dir():
+        files = (each for each in path.rglob("*") if each.is_file() and each.name not in (".DS_Store", "Thumbs.db"))
+        return checksum_of(sorted((each.relative_to(path).as_posix(), sha256(each)) for each in files))
     with open(path, "rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

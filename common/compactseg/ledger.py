@@ -12,6 +12,7 @@ import itertools
 import json
 import os
 import re
+import tempfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -75,7 +76,7 @@ def look_up(path: Path) -> tuple[Owner, Any]:
     if not os.path.lexists(path):
         return Owner.NOBODY, None
     record = _record(path)
-    if path.is_symlink() or not path.is_file() or record == {}:
+    if path.is_symlink() or record == {}:
         return Owner.OTHER, None
     if record is None:
         return Owner.UNKNOWN, None
@@ -113,13 +114,24 @@ def _resembles(path: Path, content: bytes) -> bool:
     return start[:16] == content[:16] or all(re.match(rb"[0-9a-f]{64}  ", each) for each in (start, content))
 
 
-def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
-    """Write a file whole, with its record. A file there that isn't compactseg's own is kept, and refused by name."""
+def _remove(path: Path) -> None:
+    """A folder leaves its place at once, so that no part of it stays there."""
+    if path.is_dir():
+        with tempfile.TemporaryDirectory(dir=path.parent / LEDGER) as bin_:
+            path.rename(Path(bin_, "old"))
+    path.unlink(missing_ok=True)
+
+
+def write_result(path: Path, content: bytes | str | Path, notes: Any = None) -> None:
+    """Write a file whole, or move a finished folder there, with its record.
+
+    What is there and isn't compactseg's own is kept, and refused by name.
+    """
     content = content.encode("utf-8", "replace") if isinstance(content, str) else content
-    checksum = hashlib.sha256(content).hexdigest()
+    checksum = sha256(content) if isinstance(content, Path) else hashlib.sha256(content).hexdigest()
     with locked(path.parent):
         owner, earlier = look_up(path)
-        present = sha256(path) if path.is_file() else ""
+        present = sha256(path) if path.exists() else ""
         if owner is Owner.UNKNOWN:
             warn(f"{path}: its record in {LEDGER} was damaged, and is made anew")
             if present != checksum:
@@ -127,15 +139,20 @@ def write_result(path: Path, content: bytes | str, notes: Any = None) -> None:
         elif owner in (Owner.CHANGED, Owner.OTHER):
             if present == checksum:
                 return
-            if owner is Owner.CHANGED or not _resembles(path, content):
+            if owner is Owner.CHANGED or isinstance(content, Path) or not _resembles(path, content):
                 raise refusal(path, owner)
             set_aside(path)
         # Until the file is replaced the record knows both contents, so a crash in between leaves no stranger.
         _write_record(path, ({present: earlier} if owner is Owner.US else {}) | {checksum: notes})
-        if present != checksum:
+        if present == checksum:
+            return
+        if isinstance(content, Path):
+            _remove(path)
+            content.rename(path)
+        else:
             write_bytes(path, content)
-            if owner is Owner.US:
-                _write_record(path, {checksum: notes})
+        if owner is Owner.US:
+            _write_record(path, {checksum: notes})
 
 
 def withdraw(path: Path) -> None:
@@ -149,7 +166,7 @@ def withdraw(path: Path) -> None:
         elif owner is not Owner.OTHER:
             if owner is Owner.UNKNOWN:
                 set_aside(path)
-            path.unlink(missing_ok=True)
+            _remove(path)
             _record_path(path).unlink(missing_ok=True)
 
 

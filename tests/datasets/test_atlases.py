@@ -12,9 +12,12 @@ from compactseg.cli import main
 from compactseg.datasets.inner_nodes import describe_inner_nodes
 from compactseg.datasets.reading import read_structures
 from compactseg.formats.tables import read_label_table
+from compactseg.formats.volumes import open_volume
 from compactseg.imaging.labels import Label, LabelTable
 from compactseg.inference.probabilities import MapRequest, ProbabilityMaps
-from tests.helpers import save, surveyed, voxels
+from tests.helpers import dice, flags, save, surveyed, voxels
+from tests.inference.small_blocks import use_small_blocks
+from tests.microscopy_files import save_imagej, save_zarr
 from tests.safety.balls import AFFINE, BRIEF, ball
 
 LARGE = 614454277
@@ -155,3 +158,81 @@ def test_a_node_is_chosen_by_the_dense_sum_of_its_descendants(seed):
         found = ProbabilityMaps(MapRequest(merged=merged.tolist(), by_sums=True)).decode(network, rows)
     assert torch.equal(merged[found], torch.zeros(4, 500).index_add(0, merged, probabilities).argmax(0))
     assert not torch.equal(merged[found], merged[probabilities.argmax(0)])
+
+
+@pytest.fixture
+def mouse(once):
+    """A model of 25 µm, trained on TIFF stacks with labels in OME-Zarr."""
+
+    def train(folder):
+        (folder / "images").mkdir(parents=True)
+        for case in range(4):
+            image, labels = ball(case)
+            save_imagej(folder / "images" / f"m{case}.tif", image, [25] * 3)
+            save_zarr(folder / "labels" / f"m{case}.ome.zarr", np.array(LEAVES, "u4")[labels], [25] * 3)
+        (folder / "graph.json").write_text(TABLES["graph.json"])
+        options = {
+            "labels": folder / "graph.json",
+            "spacing": 0.05,
+            "filters": (16, 16, 16),
+            "iterations_per_epoch": 100,
+        }
+        cs.train(folder, folder / "model", **BRIEF | options)
+
+    return once("mouse", train)
+
+
+def test_a_stack_is_segmented_in_micrometres_and_measured_in_a_unit_that_suits(mouse, tmp_path):
+    image, labels = ball(9)
+    save_imagej(tmp_path / "stack.tif", image.astype("u2"), [25] * 3)
+    main(
+        ["segment", str(tmp_path), "--model", str(mouse / "model"), "--output_dir", str(tmp_path / "out"), "--volumes"]
+    )
+    found = open_volume(tmp_path / "out" / "stack_seg.ome.zarr").read_labels()
+    assert dice(found, np.array(LEAVES)[labels]) > 0.75
+    (row,) = csv.DictReader((tmp_path / "out" / "volumes.csv").read_text().splitlines())
+    assert (row["unit"], float(row["Lower"])) == ("mm3", pytest.approx(0.025**3 * np.isin(found, [101, LARGE]).sum()))
+    own = next(csv.DictReader((tmp_path / "out" / "stack_volumes.csv").read_text().splitlines()))
+    assert own["volume_mm3"] == row[own["name"]]
+    assert "mm³ are labelled" in (tmp_path / "out" / "check.html").read_text()
+    save_zarr(tmp_path / "true.zarr", np.array(LEAVES, "u4")[labels], [25] * 3)
+    main(
+        [
+            "score",
+            str(tmp_path / "out" / "stack_seg.ome.zarr"),
+            str(tmp_path / "true.zarr"),
+            "--output_dir",
+            str(tmp_path / "s"),
+        ]
+    )
+    scored = next(csv.DictReader((tmp_path / "s" / "scores.csv").read_text().splitlines()))
+    assert float(scored["predicted_mm3"]) == pytest.approx(float(row["Lower one"]))
+
+
+def test_files_without_a_unit_are_refused_until_it_is_named(mouse, tmp_path):
+    for case in range(3):
+        for kind, values in zip(("images", "labels"), ball(case), strict=True):
+            save(tmp_path / kind / f"m{case}.nii", np.pad(values, [(50, 50), (0, 0), (0, 0)]), np.diag([25, 25, 25, 1]))
+    output = ["--output_dir", str(tmp_path / "out")]
+    commands = [
+        ["check", str(tmp_path)],
+        ["train", str(tmp_path), str(tmp_path / "model"), *flags(BRIEF | {"spacing": 0.05, "iterations_per_epoch": 1})],
+        ["segment", str(tmp_path / "images" / "m0.nii"), "--model", str(mouse / "model"), *output],
+        ["evaluate", str(tmp_path), "--model", str(tmp_path / "model"), "--output_dir", str(tmp_path / "scores")],
+    ]
+    for words in commands:
+        with pytest.raises(SystemExit, match="m\\d.nii: it states no unit.*--unit"):
+            main(words)
+        main([*words, "--unit", "um"])
+    found = voxels(tmp_path / "out" / "m0_seg.nii.gz")
+    assert dice(found[50:-50], np.array(LEAVES)[ball(0)[1]]) > 0.75
+    assert np.array_equal(cs.segment(tmp_path / "images" / "m0.nii", mouse / "model", unit="um").dataobj, found)
+
+
+def test_a_level_is_the_same_by_blocks(mouse, tmp_path, monkeypatch):
+    scan = save_imagej(tmp_path / "a.tif", ball(7)[0], [25] * 3)
+    expected = cs.Model(mouse / "model", level=1).segment(scan).dataobj
+    use_small_blocks(monkeypatch.setattr, side=8)
+    main(["segment", str(scan), "--model", str(mouse / "model"), "--output_dir", str(tmp_path), "--level", "1"])
+    assert np.unique(expected).tolist() == [0, 8, 9]
+    assert np.count_nonzero(open_volume(tmp_path / "a_seg.ome.zarr").read_labels() != expected) <= 1

@@ -9,6 +9,7 @@ from compactseg.bundle.encodings import PART_OPTIONS, Encoding
 from compactseg.bundle.references import Config, references
 from compactseg.options.inference import EvaluationOptions, OutputOptions
 from compactseg.options.training import DataOptions, PlanOptions, TrainingOptions
+from compactseg.options.units import UnitOptions
 
 CONFIG_ENTRY = "$wiring.running_config(__local_refs)"
 # What the data, the machine and the preset decide. Every config works these out for itself.
@@ -16,7 +17,7 @@ PLANNED_IDS = ("_meta_", "bundle_root", "device", "config", "recipe", "survey", 
 # What belongs to one machine, and so stays out of a trained bundle.
 LOCAL_OPTIONS = (
     *("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers", "kernels"),
-    *("cache_dir", "tissues", "entities", "region_from", "region_ids", "region_margin"),
+    *("cache_dir", "tissues", "entities", "region_from", "region_ids", "region_margin", *UnitOptions.defaults()),
 )
 # A trained bundle's inference gets the values that its training validated with.
 VALIDATED_OPTIONS = {"overlap": 0.5, "mirror_average": False, "remove_islands": False}
@@ -64,7 +65,7 @@ def _network(encoding: Encoding) -> Config:
 
 def _deterministic_transforms() -> list[Config]:
     return [
-        _wired("LoadScand", keys=_BOTH, channels="$@plan.in_channels", table="$@plan.table"),
+        _wired("LoadScand", keys=_BOTH, channels="$@plan.in_channels", **_planned("table", "spacing")),
         _wired("KeepRegiond", "stage", keys="image", **_planned("windows")),
         _wired("CheckScand", "plan", keys="image"),
         _wired("CropToContentd", keys=_BOTH, **_planned("any_padding", "schemes", "around_body")),
@@ -162,7 +163,7 @@ def _validate_section() -> Config:
         "additional_metrics": {},
         "evaluator": _wired(
             "ScanEvaluator",
-            "device",
+            *("device", *UnitOptions.defaults()),
             **{name: f"@validate#{name}" for name in ("dataset", "inferer", "postprocessing", "additional_metrics")},
             network="$@fit.way.for_inference(@network)",
             key_val_metric="@validate#key_metric",
@@ -243,6 +244,7 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
         **_START,
         "amp": "$wiring.amp_pays_off(@device)",
         "kernels": None,
+        **UnitOptions.defaults(),
         **VALIDATED_OPTIONS,
         **options,
         **{name: value for name, value in encoding.options.items() if name in references(network)},
@@ -266,6 +268,7 @@ def _apply(encoding: Encoding, options: Config, data: str, handlers: list[Config
             "inferer",
             "postprocessing",
             "kernels",
+            *UnitOptions.defaults(),
             val_handlers="@handlers",
         ),
         **_lifecycle("$@evaluator.run()"),

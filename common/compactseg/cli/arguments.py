@@ -8,10 +8,10 @@ import contextlib
 import json
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 from compactseg.cli.parser import Command, make_parser
+from compactseg.files import long_path
 from compactseg.options.declaration import TRACKING_IDS, is_expression, unknown_option
 
 _GLOBAL_FLAGS = ("--debug", "--quiet")
@@ -66,7 +66,7 @@ def _literal(text: str) -> Any:
 
 def _refuse_mistyped(overrides: Mapping[str, Any], command: Command, bundles: object) -> None:
     """A plain value can't replace a part, so its name must be one that a config or another override uses."""
-    folders = [Path(each).expanduser() for each in (str(bundles), *str(bundles).split(","))] if bundles else []
+    folders = [long_path(each) for each in (str(bundles), *str(bundles).split(","))] if bundles else []
     configs = [
         path.read_text(errors="replace") for each in folders for path in each.glob("configs/*") if path.is_file()
     ]

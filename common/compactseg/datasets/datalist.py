@@ -13,7 +13,7 @@ from compactseg.datasets.cases import Case, Labels, case_name, group_modalities
 from compactseg.datasets.layout import Layout
 from compactseg.errors import InputError
 from compactseg.formats.tables import whole_number
-from compactseg.formats.volumes import exists, name_of, stem, volume_files
+from compactseg.formats.volumes import exists, is_folder, name_of, stem, volume_files
 
 
 def read_test_list(layout: Layout) -> bool:
@@ -101,7 +101,7 @@ def _listed_cases(entries: list[dict[str, Any]], layout: Layout, *, named: bool 
                 folders[first.parent] = {scan.name: scan for scan in group_modalities(files, layout.channels)}
             images = folders[first.parent].get(name_of(first), Case("", images)).images
         label: Labels = labels if len(labels) > 1 or isinstance(entry["label"], list) else labels[0]
-        if labels[0].is_dir():
+        if is_folder(labels[0]):
             label = tuple(volume_files(labels[0])) or labels[0]
         if named and (Path(entry["name"]).is_absolute() or ".." in Path(entry["name"]).parts):
             layout.faults.append(f"{layout.file}: the case name {entry['name']!r} can't be part of a file name")

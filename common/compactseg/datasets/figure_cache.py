@@ -14,6 +14,7 @@ from compactseg.datasets.cases import Case
 from compactseg.datasets.measure import Measured, Rules, measure
 from compactseg.errors import InputError
 from compactseg.files import atomic, cache_folder
+from compactseg.formats.units import named
 from compactseg.version import __version__
 
 _DIGEST = 32  # a file begins with the checksum of the rest
@@ -27,7 +28,7 @@ class FigureCache:
         self.folder = cache_folder() / "survey"
         self.rules = rules
         self.setting = hashlib.sha256(
-            repr((__version__, rules, rules.table and rules.table.combinations)).encode("utf-8", "replace")
+            repr((__version__, named(), rules, rules.table and rules.table.combinations)).encode("utf-8", "replace")
         ).hexdigest()
 
     def _path(self, case: Case) -> Path:

@@ -22,6 +22,8 @@ from compactseg.datasets.subjects import read_subjects
 from compactseg.errors import InputError
 from compactseg.formats.tables import read_label_table, table_from_content
 from compactseg.formats.text import STRUCTURED, read_structured
+from compactseg.formats.volume import FOR_PICTURES
+from compactseg.formats.volumes import holds_pictures
 from compactseg.imaging.labels import LabelTable
 
 # Each fills in the cases and returns True, if the data set is of its kind. The first that does wins.
@@ -83,7 +85,10 @@ def read_layout(
             raise InputError(f"{file}: a data set that is joined to others can't itself list 'datasets'")
         return read_layout(part, modalities=modalities, entities=entities, fold=fold, test=test, is_part=True)
 
-    if not read_joined(layout, read_part) and not any(read(layout) for read in LAYOUTS):
+    is_known = read_joined(layout, read_part) or any(read(layout) for read in LAYOUTS)
+    if not layout.cases and holds_pictures(root):
+        raise InputError(f"{path}: it has 2D pictures, and no labelled volumes. {FOR_PICTURES}")
+    if not is_known:
         raise InputError(
             f"{path}: not a data set: it needs imagesTr/ and labelsTr/, images/ and labels/, a datalist, BIDS with "
             "derivatives, FreeSurfer's subjects, a folder with segmentations/ for each case, or label maps alone"

@@ -16,7 +16,18 @@ from compactseg.datasets.modalities import in_models_order, stated_modalities
 from compactseg.datasets.walk import volumes_below
 from compactseg.errors import InputError, held_warnings, raise_faults, warn
 from compactseg.formats.text import read_structured
-from compactseg.formats.volumes import KNOWN, exists, name_of, segments_of, stem, volume_files, volumes_in_file
+from compactseg.formats.volume import FOR_PICTURES
+from compactseg.formats.volumes import (
+    KNOWN,
+    exists,
+    holds_pictures,
+    is_folder,
+    name_of,
+    segments_of,
+    stem,
+    volume_files,
+    volumes_in_file,
+)
 from compactseg.ledger import is_result
 
 _LABEL_FOLDER = re.compile(r"labels(Tr|Ts)?|segmentations|masks|derivatives")
@@ -47,11 +58,11 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
     """One file, with its other modalities if it is a <case>_0000, or all the scans below a folder."""
     if not exists(path):
         raise InputError(f"{path}: no such file or folder")
-    if path.is_dir() and is_bids(path):
+    if is_folder(path) and is_bids(path):
         cases = bids_scans(path, modalities)
-    elif path.is_dir() and subjects_in(path):
+    elif is_folder(path) and subjects_in(path):
         cases = subject_scans(path)
-    elif path.is_dir():
+    elif is_folder(path):
         cases = group_modalities(_without_label_maps(volumes_below(path, _may_hold_scans)), len(modalities))
     else:
         cases = []
@@ -61,9 +72,10 @@ def find_scans(path: Path, modalities: Sequence[str]) -> list[Case]:
             cases = [case for case in group_modalities(files, len(modalities)) if path in case.images]
         cases = cases or [Case(case_name(each), (each,)) for each in volumes_in_file(path)]
     if not cases:
-        raise InputError(f"{path}: no scans in here; a scan is {KNOWN}")
+        pictures = f". {FOR_PICTURES}" if holds_pictures(path) else ""
+        raise InputError(f"{path}: no scans in here; a scan is {KNOWN}{pictures}")
     raise_faults(f"{path}: results would overwrite each other", name_clashes(cases))
-    folder = (path if path.is_dir() else path.parent).absolute()
+    folder = (path if is_folder(path) else path.parent).absolute()
     description = folder.with_name("dataset.json") if folder.name.startswith("images") else None
     if len(modalities) > 1 and description and description.is_file():
         content = read_structured(description)
@@ -76,11 +88,11 @@ def find_all_scans(paths: Sequence[Path], modalities: Sequence[str]) -> list[Cas
     """The scans of several files and folders, each once. Scans of one name get their folders' names in front."""
     found: dict[tuple[Path, ...], tuple[Case, Path]] = {}
     for path in paths:
-        if path.is_file() and is_result(path):  # as a pattern in the shell brings them along
+        if not is_folder(path) and is_result(path):  # as a pattern in the shell brings them along
             warn(f"{path}: this is a result of compactseg's, so it is not taken for a scan")
             continue
         for case in find_scans(path, modalities):
-            is_one_scan = not path.is_dir() or case.images == (path,)
+            is_one_scan = not is_folder(path) or case.images == (path,)
             folder = Path(os.path.abspath(path))
             files = tuple(image.resolve() for image in case.images)
             found.setdefault(files, (case, folder.parent if is_one_scan else folder))
@@ -104,7 +116,7 @@ def scan_items(paths: Sequence[Path], modalities: Sequence[str]) -> list[dict[st
     (path,) = paths
     cases = find_scans(path, modalities)
     kind: dict[str, Any] = {
-        "study": len(cases) > 1 or (path.is_dir() and cases[0].images != (path,)),
+        "study": len(cases) > 1 or (is_folder(path) and cases[0].images != (path,)),
         "bids": is_bids(path) and str(path),
     }
     if is_bids(path):

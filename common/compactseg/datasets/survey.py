@@ -26,12 +26,14 @@ from compactseg.datasets.targets import never_annotated
 from compactseg.errors import InputError, counted, held_warnings, raise_faults, warn
 from compactseg.files import user_path
 from compactseg.formats.tissues import Tissue, read_tissues
+from compactseg.formats.units import assumed
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.intensity import Window, class_contrast
 from compactseg.imaging.labels import Label, LabelTable, id_list
 from compactseg.imaging.overlaps import with_combinations
 from compactseg.imaging.sides import mirrored_classes
 from compactseg.options.training import DataOptions
+from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 from compactseg.workers import memory_limit, parallel_map
 
@@ -72,6 +74,7 @@ class Survey:
     digest: str  # changes with any file's content, the split or the table
     fingerprints: list[str]  # of the training cases' scans
     folds: int  # how many the split has
+    units: UnitOptions  # of the files that state none
 
     @property
     def painted(self) -> bool:
@@ -159,7 +162,7 @@ def survey(
     dataset_dir: object, options: DataOptions, *, seed: int = 0, memory: float | None = None, has_begun: bool = False
 ) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
-    with held_warnings() if processes.rank() else nullcontext(), memory_limit(memory):
+    with held_warnings() if processes.rank() else nullcontext(), memory_limit(memory), assumed(options):
         return _survey(dataset_dir, options, seed, has_begun)
 
 
@@ -213,6 +216,8 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: boo
     digest.update(repr(table).encode())
     if tissues:
         digest.update(repr(sorted(tissues.items())).encode())
+    if options.voxel_size or options.unit not in (None, "mm"):
+        digest.update(repr(options.units).encode())
     if not validation:
         warn("no case is held out for validation, so the last weights count as the best")
     if not training[0].images:
@@ -232,6 +237,7 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: boo
         digest=digest.hexdigest(),
         fingerprints=[tally.fingerprints[case.name] for case in training],
         folds=folds,
+        units=options.units,
         **scans,
         **_class_figures(tally, table, training),
     )

@@ -12,9 +12,10 @@ import numpy as np
 
 from compactseg.datasets.cases import Case
 from compactseg.datasets.pairs import Pair
-from compactseg.errors import InputError
+from compactseg.errors import InputError, held_warnings
 from compactseg.evaluation.metrics import CaseScore, StructureScore, mean_dice
 from compactseg.files import checksum_of, csv_text, json_text, sha256
+from compactseg.imaging.volume_units import volume_unit
 from compactseg.ledger import Owner, locked, look_up, taken, write_result
 
 logger = logging.getLogger(__name__)
@@ -92,11 +93,23 @@ def write_results(
     summary = summarise(scores, names)
     summary.update(item for item in (seen or {}).items() if item[1])
     titles = {each["id"]: each["name"] for each in summary["structures"]}
-    columns = ["case", "id", "name", *StructureScore._fields[1:]]
+    with held_warnings():
+        unit = volume_unit(abs(np.linalg.det(sources[scores[0].name].grid().world)))
+    columns = ["case", "id", "name", *(each.replace("_ml", f"_{unit.suffix}") for each in StructureScore._fields[1:])]
     if all(each["surface_dice"] is None for each in summary["structures"]):
         columns.remove("surface_dice")
     rows: list[list[Any]] = [
-        [score.name, each.id, titles[each.id], *each[1:]] for score in scores for each in score.structures
+        [
+            score.name,
+            each.id,
+            titles[each.id],
+            each.dice,
+            unit.of(each.reference_ml),
+            unit.of(each.predicted_ml),
+            *each[4:],
+        ]
+        for score in scores
+        for each in score.structures
     ]
     rows += [[score.name, None, *region, None, None, None, None] for score in scores for region in score.regions]
     rows = [row[: len(columns)] for row in rows]
@@ -114,7 +127,7 @@ def write_results(
         write_result(folder / "scores.json", json_text(summary))
     from compactseg.reports.score_page import score_report  # it loads Matplotlib, which segmenting doesn't need
 
-    write_result(folder / "report.html", score_report(summary, sources))
+    write_result(folder / "report.html", score_report(summary, sources, unit))
     logger.info(
         f"Mean Dice {summary['mean_dice']:.4f} (deviation {summary['std_dice']:.4f}) over {len(scores)} case(s) and "
         f"{len(titles)} structures; see {folder / 'report.html'}"

@@ -82,7 +82,9 @@ def open_volume(path: Path) -> Volume:
         values = payload.read()
         return (np.moveaxis(values, 0, -1) if components != 1 else values).reshape((*shape[:3], -1), order="F")
 
-    return Volume(path, tuple(shape[:3]), components * math.prod(shape[3:]), _affine(path, fields, len(shape)), voxels)
+    return Volume(
+        path, tuple(shape[:3]), components * math.prod(shape[3:]), _affine(path, fields, len(shape)), voxels, None
+    )
 
 
 def _payload(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import gzip
 import io
 import logging
@@ -11,6 +12,7 @@ import struct
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,11 +26,13 @@ from scipy.io import loadmat
 
 from compactseg.errors import InputError, warn
 from compactseg.formats.itk import nifti_place
+from compactseg.formats.units import with_unit
 from compactseg.formats.volume import Volume, damaged, require_3d, require_size
 from compactseg.imaging.grids import same_place
 
 ENDING = re.compile(r"\.(nii|hdr|img)(\.gz)?$|\.mg[zh]$", re.IGNORECASE)
-_MILLIMETRES = {1: 1000.0, 3: 0.001}  # NIfTI's codes for metres and microns
+_MILLIMETRES = {1: 1000.0, 2: 1.0, 3: 0.001}  # by NIfTI's codes for units
+_UNIT_CODES = {length: code for code, length in _MILLIMETRES.items()}
 _DAMAGE = (OSError, EOFError, ValueError, KeyError, OverflowError, zlib.error, struct.error)
 _USUAL_COMPRESSION = 8  # a file that claims more is counted before its memory is taken
 _GEOMETRY = (
@@ -180,20 +184,20 @@ def volume_in_memory(image: Any, name: str) -> Volume:
         with _reading(path):
             return image.get_fdata() if image.in_memory and nib.is_proxy(image.dataobj) else np.array(image.dataobj)
 
-    return _volume(path, image, voxels, None)
+    return with_unit(_volume(path, image, voxels, None))
 
 
 def _volume(path: Path, image: Any, voxels: Callable[[], np.ndarray], itk_affine: np.ndarray | None) -> Volume:
     header = image.header
     x, y, z, *rest = map(int, image.shape)
-    unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8, 1.0) if isinstance(header, nib.Nifti1Header) else 1.0
+    unit = _MILLIMETRES.get(int(header["xyzt_units"]) % 8) if isinstance(header, nib.Nifti1Header) else None
     volume = Volume(
         path,
         (x, y, z),
         math.prod(rest),
         np.array(image.affine, dtype=float),
         lambda: voxels().reshape((x, y, z, -1), order="F"),
-        unit,
+        1.0 if isinstance(header, MGHHeader) else unit,
         header,
         itk_affine=itk_affine,
     )
@@ -222,19 +226,21 @@ def label_image(ids: np.ndarray, scan: Volume) -> Any:
     ids = ids.astype(np.uint32) if ids.dtype == np.int64 else ids  # many viewers can't read 64-bit integers
     kind = nib.Nifti2Image if isinstance(scan.header, nib.Nifti2Header) or max(ids.shape) >= 2**15 else nib.Nifti1Image
     header = kind(ids, None).header
+    if scan.unit not in _UNIT_CODES:
+        scan = replace(scan, affine=scan.world, stated_unit=1.0, header=None)
     if isinstance(scan.header, nib.Nifti1Header) and np.allclose(scan.header.get_best_affine(), scan.affine, atol=1e-4):
         for field in _GEOMETRY:
             header[field] = scan.header[field]
         header["pixdim"][:4] = scan.header["pixdim"][:4]
     else:
         # nibabel always takes the sform, and ITK takes the qform if the sform's code is not "scanner".
-        elsewhere = scan.itk_world() if isinstance(scan.header, nib.AnalyzeHeader) else None
+        elsewhere = copy.copy(scan.itk_affine) if isinstance(scan.header, nib.AnalyzeHeader) else None
         if elsewhere is not None and np.allclose(elsewhere[:3, 3], scan.affine[:3, 3], atol=1e-4):
             elsewhere[0, 3] += 3e-4  # or ITK would take two forms that differ only by a flip for the same
         header.set_qform(scan.affine if elsewhere is None else elsewhere, "scanner")
         header.set_sform(scan.affine, "scanner" if elsewhere is None else "aligned")
-        own = isinstance(scan.header, nib.Nifti1Header)
-        header["xyzt_units"] = scan.header["xyzt_units"] if own else 2 * (scan.unit == 1)
+    if scan.stated_unit or not isinstance(scan.header, nib.Nifti1Header):
+        header["xyzt_units"] = header["xyzt_units"] // 8 * 8 + _UNIT_CODES[scan.unit]
     header.set_intent("label")
     return kind(ids, header.get_best_affine(), header)
 

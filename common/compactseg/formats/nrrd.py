@@ -15,10 +15,10 @@ from nibabel.affines import from_matvec
 
 from compactseg.errors import InputError, warn
 from compactseg.formats.payload import Payload, data_files, header_lines, real_numbers, whole_numbers
+from compactseg.formats.units import millimetres
 from compactseg.formats.volume import Segment, Volume, damaged, require_3d
 
 ENDING = re.compile(r"(\.seg)?\.(nrrd|nhdr)$", re.IGNORECASE)
-_MILLIMETRES = {"m": 1000.0, "cm": 10.0, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "microns": 1e-3, "nm": 1e-6}
 _TYPES = {
     "i1": "signed char, int8, int8_t",
     "u1": "uchar, unsigned char, uint8, uint8_t",
@@ -102,7 +102,7 @@ def open_volume(path: Path) -> Volume:
         math.prod(shape[3:]),
         _affine(path, fields, in_space, len(sizes)),
         lambda: payload.read().transpose(order).reshape((*shape[:3], -1), order="F"),
-        unit=_MILLIMETRES.get(next(iter(re.findall(r'"(.*?)"', fields.get("spaceunits", ""))), ""), 1.0),
+        stated_unit=_unit(path, fields),
         segments=_segments(header.pairs, path),
     )
     if any(not 0 <= segment.layer < volume.channels for segment in volume.segments):
@@ -110,6 +110,14 @@ def open_volume(path: Path) -> Volume:
     if _space(fields) not in _SPACES or "spacedirections" not in fields:
         warn(f"{path}: it has no directions in an anatomical space, so left and right are a guess")
     return volume
+
+
+def _unit(path: Path, fields: Mapping[str, str]) -> float | None:
+    names = re.findall(r'"(.*?)"', fields.get("spaceunits", fields.get("units", "")))
+    lengths = {millimetres(name, path) for name in names[:3]} - {None}
+    if len(lengths) > 1:
+        raise InputError(f"{path}: its axes have different units")
+    return next(iter(lengths), None)
 
 
 def _dtype(path: Path, fields: Mapping[str, str]) -> np.dtype:

@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from nibabel.affines import voxel_sizes
+from nibabel.orientations import io_orientation
 
 from compactseg.errors import InputError, warn
-from compactseg.imaging.geometry import MAX_VOXELS
+from compactseg.imaging.geometry import MAX_VOXELS, Box
 from compactseg.imaging.grids import same_place
 from compactseg.imaging.labels import MAX_ID, Colour
 
+FOR_PICTURES = "Our bundles are 3D; for 2D pictures, pass your own network and loss to compactseg.convert"
 _LABEL_TOLERANCE = 0.05
 _BEST_COMPRESSION = 1032  # gzip's
 
@@ -30,22 +33,35 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class Volume:
-    """What a header says. `affine` leads to RAS in the file's own unit, and `unit` is that unit in millimetres."""
+    """What a header says. `affine` leads to RAS in the file's own unit."""
 
     path: Path
     shape: tuple[int, ...]
     channels: int
     affine: np.ndarray
     voxels: Callable[[], np.ndarray]  # (*shape, channels), as they are stored
-    unit: float = 1.0
+    stated_unit: float | None = 1.0  # in millimetres
     header: Any = None  # nibabel's, if it read the file
     segments: tuple[Segment, ...] = ()
     masks: Callable[[], Iterator[tuple[Segment, np.ndarray]]] | None = None  # of a file that has no layers for them
     itk_affine: np.ndarray | None = None  # where ITK places a file that nibabel read
+    read_box: Callable[[Box], np.ndarray] | None = None  # a part of `voxels`, where the format can read one
+    levels: tuple[Volume, ...] = ()  # the coarser copies in a pyramid
 
     def __post_init__(self) -> None:
         if not np.isfinite(self.affine).all() or np.linalg.matrix_rank(self.affine[:3, :3]) < 3:
             raise InputError(f"{self.path}: its affine is singular or not finite, so the voxels have no place in space")
+
+    @property
+    def unit(self) -> float:
+        return self.stated_unit or 1.0
+
+    def level_for(self, spacing: Sequence[float]) -> Volume:
+        """The coarsest level of its pyramid that loses nothing at this spacing, which is in RAS order."""
+        order = io_orientation(self.affine)[:, 0].astype(int)
+        most = 1.01 * np.maximum(np.take(spacing, order), voxel_sizes(self.world))
+        fitting = [each for each in self.levels if (voxel_sizes(each.world) <= most).all()]
+        return min([self, *fitting], key=lambda each: math.prod(each.shape))
 
     @property
     def world(self) -> np.ndarray:
@@ -110,7 +126,7 @@ def require_3d(path: Path, shape: Sequence[int], dtype: np.dtype) -> None:
     if dtype.kind not in "biuf":
         causes.append(f"its voxels are {'complex numbers' if dtype.kind == 'c' else 'colours (RGB)'}, not intensities")
     if len(shape) < 3:
-        causes.append(f"it is {len(shape)}D, not 3D")
+        causes.append(f"it is {len(shape)}D, not 3D. {FOR_PICTURES}")
     if sum(size > 1 for size in shape[3:]) > 1:
         causes.append(f"its shape {tuple(shape)} has more than one axis of channels")
     if causes:

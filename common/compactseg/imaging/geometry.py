@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +16,8 @@ from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation
 from compactseg.errors import InputError
 from compactseg.imaging.padding import box_of
 
-MAX_VOXELS = 2**32
+MAX_VOXELS = 2**32  # of a volume in memory
+Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
@@ -58,13 +60,15 @@ class Crop:
         return apply_orientation(array, io_orientation(self.affine))[tuple(map(slice, self.start, self.stop))]
 
 
-def resampled_shape(shape: Sequence[int], own: np.ndarray, spacing: Sequence[float], source: object) -> tuple[int, ...]:
+def resampled_shape(
+    shape: Sequence[int], own: np.ndarray, spacing: Sequence[float], source: object, most: int = MAX_VOXELS
+) -> tuple[int, ...]:
     """Of a grid whose spacing is `own`, at another one."""
     new = tuple(max(1, round(size)) for size in own * np.array(shape) / np.array(spacing))
-    if math.prod(new) > MAX_VOXELS:
+    if math.prod(new) > most:
         raise InputError(
             f"{source}: its voxels of {own.tolist()} mm make {new} voxels at the model's spacing, and "
-            f"the limit is {MAX_VOXELS:,}; check the header's voxel size and unit"
+            f"the limit is {most:,}; check the header's voxel size and unit, or name that with --unit"
         )
     return new
 
@@ -81,6 +85,31 @@ def linear_taps(size: int, new_size: int, *, nearest: bool = False) -> tuple[np.
     position = np.floor(position + 0.5) if nearest else position
     lower = position.astype(int)
     return lower, np.ceil(position).astype(int), position - lower
+
+
+class Taps(NamedTuple):
+    """What `linear_taps` gives, for some of the new voxels in their order."""
+
+    lower: np.ndarray
+    upper: np.ndarray
+    weight: np.ndarray
+
+    def at(self, voxels: slice | np.ndarray) -> Taps:
+        return Taps(*(each[voxels] for each in self))
+
+    @property
+    def span(self) -> slice:
+        """The old voxels that they read."""
+        return slice(int(self.lower[0]), int(self.upper[-1]) + 1)
+
+
+def interpolated(values: torch.Tensor, taps: Taps, axis: int) -> torch.Tensor:
+    """Resample an axis that holds the voxels of `taps.span`."""
+    if not taps.weight.any() and (np.diff(taps.lower) == 1).all():
+        return values
+    lower, upper = (torch.from_numpy(each - taps.span.start).to(values.device) for each in taps[:2])
+    weight = torch.from_numpy(taps.weight).to(values).view(-1, *[1] * (values.dim() - 1 - axis))
+    return values.index_select(axis, lower).lerp_(values.index_select(axis, upper), weight)
 
 
 def memory_order(array: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ import numpy as np
 from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.padding import solid_content
 
+PERCENTILES = [0.5, 99.5]
+
 
 class Window(NamedTuple):
     """The fixed normalisation of a CT channel: clip to `low` and `high`, subtract `mean`, divide by `std`."""
@@ -22,7 +24,7 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, foreground: np.ndarray) -> Window:
         """From intensities sampled inside the data set's labels."""
-        low, high = np.percentile(foreground, [0.5, 99.5])
+        low, high = np.percentile(foreground, PERCENTILES)
         return cls(
             float(low), float(high), float(foreground.mean(dtype=float)), float(foreground.std(dtype=float)) or 1
         )
@@ -44,6 +46,27 @@ def _nonzero(channel: np.ndarray) -> None:
     channel -= mean / std
 
 
+class Robust(NamedTuple):
+    """The 0.5 and 99.5 percentiles of some voxels, and their moments once they are limited to those."""
+
+    low: float
+    high: float
+    mean: float
+    std: float
+
+    def apply(self, channel: np.ndarray, inside: np.ndarray) -> None:
+        std = self.std or abs(self.mean) or 1.0
+        low = (self.low - self.mean) / std
+        high = (self.high - self.mean) / std
+        for plane, counted in zip(channel, inside, strict=True):
+            plane[...] = (plane.astype(float) - self.mean) / std
+            plane[~counted] = low
+            beyond = (plane < low) | (plane > high)
+            limit = np.clip(plane[beyond], low, high)
+            plane[beyond] = limit + np.sign(plane[beyond] - limit) * np.log1p(np.abs(plane[beyond] - limit))
+            plane[~counted] = low - 0.5
+
+
 def robust_score(channel: np.ndarray, inside: np.ndarray) -> None:
     """A z-score that no scaling, shift or few outliers change.
 
@@ -54,19 +77,11 @@ def robust_score(channel: np.ndarray, inside: np.ndarray) -> None:
     if not len(values):
         channel[...] = 0
         return
-    low, high = np.percentile(values, [0.5, 99.5], overwrite_input=True)
+    low, high = np.percentile(values, PERCENTILES, overwrite_input=True)
     limited = np.clip(values, low, high, out=values) if high > low else values
-    mean = float(limited.mean(dtype=float))
-    std = float(limited.std(dtype=float)) or abs(mean) or 1.0
-    low = (float(low) - mean) / std
-    high = (float(high) - mean) / std
-    for plane, counted in zip(channel, inside, strict=True):
-        plane[...] = (plane.astype(float) - mean) / std
-        plane[~counted] = low
-        beyond = (plane < low) | (plane > high)
-        limit = np.clip(plane[beyond], low, high)
-        plane[beyond] = limit + np.sign(plane[beyond] - limit) * np.log1p(np.abs(plane[beyond] - limit))
-        plane[~counted] = low - 0.5
+    Robust(float(low), float(high), float(limited.mean(dtype=float)), float(limited.std(dtype=float))).apply(
+        channel, inside
+    )
 
 
 def _rescale(channel: np.ndarray) -> None:

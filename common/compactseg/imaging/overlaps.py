@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -33,9 +34,12 @@ class LabelMap:
         """The ids of all the structures in it."""
         return {each for id_ in distinct_ids(self.ids).tolist() for each in self.combinations.get(id_, [id_])} - {0}
 
+    def counts_by_id(self) -> Counter[int]:
+        return counts_of(self.ids.ravel("K"))
+
     def voxel_counts(self, table: LabelTable) -> tuple[list[int], list[int]]:
         """The voxels of each of a table's structures, and of each of its regions."""
-        counts = counts_of(self.ids.ravel("K"))
+        counts = self.counts_by_id()
 
         def voxels(structures: Collection[int]) -> int:
             return sum(counts[each] for each in self.holders(structures))

@@ -20,11 +20,15 @@ def padding_value(channel: np.ndarray) -> float | None:
     """The value that fills a whole face of the array, or six of its corners and half of all its faces."""
     if min(channel.shape) < 3:
         return None
-    faces = [np.moveaxis(channel, axis, 0)[end] for axis in range(3) for end in (0, -1)]
+    return padding_of_faces([np.moveaxis(channel, axis, 0)[end] for axis in range(3) for end in (0, -1)])
+
+
+def padding_of_faces(faces: list[np.ndarray]) -> float | None:
+    """`padding_value`, from the first and the last face along each axis."""
     flat = [face[0, 0] for face in faces if (face == face[0, 0]).all()]
     if flat:
         return float(min(flat))
-    values, counts = np.unique(channel[np.ix_(*[[0, -1]] * 3)], return_counts=True)
+    values, counts = np.unique([face[np.ix_([0, -1], [0, -1])] for face in faces[:2]], return_counts=True)
     common = values[counts.argmax()]
     covered = sum(np.count_nonzero(face == common) for face in faces) / sum(face.size for face in faces)
     return float(common) if counts.max() >= 6 and covered >= 0.5 else None

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 from torch import Tensor
 
+from compactseg.imaging.geometry import Box
 from compactseg.inference.windows import Walk
 from compactseg.kernels.pages import lasting_zeros
 
-Box = tuple[slice, ...]
 _Span = tuple[int, int]  # a start and a stop along one axis
 _BLOCK_VOXELS = 2**16
 

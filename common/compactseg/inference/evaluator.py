@@ -16,12 +16,14 @@ from torch import nn
 from compactseg import processes
 from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
+from compactseg.formats.units import assumed
 from compactseg.imaging.labels import LabelTable
 from compactseg.inference.pipeline import Item, Pipeline, infer
 from compactseg.inference.probabilities import MapRequest
 from compactseg.inference.stock_metrics import StockMetric
 from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import checked_device
+from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 
 
@@ -49,6 +51,8 @@ class ScanEvaluator(Evaluator):
         table: LabelTable | None = None,
         progress: bool = True,
         kernels: str | None = None,
+        unit: str | None = None,
+        voxel_size: Sequence[float] | None = None,
     ) -> None:
         # A rank without scans still takes one empty step, so that it joins the others when results are gathered.
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
@@ -72,6 +76,7 @@ class ScanEvaluator(Evaluator):
         self.postprocessing = postprocessing
         self.progress = progress
         self.kernels = kernels or "auto"
+        self.units = UnitOptions().updated(unit=unit, voxel_size=voxel_size)
         self.failed: dict[int, str] = {}  # the fault of each entry that has one, by the entry's number
         self.number = 0
         self.logger.disabled = True
@@ -84,6 +89,7 @@ class ScanEvaluator(Evaluator):
         self.failed = {}
         with (
             forced(self.kernels),
+            assumed(self.units),
             progress_bar("Segmenting", self.state.epoch_length, "scan", shown=self.progress) as bar,
             self.add_event_handler(Events.ITERATION_COMPLETED, lambda: bar.update()),
         ):
@@ -119,10 +125,8 @@ class ScanEvaluator(Evaluator):
         return infer(self.dataset[number], self.inferer, self.network, self.postprocessing, self.request)
 
 
-def evaluator_for(
-    pipeline: Pipeline, items: list[Item], handlers: Sequence[Any], *, progress: bool = True, kernels: str | None = None
-) -> ScanEvaluator:
-    """The engine that takes these entries through a pipeline."""
+def evaluator_for(pipeline: Pipeline, items: list[Item], handlers: Sequence[Any], **options: Any) -> ScanEvaluator:
+    """The engine that takes these entries through a pipeline. The `options` are its further arguments."""
     network: Any = pipeline.network
     return ScanEvaluator(
         device=network.label_ids.device,
@@ -131,6 +135,5 @@ def evaluator_for(
         inferer=pipeline.inferer,
         postprocessing=pipeline.postprocessing,
         val_handlers=handlers,
-        progress=progress,
-        kernels=kernels,
+        **options,
     )

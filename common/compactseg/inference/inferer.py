@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,8 @@ from torch import Tensor, nn
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError, warn
-from compactseg.imaging.geometry import resampling_affine, shape_in_voxels_of
-from compactseg.inference.blocks import Box, as_blocks, blended_blocks
+from compactseg.imaging.geometry import Box, resampling_affine, shape_in_voxels_of
+from compactseg.inference.blocks import as_blocks, blended_blocks
 from compactseg.inference.certainty import certainty
 from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import ProbabilityMaps
@@ -192,6 +193,15 @@ class StreamedInferer(MapInferer):
         warn(f"{name}: it is no Segmenter, so {memory_of_scores(model, size)}")
         return model
 
+    def features(self, model: Any, window: Tensor) -> Tensor:
+        """The narrow output for a batch of windows."""
+        device = model.label_ids.device
+        window = sent(window, device)
+        with autocast_to(device, self.precision(device)):
+            if self._is_planar(model):
+                return features_of(model(window[:, :, 0]))[:, :, None]
+            return features_of(model(window.contiguous(memory_format=memory_format(device))))
+
     def _segment(
         self,
         image: Tensor,
@@ -208,17 +218,10 @@ class StreamedInferer(MapInferer):
         axis = 0 if is_planar else int(np.argmax(image.shape[1:]))
         samples = []
 
-        def predict(window: Tensor) -> Tensor:
-            window = sent(window, device)
-            with autocast_to(device, self.precision(device)):
-                if is_planar:
-                    return features_of(model(window[:, :, 0]))[:, :, None]
-                return features_of(model(window.contiguous(memory_format=memory_format(device))))
-
         target = labels.movedim(axis, 0)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         whole, inner = self.pad(image.to(home), size)
-        walk = Walk(whole, inner, self.windows(whole.shape[1:], size), axis, predict)
+        walk = Walk(whole, inner, self.windows(whole.shape[1:], size), axis, partial(self.features, model))
         if labels.shape == image.shape[1:]:
             blocks = blended_blocks(walk)
         else:

@@ -75,5 +75,7 @@ def _refuse_steps_on_scores(postprocessing: Any) -> None:
 def output_labels(output: Item, table: LabelTable, relabelling: Relabelling | None) -> LabelMap:
     """What a pipeline with this table has given, with the ids of the results."""
     pred = output["pred"]
+    if isinstance(pred, LabelMap):  # of a large scan, which has those ids already
+        return pred
     labels = LabelMap((pred.long() if pred.is_floating_point() else pred).numpy()[0], dict(table.combinations))
     return labels.relabelled(relabelling.new_ids) if relabelling else labels

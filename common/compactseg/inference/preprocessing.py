@@ -96,23 +96,42 @@ class _ScanTransform(MapTransform):
 
 
 class LoadScand(_ScanTransform):
-    """Read a scan, given as one file or a file for each modality, or as a MetaTensor. Its label comes onto its grid."""
+    """Read a scan, given as one file or a file for each modality, or as a MetaTensor. Its label comes onto its grid.
 
-    def __init__(self, keys: KeysCollection, *, channels: int, table: LabelTable | None = None) -> None:
+    A scan with a pyramid and without a label is read at the level that suits `spacing`.
+    """
+
+    def __init__(
+        self,
+        keys: KeysCollection,
+        *,
+        channels: int,
+        table: LabelTable | None = None,
+        spacing: Sequence[float] | None = None,
+    ) -> None:
         super().__init__(keys)
         self.channels = channels
         self.table = table
+        self.spacing = spacing
+
+    def levels(self, scan: list[Volume]) -> list[Volume]:
+        return [each.level_for(self.spacing) for each in scan] if self.spacing and len(scan) == 1 else scan
 
     def apply(self, item: Item, key: Hashable, with_label: bool) -> None:
         if isinstance(item[key], torch.Tensor):
             image = self._checked(item[key], key)
+            image.meta |= {SCAN_AFFINE: image.affine.numpy(), "spatial_shape": np.array(image.shape[1:])}
         else:
             scan = open_item(item[key], self.channels)
-            meta = {"filename_or_obj": str(scan[0].path)}
-            image = MetaTensor(torch.from_numpy(read_scan(scan)), torch.from_numpy(scan[0].world), meta)
+            read = scan if with_label else self.levels(scan)
+            meta = {
+                "filename_or_obj": str(scan[0].path),
+                SCAN_AFFINE: scan[0].world,
+                "spatial_shape": np.array(scan[0].shape),
+            }
+            image = MetaTensor(torch.from_numpy(read_scan(read)), torch.from_numpy(read[0].world), meta)
             if with_label:
                 item[LABEL] = _like(image, self._classes(Case.of_item(item), scan[0])[None])  # type: ignore[arg-type]
-        image.meta |= {SCAN_AFFINE: image.affine.numpy(), "spatial_shape": np.array(image.shape[1:])}
         item[key] = image
 
     def _checked(self, scan: torch.Tensor, key: Hashable) -> MetaTensor:
@@ -183,13 +202,15 @@ class CropToContentd(_ScanTransform):
         self.schemes = schemes
         self.around_body = around_body
 
+    def around(self, body: Crop, content: Crop) -> Crop:
+        return body.grown(content, np.maximum(self.around_body or 0, body.spacing * body.shape + _AROUND_TISSUE))
+
     def apply(self, item: Item, key: Hashable, with_label: bool) -> None:
         values = _values(item[key])
         filled = filled_voxels(values, any_value=self.any_padding)
         crop = Crop.around(filled, item[key].affine.numpy())
         if self.around_body and not with_label:
-            body = Crop.around(filled & (values > TISSUE).any(0), crop.affine)
-            crop = body.grown(crop, np.maximum(self.around_body, body.spacing * body.shape + _AROUND_TISSUE))
+            crop = self.around(Crop.around(filled & (values > TISSUE).any(0), crop.affine), crop)
         cropped = _stacked([crop.cut(channel) for channel in values])
         for channel, whole, scheme in zip(cropped, values, self.schemes, strict=True):
             if self.any_padding and scheme == "robust" and (padding := padding_inside_zeros(whole)):

@@ -65,6 +65,7 @@ def options_in_force(engine: Any) -> dict[str, Any]:
         "precision": str(dtype).removeprefix("torch."),
         "device": device.type,
         "kernels": engine.kernels,
+        **engine.units.named_units(),
     }
 
 

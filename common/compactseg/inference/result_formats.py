@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,13 +13,14 @@ import numpy as np
 from compactseg.formats.dicom.rtstruct import rtstruct_bytes
 from compactseg.formats.dicom.writing import dicom_seg_bytes
 from compactseg.formats.nifti import label_map_bytes
+from compactseg.formats.ome_zarr import write_label_image
 from compactseg.formats.slicer_segmentation import segmentation_bytes
 from compactseg.formats.viewer_tables import bids_table
 from compactseg.formats.volume import Volume
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 
-Contents = Iterator[bytes]
+Contents = Iterator[bytes | Callable[[Path], None]]  # a function writes a result that is a folder
 _DEVICE_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|(com|lpt)[\d¹²³])(\.|$)", re.IGNORECASE)
 
 
@@ -69,6 +71,10 @@ def _rtstruct(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
     yield rtstruct_bytes(labels, scan, table)
 
 
+def _ome_zarr(labels: LabelMap, scan: Volume, table: LabelTable) -> Contents:
+    yield partial(write_label_image, labels.flat(), scan, table)
+
+
 FORMATS = {
     "nifti": ResultFormat(lambda _: [".nii.gz"], _nifti, has_overlaps=False),
     "seg.nrrd": ResultFormat(lambda _: [".seg.nrrd"], _slicer, has_overlaps=True),
@@ -76,6 +82,7 @@ FORMATS = {
     "dicom_seg": ResultFormat(lambda _: [".dcm"], partial(_dicom, binary=True), has_overlaps=False),
     "dicom_labelmap": ResultFormat(lambda _: [".labelmap.dcm"], partial(_dicom, binary=False), has_overlaps=False),
     "rtstruct": ResultFormat(lambda _: [".rtstruct.dcm"], _rtstruct, has_overlaps=True, is_read=False),
+    "ome_zarr": ResultFormat(lambda _: [".ome.zarr"], _ome_zarr, has_overlaps=False),
 }
 # The ending of each format's last file, which has the result's notes.
 LAST_ENDINGS = {each.endings(LabelTable.unnamed([1], ""))[-1]: name for name, each in FORMATS.items()}

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import glob
-from collections.abc import Mapping
+import shutil
+from collections import Counter
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,9 +25,22 @@ from compactseg.inference.probabilities import CONFIDENCE_MAP
 from compactseg.inference.result_formats import FORMATS, LAST_ENDINGS, ResultFormat
 from compactseg.ledger import Owner, is_result, locked, look_up, refusal, taken, withdraw, write_if_ours, write_result
 
+IMAGE = "image"  # the result's name while it is unfinished
+
 
 def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool = False) -> Path:
     return folder / f"{case}{'_dseg' if bids else '_seg'}{ending}"
+
+
+@dataclass(frozen=True, kw_only=True)
+class StoredLabels(LabelMap):
+    """Labels that lie finished in `Results.unfinished`, and are too large for memory. `ids` is a coarse copy."""
+
+    counts: Counter[int]
+    preview: Volume  # the scan, on the grid of that copy
+
+    def counts_by_id(self) -> Counter[int]:
+        return self.counts
 
 
 @dataclass(frozen=True)
@@ -75,6 +90,10 @@ class Results:
 
     def _path(self, ending: str) -> Path:
         return result_path(self.folder, self.case, ending, bids=self.bids)
+
+    def unfinished(self, basis: str) -> Path:
+        """The hidden folder in which a result that is itself a folder is made."""
+        return self.files[-1].with_name(f".{self.files[-1].name}.partial") / basis[:16]
 
     def extra(self, name: str) -> Path:
         """The path of a further file, such as `volumes.csv`."""
@@ -170,8 +189,8 @@ class Results:
         All that is outdated goes first, and the file with the notes comes last, so a result that was cut short is not
         current. A label map without a record stays in place if it has these labels, and is refused if it has others.
         """
-        made = (content for each in self._formats for content in each.contents(labels, scan, self.table))
-        contents = dict(zip(self.files, made, strict=True))
+        unfinished = self.unfinished(notes["basis"])
+        contents = dict(zip(self.files, self._contents(labels, scan, unfinished / IMAGE), strict=True))
         origin = {"basis": notes["basis"], "source": notes["source"], "name": self.case}
         with locked(self._path("").parent):
             self.refuse_another_source(notes["source"], overwrite=overwrite)
@@ -190,11 +209,23 @@ class Results:
                     withdraw(path)
             for path, content in companions.items():
                 write_if_ours(path, content, origin)
-            for path, content in contents.items():
-                write_result(path, content, notes if path == self.files[-1] else origin)
+            for path, made in contents.items():
+                write_result(path, made, notes if path == self.files[-1] else origin)
+            shutil.rmtree(unfinished.parent, ignore_errors=True)
+
+    def _contents(self, labels: LabelMap, scan: Volume, folder: Path) -> Iterator[bytes | Path]:
+        """Each file's bytes, or else `folder` once the result lies in it."""
+        if isinstance(labels, StoredLabels):
+            yield folder
+            return
+        for each in self._formats:
+            for content in each.contents(labels, scan, self.table):
+                if callable(content):
+                    content(folder)
+                yield folder if callable(content) else content
 
     def _label_tables(self) -> dict[Path, str]:
-        if self.bids:
+        if self.bids or self.format == "ome_zarr":
             return {self._path(".tsv"): bids_table(self.table)}
         if self.format == "nifti":
             return {self._path(".ctbl"): slicer_table(self.table), self._path(".label"): snap_table(self.table)}

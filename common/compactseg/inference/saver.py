@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +12,24 @@ from ignite.engine import Events
 from compactseg import processes
 from compactseg.datasets.bids import read_participants
 from compactseg.datasets.cases import Case
-from compactseg.errors import InputError, warn
+from compactseg.datasets.reading import open_scan
+from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import checksum_of, real_path, sha256, user_path
 from compactseg.formats.dicom.writing import DICOM_FORMATS, require_dicom_source
+from compactseg.formats.microscopy import import_zarr
 from compactseg.formats.viewer_tables import warn_of_large_ids
 from compactseg.formats.volumes import parts
 from compactseg.inference.certainty import Certainty
 from compactseg.inference.derivative import describe_derivative, write_shared_table
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.inference.inferer import CERTAINTY
+from compactseg.inference.large.job import Job, is_large
 from compactseg.inference.pipeline import Item, Pipeline
 from compactseg.inference.privacy import without_paths
 from compactseg.inference.provenance import options_in_force, origins_of, scan_checksum
 from compactseg.inference.study import PAGE, TABLE, Summary, write_study
 from compactseg.inference.writer import ResultWriter
-from compactseg.ledger import Owner, look_up, refusal, withdraw
+from compactseg.ledger import Owner, locked, look_up, refusal, withdraw
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
 from compactseg.version import __version__
@@ -45,7 +49,7 @@ class ResultSaver:
         checksum: changes with whatever decides the model's labels. A result with another one is not current.
         volumes: also write each structure's volume to <case>_volumes.csv.
         overlay: also draw the labels over the scan in <case>_overlay.png.
-        format: one of `RESULT_FORMATS`.
+        format: one of `RESULT_FORMATS`, or None for the one that suits each scan.
         overwrite: segment a scan even if its result is current, and replace that of another scan or model.
         report: for a folder, also write one table of volumes and one page of pictures.
         **options: the others of `OutputOptions`, such as `relabel` and `confidence`.
@@ -59,7 +63,7 @@ class ResultSaver:
         checksum: str,
         volumes: bool = False,
         overlay: bool = False,
-        format: str = "nifti",
+        format: str | None = "nifti",
         overwrite: bool = False,
         report: bool = True,
         **options: Any,
@@ -75,7 +79,7 @@ class ResultSaver:
         engine.add_event_handler(Events.STARTED, self._start)
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
         engine.add_event_handler(Events.COMPLETED, self._all_done)
-        engine.earlier = self._earlier
+        engine.earlier = lambda entry: self._earlier(entry) or self._by_blocks(engine, entry)
 
     def _start(self, engine: ScanEvaluator) -> None:
         entries = engine.dataset.data
@@ -99,15 +103,21 @@ class ResultSaver:
         self.current = 0
         self.has_written = False
         self._protect_inputs([Case.of_item(entry) for entry in entries])
-        if self.bids and self.options.format != "nifti":
+        if self.bids and self.options.format not in (None, "nifti"):
             raise InputError(
                 f"{self.folder}: a BIDS derivative holds NIfTI files, so it can't have --format {self.options.format}"
             )
         self.folder.mkdir(parents=True, exist_ok=True)
         if self.bids:
             processes.on_first_rank(lambda: describe_derivative(self.folder))
-        elif self.options.format == "nifti" and processes.rank() == 0:
+        elif processes.rank() == 0 and any(
+            self.writer.results(Case.of_item(each)).format == "nifti" for each in entries
+        ):
             warn_of_large_ids(self.writer.table, self.folder)
+        self.jobs: dict[Path, Job] = {}
+        for entry in entries if processes.world_size() > 1 else ():
+            if self.writer.results(Case.of_item(entry)).format == "ome_zarr":
+                self._share_blocks(engine, entry)
 
     def _participants(self, root: str | None) -> dict[str, dict[str, str]] | None:
         wanted = self.options.participant_columns
@@ -158,6 +168,40 @@ class ResultSaver:
             "notes": notes,
             CERTAINTY: notes["certainty"] and Certainty.of(notes["certainty"]),
         }
+
+    def _job(self, engine: ScanEvaluator, entry: Item) -> Job | None:
+        """For a large scan. `_earlier` has found its basis."""
+        case = Case.of_item(entry)
+        results = self.writer.results(case)
+        if results.format != "ome_zarr":
+            return None
+        import_zarr(case.images[0])
+        scan = open_scan(case.images, len(self.model.modalities))
+        if not is_large(scan):
+            return None
+        folder = results.unfinished(self.basis)
+        return self.jobs.pop(folder, None) or Job(scan, folder, engine, self.writer)
+
+    def _share_blocks(self, engine: ScanEvaluator, entry: Item) -> None:
+        """Each rank segments some of a large scan's blocks. The one whose scan it is will meet and report any fault."""
+        job = None
+        with held_warnings(), suppress(InputError, OSError):
+            job = None if self._earlier(entry) else self._job(engine, entry)
+        self.current = 0
+        if all(processes.gather([job is not None])) and job:
+            processes.on_first_rank(job.begin)
+            with held_warnings(), suppress(InputError, OSError):
+                job.work(processes.share(job.blocks.boxes))
+            self.jobs[job.folder] = job
+            processes.gather([])  # waits for the others
+
+    def _by_blocks(self, engine: ScanEvaluator, entry: Item) -> Item | None:
+        job = self._job(engine, entry)
+        if job is None:
+            return None
+        with locked(job.folder.parent):
+            job.begin()
+            return {"pred": job.finish(self.writer.plan)}
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         output = engine.state.output

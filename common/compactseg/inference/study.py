@@ -11,6 +11,7 @@ from compactseg.datasets.reading import label_grid
 from compactseg.errors import InputError, held_warnings
 from compactseg.files import csv_text, json_text
 from compactseg.formats.text import read_structured
+from compactseg.formats.volumes import is_folder
 from compactseg.imaging.labels import Label, LabelTable, Region
 from compactseg.inference.provenance import citations, methods_paragraph
 from compactseg.inference.result_formats import LAST_ENDINGS
@@ -69,7 +70,8 @@ def _stored_summaries(writer: ResultWriter, known: Collection[str]) -> dict[str,
     """Of all the results in the folder, but for the `known` ones."""
     found = {}
     for parent, folders, files in os.walk(writer.folder):
-        folders[:] = [each for each in folders if not each.startswith(".")]
+        files += [each for each in folders if not is_folder(Path(parent, each))]
+        folders[:] = [each for each in folders if not each.startswith(".") and each not in files]
         for path in (Path(parent, each) for each in sorted(files)):
             own = re.fullmatch(r"(.+)_d?seg([./].+)", path.relative_to(writer.folder).as_posix())
             if own and own[2] in LAST_ENDINGS and own[1] not in known and is_result(path):
@@ -93,10 +95,12 @@ def write_study(
 def _write(
     writer: ResultWriter, summaries: Sequence[Summary], participants: Mapping[str, Mapping[str, str]] | None
 ) -> None:
-    found = columns(summaries, writer.table, writer.unlearned, participants)
+    found = columns(summaries, writer.table, writer.unlearned, participants, writer.unit)
     rows = zip(*([column.title, *column.cells] for column in found), strict=True)
     write_if_ours(writer.folder / TABLE, csv_text(rows))
     write_if_ours(writer.folder / DICTIONARY, json_text(data_dictionary(found)))
     has_head_size = any(each.head_size and each.head_size[0] for each in summaries)
     methods = methods_paragraph(writer.origins, writer.in_force, has_head_size)
-    write_if_ours(writer.folder / PAGE, check_page(summaries, writer.table, methods, citations(writer.origins)))
+    write_if_ours(
+        writer.folder / PAGE, check_page(summaries, writer.table, methods, citations(writer.origins), writer.unit)
+    )

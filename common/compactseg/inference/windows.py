@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.imaging.geometry import linear_taps
+from compactseg.imaging.geometry import Taps, linear_taps
 
 
 def window_starts(size: int, roi: int, overlap: float) -> list[int]:
@@ -78,39 +78,51 @@ def blended_planes(walk: Walk) -> Iterator[Tensor]:
     slabs, *across = walk.starts
     depth, height, width, _ = weight.shape
     ring = None
-    totals = weight.new_zeros(depth, *walk.shape[1:], 1)  # plane p lives at p modulo the depth
+    # Plane p lives at p modulo the depth.
+    totals = weight.new_zeros(depth, *(side.stop - side.start for side in walk.inner[1:]), 1)
     for x, finished in zip(slabs, [*slabs[1:], walk.shape[0]], strict=True):
         turn = x % depth
         for y, z in itertools.product(*across):
-            ys = slice(y, y + height)
-            zs = slice(z, z + width)
+            (ys, own_ys), (zs, own_zs) = _shared(y, height, walk.inner[1]), _shared(z, width, walk.inner[2])
             output = walk.output((x, y, z))
             if ring is None:
                 ring = weight.new_zeros(*totals.shape[:3], output.shape[3])
             for there, here in ((slice(turn, depth), slice(depth - turn)), (slice(turn), slice(depth - turn, depth))):
-                ring[there, ys, zs].addcmul_(output[here], weight[here])
-                totals[there, ys, zs].add_(weight[here])
+                ring[there, ys, zs].addcmul_(output[here, own_ys, own_zs], weight[here, own_ys, own_zs])
+                totals[there, ys, zs].add_(weight[here, own_ys, own_zs])
             del output
         assert ring is not None
         for plane in range(x, finished):
-            at = (plane % depth, walk.inner[1], walk.inner[2])
             if walk.inner[0].start <= plane < walk.inner[0].stop:
-                yield ring[at] / totals[at]
+                yield ring[plane % depth] / totals[plane % depth]
             ring[plane % depth].zero_()
             totals[plane % depth].zero_()
+
+
+def _shared(start: int, size: int, inner: slice) -> tuple[slice, slice]:
+    """Where a window and the inner part meet along an axis: counted in that part, and in the window."""
+    first = max(start, inner.start)
+    stop = min(start + size, inner.stop)
+    return slice(first - inner.start, stop - inner.start), slice(first - start, stop - start)
+
+
+def planes_between(planes: Iterator[Tensor], taps: Taps) -> Iterator[Tensor]:
+    """From a stream of the planes of `taps.span` to the new ones."""
+    held: dict[int, Tensor] = {}
+    numbered = enumerate(planes, taps.span.start)
+    for lower, upper, weight in zip(*taps, strict=True):
+        while upper not in held:
+            index, plane = next(numbered)
+            held = {key: value for key, value in held.items() if key >= lower} | {index: plane}
+        yield held[lower] if lower == upper else torch.lerp(held[lower], held[upper], float(weight))
 
 
 def resampled_planes(
     planes: Iterator[Tensor], size: int, shape: Sequence[int], nearest: Sequence[bool]
 ) -> Iterator[Tensor]:
     """A stream of `size` planes, each (height, width, channels), resampled along each axis linearly or by `nearest`."""
-    held: dict[int, Tensor] = {}
-    numbered = enumerate(planes)
-    for lower, upper, weight in zip(*linear_taps(size, shape[0], nearest=nearest[0]), strict=True):
-        while upper not in held:
-            index, plane = next(numbered)
-            held = {key: value for key, value in held.items() if key >= lower} | {index: plane}
-        plane = held[lower] if lower == upper else torch.lerp(held[lower], held[upper], float(weight))
+    taps = Taps(*linear_taps(size, shape[0], nearest=nearest[0]))
+    for plane in planes_between(itertools.islice(planes, taps.span.start, None), taps):
         for axis in np.flatnonzero(nearest[1:]).tolist():
             kept = linear_taps(plane.shape[axis], shape[1 + axis], nearest=True)[0]
             plane = plane.index_select(axis, torch.from_numpy(kept).to(plane.device))

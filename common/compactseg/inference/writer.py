@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -16,16 +17,17 @@ from compactseg.files import checksum_of, csv_text, file_name, json_text
 from compactseg.formats.nifti import probability_map_bytes
 from compactseg.formats.relabel_tables import relabelling_of
 from compactseg.formats.volume import Volume
-from compactseg.formats.volumes import open_volume
+from compactseg.formats.volumes import is_microscopy, open_volume
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
+from compactseg.imaging.volume_units import MILLILITRE, volume_unit
 from compactseg.inference.head_size import HEAD_SIZE
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline, output_labels
 from compactseg.inference.privacy import without_paths
 from compactseg.inference.probabilities import MAPS, map_request
 from compactseg.inference.provenance import Origin, sidecar
-from compactseg.inference.results import Results
+from compactseg.inference.results import Results, StoredLabels
 from compactseg.ledger import is_result
 from compactseg.options.inference import OutputOptions
 from compactseg.plan import Plan
@@ -61,6 +63,8 @@ class ResultWriter:
         self.model_name = " + ".join(f"{each.name} ({each.sha256[:12]})" for each in origins)
         self.bids = bids
         self.study = study
+        self.plan = plan
+        self.unit = volume_unit(math.prod(plan.spacing)) if plan else MILLILITRE
         self.model_table = model.table
         self.relabelling = relabelling_of(model.table, options.relabel, options.level)
         self.table = self.relabelling.table(model.table.structures) if self.relabelling else model.table.structures
@@ -87,7 +91,8 @@ class ResultWriter:
 
     def results(self, case: Case) -> Results:
         overlaps = bool(self.model_table.combinations)
-        return Results(self.folder, file_name(case.name), self.table, self.options.format, self.bids, overlaps)
+        format = self.options.format or ("ome_zarr" if is_microscopy(case.images[0]) and not self.bids else "nifti")
+        return Results(self.folder, file_name(case.name), self.table, format, self.bids, overlaps)
 
     def _wanted(self, results: Results, name: str, asked: bool) -> Path | None:
         """The path of a further file, if it is asked for or an earlier result had it."""
@@ -131,8 +136,10 @@ class ResultWriter:
             if summary.group_ml or summary.head_size:
                 extras[results.extra("totals.csv")] = self._totals_text(summary)
         path = self._wanted(results, "overlay.png", self.options.overlay)
-        if path or self.study:
-            overlay = draw_overlay(scan, labels.flat(), self.table)
+        if path or self.study or isinstance(labels, StoredLabels):  # which could not be drawn later
+            overlay = draw_overlay(
+                labels.preview if isinstance(labels, StoredLabels) else scan, labels.flat(), self.table
+            )
             summary = summary._replace(picture=_as_text(overlay))
             extras |= {path: overlay.png()} if path else {}
         for name, values in output[MAPS].arrays.items() if output.get(MAPS) else ():
@@ -149,13 +156,18 @@ class ResultWriter:
     def _volumes_text(self, labels: LabelMap, summary: Summary) -> str:
         counts, _ = labels.voxel_counts(self.table)
         rows = zip(self.table.labels[1:], counts, summary.ml or (), strict=True)
-        titles = ["id", "name", "voxels", "volume_ml"]
-        return csv_text([titles, *([label.id, label.name, count, f"{ml:.7g}"] for label, count, ml in rows)])
+        titles = ["id", "name", "voxels", f"volume_{self.unit.suffix}"]
+        return csv_text(
+            [titles, *([label.id, label.name, count, f"{self.unit.of(ml):.7g}"] for label, count, ml in rows)]
+        )
 
     def _totals_text(self, summary: Summary) -> str:
-        rows = [[group.name, ml, ""] for group, ml in zip(self.table.regions, summary.group_ml or (), strict=True)]
+        rows = [
+            [group.name, self.unit.of(ml), ""]
+            for group, ml in zip(self.table.regions, summary.group_ml or (), strict=True)
+        ]
         rows += [[HEAD_SIZE_TITLE, *summary.head_size]] if summary.head_size else []
-        return csv_text([["name", "volume_ml", "note"], *rows])
+        return csv_text([["name", f"volume_{self.unit.suffix}", "note"], *rows])
 
 
 def _opened(case: Case) -> Volume:

@@ -51,10 +51,7 @@ def _load(build: str) -> Library | None:
 @functools.cache
 def libraries() -> dict[str, Library]:
     """The builds that are installed and that this processor can run, by instruction set, the widest first."""
-    base = _load("base")
-    if base is None:
-        return {}
-    widest = base.functions.processor_lanes()
-    found = {name: _load(name) for name, lanes in (("avx512", 16), ("avx2", 8)) if lanes <= widest}
-    found["neon" if platform.machine().lower() in ("arm64", "aarch64") else "generic"] = base
+    wider = {"AVX512": ("avx512", "avx2"), "AVX2": ("avx2",)}.get(torch.backends.cpu.get_cpu_capability(), ())
+    found = {name: _load(name) for name in wider}
+    found["neon" if platform.machine().lower() in ("arm64", "aarch64") else "generic"] = _load("base")
     return {name: library for name, library in found.items() if library}

@@ -116,6 +116,8 @@ def current_config(old: Config, today: Config, metadata: dict[str, Any]) -> tupl
     for inferer in (each["inferer"] for each in (old, old.get("validate", {})) if "inferer" in each):
         if inferer.get("_target_") == "compactseg.StreamedInferer" and inferer.get("overlap") == 0.5:
             del inferer["overlap"]  # format 1 had no option for it
+    if old.get("format") == "nifti":  # the default, which now follows the scan
+        del old["format"]
     if isinstance(old.get("loss"), dict) and old["loss"].get("head") == "@head":
         old["loss"]["head"] = today["loss"]["head"]
     for key, value in old.items():

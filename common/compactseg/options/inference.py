@@ -10,9 +10,10 @@ from typing import Any
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
 from compactseg.options.entities import entities_option
+from compactseg.options.units import UnitOptions
 from compactseg.values import choice, fraction, real, several, switch, text, whole
 
-RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg", "dicom_labelmap", "rtstruct")
+RESULT_FORMATS = ("nifti", "seg.nrrd", "masks", "dicom_seg", "dicom_labelmap", "rtstruct", "ome_zarr")
 CASES = ("auto", "test", "validation", "all")
 
 
@@ -25,7 +26,7 @@ def _relabel_option() -> Any:
 
 
 @dataclass(frozen=True, kw_only=True)
-class ModelOptions(DeviceOptions):
+class ModelOptions(DeviceOptions, UnitOptions):
     """How a model is run. What is not given is as the model was trained."""
 
     overlap: float | None = option(fraction, "how far neighbouring windows overlap, from 0 to below 1")
@@ -41,8 +42,9 @@ class ModelOptions(DeviceOptions):
         return cls(overrides=overrides_among(given, cls.defaults())).updated(**given)
 
     def for_model(self) -> dict[str, Any]:
-        """All that was set, except the kernels, which are chosen around a model and not inside it."""
-        given = {name: value for name, value in self.values().items() if value is not None and name != "kernels"}
+        """All that was set, except the kernels and the units, which are chosen around a model and not inside it."""
+        around = ("kernels", *UnitOptions.defaults())
+        given = {name: value for name, value in self.values().items() if value is not None and name not in around}
         return {**given, **self.overrides}
 
 
@@ -53,7 +55,10 @@ class OutputOptions(OptionGroup):
     volumes: bool = option(switch, "also write each structure's volume", False)
     overlay: bool = option(switch, "also draw the labels over the scan", False)
     overwrite: bool = option(switch, "segment every scan anew, and replace results of other scans or models", False)
-    format: str = option(partial(choice, allowed=RESULT_FORMATS), f"one of {', '.join(RESULT_FORMATS)}", "nifti")
+    format: str | None = option(
+        partial(choice, allowed=RESULT_FORMATS),
+        f"one of {', '.join(RESULT_FORMATS)}; by default ome_zarr for TIFF and OME-Zarr, and else nifti",
+    )
     report: bool = option(switch, "for several scans, write one table of volumes and one page of pictures", True)
     participant_columns: tuple[str, ...] | None = option(
         partial(several, each=text), "the columns of participants.tsv to copy into that table, as in age,sex"
@@ -91,7 +96,7 @@ class EvaluationOptions(ScoreOptions):
 
 
 @dataclass(frozen=True, kw_only=True)
-class LabelMapScoreOptions(ScoreOptions):
+class LabelMapScoreOptions(ScoreOptions, UnitOptions):
     """What is scored in label maps from anywhere."""
 
     ignore: int | None = option(partial(whole, least=-(2**31)), "an id in the references whose voxels don't count")

@@ -12,6 +12,7 @@ from compactseg.errors import InputError
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
 from compactseg.options.entities import entities_option
+from compactseg.options.units import UnitOptions
 from compactseg.presets import PRESETS
 from compactseg.values import choice, for_each_axis, fraction, path, real, several, switch, text, whole
 
@@ -32,7 +33,7 @@ def _filters(name: str, value: Any) -> tuple[int, ...]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class DataOptions(OptionGroup):
+class DataOptions(UnitOptions):
     """How the data set is read and split."""
 
     labels: Path | None = option(path, "a label table, in place of the data set's own")

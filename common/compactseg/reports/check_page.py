@@ -7,12 +7,19 @@ from collections.abc import Sequence
 from typing import Any
 
 from compactseg.imaging.labels import LabelTable, id_list
+from compactseg.imaging.volume_units import MILLILITRE, VolumeUnit
 from compactseg.reports.cohort import Summary, outliers
 from compactseg.reports.overlay import has_colours
 from compactseg.reports.pages import page
 
 
-def check_page(summaries: Sequence[Summary], table: LabelTable, methods: str, citations: Sequence[str]) -> str:
+def check_page(
+    summaries: Sequence[Summary],
+    table: LabelTable,
+    methods: str,
+    citations: Sequence[str],
+    unit: VolumeUnit = MILLILITRE,
+) -> str:
     def doubt(scan: tuple[Summary, list[str] | None]) -> tuple[bool, int, bool, float]:
         summary, odd = scan
         return summary.has_result, -len(summary.warnings), not odd, summary.quality or 1
@@ -21,7 +28,7 @@ def check_page(summaries: Sequence[Summary], table: LabelTable, methods: str, ci
     colours = (bytes(each).hex() for each in table.colours[1:])
     return page(
         "check.html",
-        scans=[_shown(summary, odd or []) for summary, odd in ranked],
+        scans=[_shown(summary, odd or [], unit) for summary, odd in ranked],
         failed=sum(not each.has_result for each in summaries),
         doubtful=sum(bool(each.warnings and each.has_result) for each in summaries),
         legend=has_colours(table) and list(zip(table.names[1:], colours, strict=True)),
@@ -30,10 +37,13 @@ def check_page(summaries: Sequence[Summary], table: LabelTable, methods: str, ci
     )
 
 
-def _shown(summary: Summary, odd: list[str]) -> dict[str, Any]:
+def _shown(summary: Summary, odd: list[str], unit: VolumeUnit) -> dict[str, Any]:
     kinds = {"failed": not summary.has_result, "warned": summary.warnings, "outlier": odd}
-    volume = sum(summary.ml or ())
-    size = f"{volume:,.1f} ml are labelled." if summary.ml else f"Labelled by {summary.model}, in its own colours."
+    volume = unit.of(sum(summary.ml or ()))
+    amount = f"{volume:,.1f}" if volume >= 1 else f"{volume:.2g}"
+    size = (
+        f"{amount} {unit.symbol} are labelled." if summary.ml else f"Labelled by {summary.model}, in its own colours."
+    )
     return {
         "name": summary.name,
         "kinds": [kind for kind, applies in kinds.items() if applies],

@@ -13,6 +13,7 @@ from compactseg.datasets.bids import entities_of
 from compactseg.files import cell_text
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.sides import side_pairs, without_side
+from compactseg.imaging.volume_units import MILLILITRE, VolumeUnit
 
 HEAD_SIZE_TITLE = "intracranial volume"
 
@@ -47,7 +48,7 @@ class Summary(NamedTuple):
 class Column(NamedTuple):
     title: str
     description: str
-    cells: Sequence[object]
+    cells: Sequence[Any]
     unit: str | None = None
 
 
@@ -77,9 +78,14 @@ def columns(
     table: LabelTable,
     unlearned: Collection[int],
     participants: Mapping[str, Mapping[str, str]] | None,
+    unit: VolumeUnit = MILLILITRE,
 ) -> list[Column]:
     """`participants` is None unless the scans are a BIDS data set's."""
     volumes = _volumes(summaries, table, unlearned)
+    of_unit = []
+    if unit != MILLILITRE:
+        volumes = [each._replace(cells=[ml and unit.of(ml) for ml in each.cells], unit=unit.suffix) for each in volumes]
+        of_unit = [Column("unit", "That of the volumes.", [unit.suffix] * len(summaries))]
     odd = ["" if each is None else "yes" if each else "no" for each in outliers(summaries, table)]
     measures = [
         *volumes,
@@ -106,7 +112,7 @@ def columns(
     of_bids = [] if participants is None else _of_bids(summaries, participants)
     models = [each.model for each in summaries]
     of_models = [Column("model", "The model that labelled the scan.", models)] if len(set(models) - {""}) > 1 else []
-    return _with_own_titles([scan, *of_bids, *of_models, *measures])
+    return _with_own_titles([scan, *of_bids, *of_models, *of_unit, *measures])
 
 
 def _volumes(summaries: Sequence[Summary], table: LabelTable, unlearned: Collection[int]) -> list[Column]:

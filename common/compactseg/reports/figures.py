@@ -63,8 +63,8 @@ def slices_figure(pair: Pair, views: Sequence[str] = tuple(VIEWS)) -> bytes:
     return png(figure)
 
 
-def volume_figure(series: Mapping[str, Sequence[tuple[float, float]]], label: str) -> bytes:
-    """A panel for each series of (volume in ml, value) points, on shared axes."""
+def volume_figure(series: Mapping[str, Sequence[tuple[float, float]]], label: str, unit: str = "ml") -> bytes:
+    """A panel for each series of (volume, value) points, on shared axes."""
     columns = min(len(series), 4)
     rows = -(-len(series) // columns)
     figure = Figure(figsize=(max(7, 2.6 * columns), 4 if len(series) == 1 else 2.8 * rows), layout="constrained")
@@ -76,7 +76,7 @@ def volume_figure(series: Mapping[str, Sequence[tuple[float, float]]], label: st
         axes.grid(alpha=0.3)
     for axes in panels[len(series) :]:
         axes.remove()
-    figure.supxlabel("mean volume of the structure in the reference (ml)", fontsize=10)
+    figure.supxlabel(f"mean volume of the structure in the reference ({unit})", fontsize=10)
     figure.supylabel(label, fontsize=10)
     return png(figure)
 

@@ -21,6 +21,7 @@ from compactseg.datasets.cases import Case
 from compactseg.datasets.survey import Survey, case_bytes
 from compactseg.errors import InputError, held_warnings, raise_faults, short_message, warn
 from compactseg.files import atomic, checksum_of, crc32
+from compactseg.formats.units import assumed
 from compactseg.imaging.geometry import memory_order
 from compactseg.imaging.runs import runs_of, voxels_at
 from compactseg.progress_bars import progress_bar
@@ -96,7 +97,8 @@ class Cache:
         self.folder = folder
         self.cases = survey.training
         self.prepare = prepare
-        setting = checksum_of(__version__, recipe)
+        self.units = survey.units
+        setting = checksum_of(__version__, recipe, survey.units)
         keys = (ascii((setting, survey.checksums[case.name], *_reading_of(case))) for case in self.cases)
         self.keys = [hashlib.sha256(key.encode()).hexdigest()[:32] for key in keys]
 
@@ -120,7 +122,7 @@ class Cache:
 
     def _store(self, index: int) -> str | None:
         try:
-            with held_warnings():  # the survey has given this case's warnings
+            with held_warnings(), assumed(self.units):  # the survey has given this case's warnings
                 case = self.prepare(self.cases[index])
             for field, array in case._asdict().items():
                 with atomic(self._file(index, field), shared=True) as file:

@@ -18,7 +18,7 @@ from typing import Any
 from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
 from compactseg.errors import InputError
-from compactseg.files import cache_folder, sha256
+from compactseg.files import cache_folder, long_path, sha256
 from compactseg.foreign.nnunet import nnunet_pipeline
 from compactseg.foreign.nnunet_folder import is_nnunet
 from compactseg.foreign.totalsegmentator import totalsegmentator_pipeline
@@ -75,10 +75,10 @@ def _folders(source: Source) -> list[Path]:
     if source is None:
         return [brain_model()]
     if isinstance(source, str | os.PathLike):
-        source = [source] if Path(source).expanduser().exists() else os.fspath(source).split(",")
+        source = [source] if long_path(source).exists() else os.fspath(source).split(",")
     if not isinstance(source, Sequence) or not source or not all(isinstance(s, str | os.PathLike) for s in source):
         raise InputError(f"a model is a folder, or a list of folders; got {type(source).__name__}")
-    folders = [_unpacked(Path(each).expanduser()) for each in source]
+    folders = [_unpacked(long_path(each)) for each in source]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder; a model is a bundle, or a results folder of nnU-Net")

@@ -22,7 +22,8 @@ from compactseg.evaluation.selection import chosen_structures
 from compactseg.formats.relabel_tables import read_relabelling
 from compactseg.formats.tables import read_label_table, table_from_content
 from compactseg.formats.text import read_structured
-from compactseg.formats.volumes import name_of, segments_of, stem
+from compactseg.formats.units import assumed
+from compactseg.formats.volumes import is_folder, name_of, segments_of, stem
 from compactseg.imaging.labels import Label, LabelTable
 from compactseg.ledger import is_result
 from compactseg.options.inference import LabelMapScoreOptions
@@ -32,7 +33,7 @@ from compactseg.progress_bars import progress_bar
 def _references(path: Path, predicted: list[str], entities: Sequence[str] | None) -> Layout:
     """A label map, a folder of them, or the part of a data set that predictions of these names are for."""
     names = {label_name(each, ()) for name in predicted for each in (name, name.rpartition("/")[0])} - {""}
-    if path.is_file() and (stem(path) or segments_of(path)):
+    if not is_folder(path) and path.exists() and (stem(path) or segments_of(path)):
         layout = Layout(path.parent, cases=[Case(name_of(path), (), path)])
     elif (data_set := _data_set(path, names, entities)) is not None:
         return data_set
@@ -100,7 +101,13 @@ def _has_layered_twin(path: Path) -> bool:
 
 def score_folder(predictions: Path, references: Path, output: Path, options: LabelMapScoreOptions) -> None:
     """Score each reference's prediction. All that can be scored is written, and then the faults are raised."""
-    files = {predictions: name_of(predictions)} if predictions.is_file() else volumes_below(predictions)
+    with assumed(options):
+        _score_folder(predictions, references, output, options)
+
+
+def _score_folder(predictions: Path, references: Path, output: Path, options: LabelMapScoreOptions) -> None:
+    is_one = predictions.exists() and not is_folder(predictions)
+    files = {predictions: name_of(predictions)} if is_one else volumes_below(predictions)
     files = {path: name for path, name in files.items() if not _has_layered_twin(path)}
     layout = _references(references, list(files.values()), options.entities)
     only = chosen_structures(options.labels)
@@ -128,7 +135,7 @@ def score_folder(predictions: Path, references: Path, output: Path, options: Lab
         "surface_tolerance": options.surface_tolerance,
     }
     predicted: dict[str, Labels] = labels_by_case(files, set(cases), faults)
-    single = predictions.is_file() and references.is_file() and len(cases) == 1
+    single = is_one and not is_folder(references) and len(cases) == 1
     for name, prediction in progress_bar("Scoring", len(predicted), "case", predicted.items()):
         case = layout.cases[0] if single else cases.get(name)
         try:

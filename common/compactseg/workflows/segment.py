@@ -31,4 +31,4 @@ def segment(scans: Sequence[Path], output: Path, model: Source, given: Mapping[s
         pipeline = open_model(model, options)
         items = scan_items(scans, pipeline.modalities)
         saver = ResultSaver(output, pipeline, checksum=pipeline.checksum, **outputs.values())
-        evaluator_for(pipeline, items, [saver], kernels=options.kernels).run()
+        evaluator_for(pipeline, items, [saver], kernels=options.kernels, **options.named_units()).run()

@@ -1,4 +1,4 @@
-/* Sharing work between threads, and what this build and this processor can do. */
+/* Sharing work between threads, and how wide this build is. */
 #include "base.h"
 
 #include <pthread.h>
@@ -7,17 +7,6 @@
 
 ENTRY int lanes(void) {
     return LANES;
-}
-
-/* The lanes of the widest build that this processor runs. */
-ENTRY int processor_lanes(void) {
-#if defined(__x86_64__)
-    __builtin_cpu_init(); /* not every runtime does it when the library is loaded */
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-        return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? 16 : 8;
-    }
-#endif
-    return 4;
 }
 
 typedef struct {
