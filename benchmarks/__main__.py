@@ -18,6 +18,7 @@ from benchmarks.converted import converted_curve, converted_step, converted_vali
 from benchmarks.files import tiled
 from benchmarks.forward import forward
 from benchmarks.head_sizes import head_sizes
+from benchmarks.large_volume import large_volume
 from benchmarks.memory_estimates import memory_estimates
 from benchmarks.meter import WARM, fresh
 from benchmarks.one_atlas import one_atlas

@@ -16,7 +16,7 @@ from tests.microscopy_files import describe_pyramid
 
 SIDES = (737, 1588)
 CLASSES = 1000
-MICRONS = 10
+MICRONS = 25  # of the model's voxels, and of the third level of the volume's pyramid
 
 
 def _cells(box):
@@ -30,34 +30,31 @@ def _image(box, rng):
 
 
 def tiny_model(folder):
-    """Of 4 features at twice the volume's voxel size, and hardly trained."""
+    """Of 4 features, and hardly trained."""
     box = (slice(0, 80),) * 3
-    affine = np.diag([2 * MICRONS / 1000] * 3 + [1])
+    affine = np.diag([MICRONS / 1000] * 3 + [1])
     for case in range(2):
         save(folder / "images" / f"{case}.nii.gz", _image(box, np.random.default_rng(case)), affine)
         save(folder / "labels" / f"{case}.nii.gz", _cells(box), affine)
-    options = {"preset": "fast", "filters": (4, 4, 4), "patch_size": 64, "spacing": 2 * MICRONS / 1000, "amp": False}
-    model = cs.train(folder, folder / "model", epochs=1, iterations_per_epoch=100, **options)
+    options = {"preset": "fast", "filters": (4, 4, 4), "patch_size": 64, "spacing": MICRONS / 1000, "amp": False}
+    model = cs.train(folder, folder / "model", epochs=1, iterations_per_epoch=40, **options)
     assert len(cs.Model(model).labels) == CLASSES
     return model
 
 
 def volume(path, side):
-    """With one coarser level, which suits the model."""
     group = zarr.open_group(path, mode="w")
-    describe_pyramid(group, [MICRONS] * 3, 1)
+    describe_pyramid(group, [MICRONS / 4] * 3, 2)
     rng = np.random.default_rng(0)
-    fine, coarse = (
-        group.create_array(
-            str(level), shape=(1, 1, *[-(-side // 2**level)] * 3), chunks=(1, 1, 128, 128, 128), dtype="u2"
-        )
-        for level in (0, 1)
-    )
-    for box in boxes(coarse.shape[2:], [128] * 3):
+    shapes = [[-(-side // 2**level)] * 3 for level in range(3)]
+    levels = [
+        group.create_array(str(n), shape=(1, 1, *shapes[n]), chunks=(1, 1, 128, 128, 128), dtype="u2") for n in range(3)
+    ]
+    for box in boxes(shapes[2], [128] * 3):
         values = _image(box, rng)
-        coarse[0, 0, *box] = values
-        place = tuple(slice(2 * each.start, min(2 * each.stop, side)) for each in box)
-        fine[0, 0, *place] = values.repeat(2, 0).repeat(2, 1).repeat(2, 2)[*map(slice, shape_of(place))]
+        for step, level in zip((4, 2, 1), levels, strict=True):
+            place = tuple(slice(step * each.start, min(step * each.stop, level.shape[2])) for each in box)
+            level[0, 0, *place] = values.repeat(step, 2).repeat(step, 1).repeat(step, 0)[*map(slice, shape_of(place))]
     return path
 
 

@@ -13,6 +13,7 @@ from compactseg import wiring
 from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
 from compactseg.formats.volumes import open_volume
+from compactseg.imaging.hierarchy import paths
 from compactseg.imaging.sides import mirrored_classes
 from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
 from tests.scored_dice import scored_dice
@@ -82,3 +83,22 @@ def test_its_labels_pair_up_for_mirroring():
     other = {"Left": "Right", "Right": "Left"}
     expected = [" ".join(other.get(word, word) for word in name.split()) for name in names]
     assert [names[partner] for partner in mirrored_classes(names)] == expected
+
+
+def test_its_tree_goes_from_hemispheres_over_tissues_and_lobes_to_structures():
+    table = read_plan(BRAIN).table
+    names = {node.id: node.name for node in table.tree}
+    found = {
+        table.names[at]: [names[each] for each in paths(table.tree)[id_][1:-1]]
+        for at, id_ in enumerate(table.ids)
+        if id_
+    }
+    assert found["Left PrG precentral gyrus"] == ["Left hemisphere", "Left cerebral cortex", "Left frontal lobe"]
+    assert found["Right Putamen"] == ["Right hemisphere", "Right deep structures"]
+    assert all(path[0].startswith(name.split()[0]) or path[0] == "midline" for name, path in found.items())
+    assert sorted(cs.Model(BRAIN, level=1).labels.values()) == [
+        "Left hemisphere",
+        "Right hemisphere",
+        "background",
+        "midline",
+    ]

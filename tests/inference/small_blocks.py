@@ -22,17 +22,17 @@ def use_small_blocks(put=setattr, block=(32, 16, 24), chunk=8, side=16):
 
 if __name__ == "__main__":
     use_small_blocks()
-    whole = blocks.Blocks.classes
+    whole = blocks.Blocks.labels
     begun = itertools.count()
 
-    def classes(self, box):
+    def labels(self, box, *rest):
         sys.stdout.write(f"rank {os.environ.get('RANK', 0)} takes {box}\n")
         sys.stdout.flush()
         dies = next(begun) == int(os.environ.get("SPARED", -1))
-        for slab in whole(self, box):
+        for slab in whole(self, box, *rest):
             yield slab
             if dies:
                 os._exit(9)
 
-    blocks.Blocks.classes = classes
+    blocks.Blocks.labels = labels
     main(sys.argv[1:])

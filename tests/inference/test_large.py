@@ -165,7 +165,7 @@ def test_an_end_after_the_last_block_loses_none(where, scan, trained, tmp_path, 
         patch.setattr(where, mock.Mock(side_effect=KeyboardInterrupt))
         segment(scan, trained("onehot"), tmp_path / "out")
     assert not (tmp_path / "out" / "a_seg.ome.zarr").exists()
-    monkeypatch.delattr(blocks.Blocks, "classes")
+    monkeypatch.delattr(blocks.Blocks, "labels")
     found = segment(scan, trained("onehot"), tmp_path / "out")
     assert_same_but_for_ties(found, segment(scan, trained("onehot"), tmp_path / "whole", format="nifti"))
 
@@ -177,7 +177,7 @@ def test_a_label_image_is_current_is_replaced_only_by_its_own_kind_and_keeps_cor
     out = tmp_path / "out"
     first = segment(tmp_path, trained("onehot"), out)
     with monkeypatch.context() as patch:
-        patch.delattr(blocks.Blocks, "classes")
+        patch.delattr(blocks.Blocks, "labels")
         np.testing.assert_array_equal(segment(tmp_path, trained("onehot"), out), first)
     with pytest.raises(SystemExit, match="another scan or model"):
         segment(scan, trained("adjacency_tree"), out)

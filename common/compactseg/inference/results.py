@@ -16,6 +16,7 @@ import numpy as np
 
 from compactseg.datasets.reading import read_structures
 from compactseg.errors import InputError, held_warnings
+from compactseg.files import file_name
 from compactseg.formats.viewer_tables import bids_table, slicer_table, snap_table
 from compactseg.formats.volume import Volume
 from compactseg.formats.volumes import name_of
@@ -29,7 +30,7 @@ IMAGE = "image"  # the result's name while it is unfinished
 
 
 def result_path(folder: Path, case: str, ending: str = ".nii.gz", *, bids: bool = False) -> Path:
-    return folder / f"{case}{'_dseg' if bids else '_seg'}{ending}"
+    return folder / f"{file_name(case)}{'_dseg' if bids else '_seg'}{ending}"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,7 +98,7 @@ class Results:
 
     def extra(self, name: str) -> Path:
         """The path of a further file, such as `volumes.csv`."""
-        return self.folder / f"{self.case}_{name}"
+        return self.folder / f"{file_name(self.case)}_{name}"
 
     def _earlier_masks(self) -> list[Path]:
         """Without the results of other scans, whose folder may happen to have this name."""

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from compactseg.datasets.reading import label_grid
 from compactseg.errors import InputError, held_warnings
-from compactseg.files import csv_text, json_text
+from compactseg.files import csv_text, file_name, json_text
 from compactseg.formats.text import read_structured
 from compactseg.formats.volumes import is_folder
 from compactseg.imaging.labels import Label, LabelTable, Region
@@ -29,8 +29,9 @@ PAGE = "check.html"
 def _summary_of(path: Path, name: str, format: str, writer: ResultWriter) -> Summary | None:
     """From a result's notes. One that has been corrected since is counted anew."""
     notes = look_up(path)[1] or {}
-    if notes.get("name") != name or "warnings" not in notes:  # it is of a folder inside this one, or no last file
+    if file_name(notes.get("name", "")) != name or "warnings" not in notes:  # it is of a subfolder, or no last file
         return None
+    name = notes["name"]
     summary = Summary(**{field: notes[field] for field in Summary._fields if field in notes})
     sidecar = result_path(writer.folder, name, ".json", bids="_dseg." in path.name)
     labels, regions = notes.get("table") or (table_notes(writer.table) if _is_of(sidecar, writer) else ((), ()))
@@ -76,7 +77,7 @@ def _stored_summaries(writer: ResultWriter, known: Collection[str]) -> dict[str,
             own = re.fullmatch(r"(.+)_d?seg([./].+)", path.relative_to(writer.folder).as_posix())
             if own and own[2] in LAST_ENDINGS and own[1] not in known and is_result(path):
                 if summary := _summary_of(path, own[1], LAST_ENDINGS[own[2]], writer):
-                    found[own[1]] = summary
+                    found[summary.name] = summary
     return found
 
 
@@ -85,7 +86,7 @@ def write_study(
 ) -> None:
     """It covers every result in the folder, and the `latest` scans that failed or were skipped."""
     with locked(writer.folder):
-        summaries = _stored_summaries(writer, {each.name for each in latest if each.has_result})
+        summaries = _stored_summaries(writer, {file_name(each.name) for each in latest if each.has_result})
         for each in latest:
             earlier = summaries.get(each.name)
             summaries[each.name] = earlier._replace(warnings=earlier.warnings + each.warnings) if earlier else each

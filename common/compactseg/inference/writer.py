@@ -13,7 +13,7 @@ import numpy as np
 
 from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings
-from compactseg.files import checksum_of, csv_text, file_name, json_text
+from compactseg.files import checksum_of, csv_text, json_text
 from compactseg.formats.nifti import probability_map_bytes
 from compactseg.formats.relabel_tables import relabelling_of
 from compactseg.formats.volume import Volume
@@ -92,7 +92,7 @@ class ResultWriter:
     def results(self, case: Case) -> Results:
         overlaps = bool(self.model_table.combinations)
         format = self.options.format or ("ome_zarr" if is_microscopy(case.images[0]) and not self.bids else "nifti")
-        return Results(self.folder, file_name(case.name), self.table, format, self.bids, overlaps)
+        return Results(self.folder, case.name, self.table, format, self.bids, overlaps)
 
     def _wanted(self, results: Results, name: str, asked: bool) -> Path | None:
         """The path of a further file, if it is asked for or an earlier result had it."""

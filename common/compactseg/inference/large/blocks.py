@@ -1,18 +1,19 @@
-"""The classes of a scan's voxels, one block at a time. A block takes all the whole volume's windows that touch it."""
+"""The labels of a scan's voxels, one block at a time. A block takes all the whole volume's windows that touch it."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from compactseg.formats.ome_zarr import CHUNK
 from compactseg.formats.volume import Volume
 from compactseg.imaging.geometry import Box, Taps, interpolated, linear_taps, resampling_affine, shape_in_voxels_of
-from compactseg.imaging.lazy import LazyImage, Turn, shape_of
+from compactseg.imaging.lazy import LazyImage, Turn, shape_of, shifted
 from compactseg.inference.inferer import StreamedInferer
 from compactseg.inference.joined import mirrored
 from compactseg.inference.probabilities import MapRequest, ProbabilityMaps
@@ -21,8 +22,34 @@ from compactseg.networks.segmenter import Segmenter
 
 # A side of a block. Its edges cost windows that its neighbours compute too, and its area costs memory.
 WINDOWS_A_SIDE = 3
-LEAST_SIDE = 192  # of the model's voxels
-MOST_SIDE = 1024  # of the scan's
+LEAST_SIDE = 256  # of the model's voxels
+MOST_SIDE = 768  # of the scan's
+
+
+class _LazyWalk(Walk):
+    """Along the first axis, over some of an image's windows. It holds only the slab in which the current one lies."""
+
+    def __init__(
+        self,
+        read: Callable[[Box], Tensor],
+        inner: Box,
+        windows: Windows,
+        predict: Callable[[Tensor], Tensor],
+        device: torch.device,
+    ) -> None:
+        self._size = windows.weight.shape
+        shape = [each[-1] + side for each, side in zip(windows.starts, self._size, strict=True)]
+        super().__init__(torch.empty((), device=device).expand(1, *shape), inner, windows, 0, predict)
+        self._read = read
+
+    def output(self, corner: Sequence[int]) -> Tensor:
+        x, y, z = corner
+        _, (top, *_), (left, *_) = self.starts
+        if (y, z) == (top, left):
+            self._image = self._read(
+                (slice(x, x + self._size[0]), slice(top, self.shape[1]), slice(left, self.shape[2]))
+            )
+        return super().output((0, y - top, z - left))
 
 
 class Blocks:
@@ -57,36 +84,41 @@ class Blocks:
     def _darkest(self) -> np.ndarray:
         return np.min([values.min((1, 2, 3), keepdims=True) for _, values in self.image.blocks()], 0)
 
-    def _walk(self, taps: list[Taps]) -> Walk:
+    def _read(self, box: Box) -> Tensor:
         """An image that is thinner than a window is padded, as the inferer does it."""
-        read = []
-        inner = []
-        starts = []
-        for axis, roi in enumerate(self.inferer.roi_size):
-            first, stop = (each + self.margins[axis] for each in (taps[axis].span.start, taps[axis].span.stop))
-            own = [start for start in self.windows.starts[axis] if first < start + roi and start < stop]
-            read.append(slice(own[0], min(own[-1] + roi, self.image.shape[axis])))
-            inner.append(slice(first - own[0], stop - own[0]))
-            starts.append([start - own[0] for start in own])
-        values = self.image.read(tuple(read))
-        shape = np.maximum(values.shape[1:], self.inferer.roi_size).tolist()
-        if shape != list(values.shape[1:]):
-            padded = np.tile(self._darkest, (1, *shape))
+        values = self.image.read(
+            tuple(slice(side.start, min(side.stop, n)) for side, n in zip(box, self.image.shape, strict=True))
+        )
+        if shape_of(box) != list(values.shape[1:]):
+            padded = np.tile(self._darkest, (1, *shape_of(box)))
             padded[:, *map(slice, self.margins, np.add(self.margins, values.shape[1:]))] = values
             values = padded
-        image = torch.from_numpy(np.ascontiguousarray(values)).to(self.network.label_ids.device)
-        return Walk(image, inner, Windows(starts, self.windows.weight), 0, partial(self.inferer.features, self.network))
+        return torch.from_numpy(np.ascontiguousarray(values)).to(self.network.label_ids.device)
+
+    def _walk(self, taps: list[Taps]) -> Walk:
+        needed = shifted(tuple(each.span for each in taps), self.margins)
+        starts = [
+            [start for start in every if side.start < start + roi and start < side.stop]
+            for every, side, roi in zip(self.windows.starts, needed, self.inferer.roi_size, strict=True)
+        ]
+        predict = partial(self.inferer.features, self.network)
+        return _LazyWalk(
+            self._read, needed, Windows(starts, self.windows.weight), predict, self.network.label_ids.device
+        )
 
     @torch.no_grad()
-    def classes(self, box: Box) -> Iterator[tuple[Box, np.ndarray]]:
-        """In slabs, none of which shares a chunk of the result with another."""
+    def labels(self, box: Box, ids: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
+        """The `ids` of its classes, in slabs that share no chunk of the result. Each class's voxels join its count."""
         taps = [each.at(side) for each, side in zip(self.taps, box, strict=True)]
         blended = blended_planes(self._walk(taps))
         planes = planes_between((interpolated(interpolated(each, taps[2], 1), taps[1], 0) for each in blended), taps[0])
+        buffer = np.empty((CHUNK, *shape_of(box[1:])), ids.dtype)
         for depth in _spans(self.turn.edges([CHUNK] * 3)[0], box[0]):
-            slab = np.empty(shape_of((depth, *box[1:])), np.uint16)
+            slab = buffer[: depth.stop - depth.start]
             for target, plane in zip(slab, planes, strict=False):
-                target[...] = self.maps.decode(self.network, plane.flatten(0, 1)).view(target.shape).cpu().numpy()
+                classes = self.maps.decode(self.network, plane.flatten(0, 1)).cpu().numpy()
+                counts += np.bincount(classes, minlength=len(counts))
+                target[...] = ids[classes].reshape(target.shape)
             yield (depth, *box[1:]), slab
 
 

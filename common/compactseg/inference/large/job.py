@@ -77,9 +77,8 @@ class Job:
         with eval_mode(self.engine.network), tuned(self.engine.state.device):
             for box in progress_bar(self.scan[0].path.name, len(left), "block", left):
                 counts = np.zeros(len(self.ids), int)
-                for slab, classes in self.blocks.classes(box):
-                    counts += sum(np.bincount(plane.ravel(), minlength=len(counts)) for plane in classes)
-                    self.image.write(turn.own_box(slab), turn.back(np.stack([self.ids[plane] for plane in classes])))
+                for slab, ids in self.blocks.labels(box, self.ids, counts):
+                    self.image.write(turn.own_box(slab), turn.back(ids))
                 write_json(self._record(box), counts.tolist())
                 return_freed_memory()
 
