@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import platform
 import shutil
 import subprocess
 import sys
@@ -134,10 +135,14 @@ def _segmenting(args, scans, *more):
 
 
 def head_time(args):
-    """Every version of the code gets its own brain model, which has the same network."""
+    """Every version of the code gets its own brain model, which has the same network. `make wheels` adds one."""
     commands = {}
     for name, code in versions(args).items():
         commands[name] = (_segmenting(args, HEAD, "--model", code / "bundles" / "brain_parcellation"), code)
+    for wheel in ROOT.glob(f"dist/compactseg-*manylinux*{platform.machine()}.whl"):
+        install = ["-m", "pip", "install", "--no-deps", "--target", args.scratch / "wheel" / "common", wheel]
+        shell([sys.executable, *install], env=os.environ | {"PATH": ""})
+        commands["its wheel"] = (_segmenting(args, HEAD), args.scratch / "wheel")
     _best_of_three("The brain model's whole command", commands)
 
 

@@ -17,7 +17,16 @@ PLANNED_IDS = ("_meta_", "bundle_root", "device", "config", "recipe", "survey", 
 # What belongs to one machine, and so stays out of a trained bundle.
 LOCAL_OPTIONS = (
     *("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers", "kernels"),
-    *("cache_dir", "tissues", "entities", "region_from", "region_ids", "region_margin", *UnitOptions.defaults()),
+    *(
+        "cache_dir",
+        "tissues",
+        "entities",
+        "region_from",
+        "region_ids",
+        "region_margin",
+        "keep_classes",
+        *UnitOptions.defaults(),
+    ),
 )
 # A trained bundle's inference gets the values that its training validated with.
 VALIDATED_OPTIONS = {"overlap": 0.5, "mirror_average": False, "remove_islands": False}
@@ -178,14 +187,15 @@ def _train(encoding: Encoding) -> Config:
     options = {
         name: value for name, value in TrainingOptions().values().items() if name not in {"device", *PART_OPTIONS}
     }
-    planned = [name for name in PlanOptions.defaults() if name not in {"memory", *VALIDATED_OPTIONS}]
+    planned = [name for name in PlanOptions.defaults() if name not in {"memory", "keep_classes", *VALIDATED_OPTIONS}]
     return {
         **_START,
         **options,
         **PRESET_OPTIONS,
         **encoding.options,
         "recipe": _wired("preset", name="@preset", bit_code=encoding.bit_code),
-        "survey": _wired("survey_data", "dataset_dir", *DataOptions.defaults(), "seed", "memory"),
+        "teacher": _wired("teacher_for", "finetune_from", "keep_classes", "device"),
+        "survey": _wired("survey_data", "dataset_dir", *DataOptions.defaults(), "seed", "memory", "teacher"),
         "budget": _wired("Budget", "device", "amp", "kernels", "memory", "averaging"),
         "plan": _wired(
             "plan_training",

@@ -8,19 +8,25 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from scipy import sparse
 from torch import nn
 
-from compactseg.bundle.metadata import read_metadata
+from compactseg.bundle.metadata import read_metadata, read_plan
 from compactseg.bundle.weights import weights_file
+from compactseg.datasets.structures import plain_name
 from compactseg.datasets.survey import Survey
+from compactseg.encoding.heads import Head, has_class_scores
 from compactseg.errors import InputError
 from compactseg.formats.codebook_files import load_codebook
 from compactseg.formats.tensors import read_tensors
+from compactseg.imaging.labels import LabelTable
 from compactseg.networks.segmenter import Segmenter
 
 logger = logging.getLogger(__name__)
+
+_HANDICAP = 2.0  # of a new class's bias
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,17 +49,17 @@ class Start:
     def __call__(self) -> str:
         codebook = self.network.head.codebook
         if self.finetune_from:
-            head_kept = self._take_over(self.finetune_from)
-            logger.info("Fine-tuning %s: %s is kept", self.finetune_from, "all" if head_kept else "its backbone")
-            if head_kept:
+            kept = self._take_over(self.finetune_from)
+            logger.info("Fine-tuning %s: its backbone and %d of its classes are kept", self.finetune_from, kept)
+            if kept:
                 return "kept from the pretrained bundle"
         if self.codebook_file:
             load_codebook(codebook, self.codebook_file, label_ids=self.survey.table.ids)
             return "read from a file"
         return self.assignment(codebook, self.survey.adjacency) if self.assignment else "in the order of the ids"
 
-    def _take_over(self, bundle: Path) -> bool:
-        """Copy the backbone, and the head too if it has the same encoding, labels and shapes."""
+    def _take_over(self, bundle: Path) -> int:
+        """Copy the backbone, and with the same encoding as much of the head as fits. Returns the classes kept."""
         weights = weights_file(bundle)
         old = read_tensors(weights)
         new = self.network_def.state_dict()
@@ -66,8 +72,43 @@ class Start:
             }
         if not backbone <= fitting:
             raise InputError(f"{weights}: its backbone doesn't match the config, at {min(backbone - fitting)}")
-        head = read_metadata(bundle)["compactseg"].get("encoding") == self.encoding and not self.codebook_file
-        head = head and all(key in fitting for key in new if not key.startswith("coarse_heads."))
-        head = head and ("label_ids" not in new or torch.equal(old["label_ids"], new["label_ids"].cpu()))
-        self.network_def.load_state_dict({key: old[key] for key in (fitting if head else backbone)}, strict=False)
-        return head
+        self.network_def.load_state_dict({key: old[key] for key in backbone}, strict=False)
+        if read_metadata(bundle)["compactseg"].get("encoding") != self.encoding or self.codebook_file:
+            return 0
+        old_table = read_plan(bundle).table
+        sources = _same_classes(self.survey.table, old_table)
+        head = {key: old[key] for key in fitting}
+        if list(sources.values()) != list(range(len(old_table))) or len(sources) != len(self.survey.table):
+            by_class = [key for key in self._keys_by_class() if key in old and old[key].shape[1:] == new[key].shape[1:]]
+            if len(sources) < 2 or not by_class:
+                return 0
+            head |= {key: self._rows(old[key], sources) for key in by_class}
+        if any(key not in head for key in new if not key.startswith(("coarse_heads.", "label_ids"))):
+            return 0
+        head.pop("label_ids", None)
+        self.network_def.load_state_dict(head, strict=False)
+        return len(sources)
+
+    def _keys_by_class(self) -> list[str]:
+        """Of the weights that have a row for each class."""
+        heads = [each for each in self.network_def.modules() if isinstance(each, Head) and has_class_scores(each)]
+        scoring = {id(tensor) for head in heads for tensor in head.class_scorer()}
+        return [key for key, each in self.network_def.named_parameters(remove_duplicate=False) if id(each) in scoring]
+
+    def _rows(self, old: torch.Tensor, sources: dict[int, int]) -> torch.Tensor:
+        """A new class begins as a less likely twin of the known one that it touches most."""
+        known = list(sources)
+        nearest = np.take(known, self.survey.adjacency[:, known].argmax(1))
+        rows = old[[sources.get(own, sources[other]) for own, other in enumerate(nearest.tolist())]]
+        if rows.dim() == 1:
+            rows[[each for each in range(len(rows)) if each not in sources]] -= _HANDICAP
+        return rows
+
+
+def _same_classes(new: LabelTable, old: LabelTable) -> dict[int, int]:
+    """The old class that each new one is, by its name. With the same ids, only names that have moved count."""
+    by_name = {plain_name(name): number for number, name in enumerate(old.names)}
+    found = {number: by_name[plain_name(name)] for number, name in enumerate(new.names) if plain_name(name) in by_name}
+    if new.ids == old.ids and (len(by_name) < len(old) or all(each == own for own, each in found.items())):
+        return dict(enumerate(range(len(old))))
+    return {0: 0} | found

@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
@@ -37,6 +37,7 @@ from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 from compactseg.workers import memory_limit, parallel_map
 
+Teaching = Callable[[Layout], Layout]  # completes the cases' labels
 _SAMPLES = 2**20  # foreground intensities kept from the whole data set
 _AIR = -900  # an unnamed modality that falls below this in every scan, and has no huge values, is taken for CT
 BYTES_A_VOXEL = 24  # of memory, for each channel while a case is prepared
@@ -159,19 +160,26 @@ def _measured(cases: list[Case], cache: FigureCache) -> Iterator[Measured]:
 
 
 def survey(
-    dataset_dir: object, options: DataOptions, *, seed: int = 0, memory: float | None = None, has_begun: bool = False
+    dataset_dir: object,
+    options: DataOptions,
+    *,
+    seed: int = 0,
+    memory: float | None = None,
+    has_begun: bool = False,
+    teacher: Teaching | None = None,
 ) -> Survey:
     """Read every file of a data set, and raise one `InputError` with all its faults. All ranks call it together."""
     with held_warnings() if processes.rank() else nullcontext(), memory_limit(memory), assumed(options):
-        return _survey(dataset_dir, options, seed, has_begun)
+        return _survey(dataset_dir, options, seed, has_begun, teacher)
 
 
-def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: bool) -> Survey:
+def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: bool, teacher: Teaching | None) -> Survey:
     path = user_path(dataset_dir, "dataset_dir")
     modalities = None if options.modalities is None else list(options.modalities)
     layout = read_layout(
         path, labels=options.labels, modalities=modalities, entities=options.entities, fold=options.fold
     )
+    layout = teacher(layout) if teacher and not layout.faults else layout
     faults = layout.faults
     tissues = read_tissues(options.tissues) if options.tissues else {}
     if tissues and layout.cases and layout.cases[0].images:

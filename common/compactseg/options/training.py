@@ -66,6 +66,7 @@ class PlanOptions(OptionGroup):
         partial(real, least=0.1), "the GiB that a process or a GPU may take; the fastest way that fits is used"
     )
     finetune_from: Path | None = option(path, "a trained bundle to start from")
+    keep_classes: bool | None = option(switch, "add the data's structures to that bundle's, which labels the rest")
     region_from: Path | None = option(path, "a trained bundle that finds the region to segment")
     region_ids: tuple[int, ...] | None = option(
         partial(several, each=whole), "its labels that make up the region; by default all"

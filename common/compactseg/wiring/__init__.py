@@ -10,6 +10,7 @@ from compactseg.terminal import take_over_monai_command
 _NAMES = {
     "bundle.metadata": "stored_plan",
     "bundle.start": "Start",
+    "bundle.teaching": "teacher_for",
     "bundle.trained": "TrainedBundle",
     "bundle.weights": "trained_network",
     "datasets.targets": "Targets",

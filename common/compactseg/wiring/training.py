@@ -10,7 +10,7 @@ from torch import nn
 
 from compactseg.bundle.metadata import read_plan, stored_plan
 from compactseg.bundle.weights import weights_file
-from compactseg.datasets.survey import Survey, survey
+from compactseg.datasets.survey import Survey, Teaching, survey
 from compactseg.errors import InputError
 from compactseg.files import user_path
 from compactseg.kernels.devices import place
@@ -26,12 +26,18 @@ from compactseg.training.planning import Planner
 
 
 def survey_data(
-    dataset_dir: object, *, seed: int = 0, memory: float | None = None, has_begun: bool = False, **options: Any
+    dataset_dir: object,
+    *,
+    seed: int = 0,
+    memory: float | None = None,
+    has_begun: bool = False,
+    teacher: Teaching | None = None,
+    **options: Any,
 ) -> Survey | None:
     """The checked data set, or None where none is given. The `options` say how it is read and split."""
     if dataset_dir is None:
         return None
-    return survey(dataset_dir, DataOptions(**options), seed=seed, memory=memory, has_begun=has_begun)
+    return survey(dataset_dir, DataOptions(**options), seed=seed, memory=memory, has_begun=has_begun, teacher=teacher)
 
 
 def plan_training(
