@@ -18,6 +18,7 @@ plugins:
 nav:
   - README.md
   - Guide:
+      - docs/installing.md
       - docs/your-training.md
       - docs/segmenting.md
       - docs/study.md
@@ -25,6 +26,7 @@ nav:
       - docs/training.md
       - docs/editing.md
       - docs/labels.md
+      - docs/atlases.md
       - docs/evaluation.md
       - docs/sharing.md
   - Reference:

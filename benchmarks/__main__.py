@@ -49,7 +49,7 @@ NEEDS = {
     "extras": [HEAD],
     "one_atlas": [HEAD],
     "totalsegmentator": [SHARED / "volumes" / "totalsegmentator"],
-    "contrasts": [SHARED / "contrasts"],
+    "contrasts": [SHARED / "contrasts", SHARED / "raw_heads"],
     "head_sizes": [SHARED / "raw_heads", SHARED / "head_labels"],
 }
 

@@ -15,11 +15,14 @@ from compactseg.encoding import codebooks
 from compactseg.options.inference import ModelOptions, OutputOptions
 from compactseg.options.training import TrainingOptions
 from compactseg.workflows.demo import template
+from tests.datasets.test_atlases import TABLES, make_mouse
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.totalsegmentator_home import make_home
 from tests.foreign.zoo_bundle import make_zoo_bundle, make_zoo_training
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool, voxels
+from tests.microscopy_files import save_zarr
 from tests.model_hub import model_hub
+from tests.safety.balls import ball
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
 CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
@@ -43,7 +46,10 @@ OUTCOMES = {
     "your-training.md": ["ZOO_TRAINING/configs/compactseg.json"],
     "segmenting.md": ["RESULTS/new_volumes.csv", "RESULTS/check.html", "RESULTS/new_prob_41.nii.gz"],
     "study.md": ["normalised.csv", "BIDS/derivatives/compactseg/check.html", "MERGED/scores.csv"],
-    "training.md": [f"{each}/models/model.pt" for each in ("MINE", "TUNED", "PAINTED", "TWO_STAGES/first_stage")],
+    "training.md": [
+        f"{each}/models/model.pt" for each in ("MINE", "TUNED", "MY_BRAIN", "PAINTED", "TWO_STAGES/first_stage")
+    ],
+    "atlases.md": ["REGIONS/volumes.csv", "COARSE_REGIONS/new_seg.ome.zarr/zarr.json"],
     "editing.md": ["EDITED/models/model.pt"],
     "evaluation.md": ["SOME_SCORES/report.html", "FOLDS/crossvalidation.csv", "COMPARISON/comparison.html"],
     "sharing.md": ["my_model_v0.1.0.zip.sha256", "TRAINED/models/model.ts", "TRAINED/models/decoder.onnx"],
@@ -117,6 +123,11 @@ def test_the_examples_run(page, desk, request):
         shutil.copy(HEAD, desk / "BIDS" / "sub-01" / "anat" / "sub-01_T1w.nii.gz")
     if "ZOO_TRAINING" in text:
         make_zoo_training(desk / "ZOO_TRAINING")
+    if "LIGHTSHEET" in text:
+        (make_mouse(desk / "MOUSE") / "structures.json").write_text(TABLES["structures.json"])
+        save_zarr(desk / "LIGHTSHEET" / "new.ome.zarr", ball(9)[0], [25] * 3)
+    if "MY_STRUCTURE" in text:
+        make_dataset(desk / "MY_STRUCTURE", 2, ids=[0, 1])
     blocks = re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL)
     assert blocks
     with model_hub(desk / "hub") as (to_the_hub, uploaded):
@@ -125,6 +136,8 @@ def test_the_examples_run(page, desk, request):
     assert [each for each in OUTCOMES.get(page.name, ()) if not (desk / each).is_file()] == []
     if page.name == "segmenting.md":
         assert (voxels(desk / "RESULTS" / "new_seg.nii.gz") == voxels(desk / "SAME_RESULTS" / "new_seg.nii.gz")).all()
+    if page.name == "atlases.md":
+        assert float(names["row"]["root"]) == pytest.approx(float(names["row"]["Lower"]) + float(names["row"]["Upper"]))
     if "hf upload" in text:
         assert "models/model.pt" in uploaded
         assert not any(name.startswith("training") for name in uploaded)

@@ -160,16 +160,20 @@ def test_a_node_is_chosen_by_the_dense_sum_of_its_descendants(seed):
     assert not torch.equal(merged[found], merged[probabilities.argmax(0)])
 
 
+def make_mouse(folder):
+    """TIFF stacks of 25 µm, with labels in OME-Zarr."""
+    (folder / "images").mkdir(parents=True)
+    for case in range(4):
+        image, labels = ball(case)
+        save_imagej(folder / "images" / f"m{case}.tif", image, [25] * 3)
+        save_zarr(folder / "labels" / f"m{case}.ome.zarr", np.array(LEAVES, "u4")[labels], [25] * 3)
+    return folder
+
+
 @pytest.fixture
 def mouse(once):
-    """A model of 25 µm, trained on TIFF stacks with labels in OME-Zarr."""
-
     def train(folder):
-        (folder / "images").mkdir(parents=True)
-        for case in range(4):
-            image, labels = ball(case)
-            save_imagej(folder / "images" / f"m{case}.tif", image, [25] * 3)
-            save_zarr(folder / "labels" / f"m{case}.ome.zarr", np.array(LEAVES, "u4")[labels], [25] * 3)
+        make_mouse(folder)
         (folder / "graph.json").write_text(TABLES["graph.json"])
         options = {
             "labels": folder / "graph.json",

@@ -20,7 +20,21 @@ pytestmark = [
 
 
 def build(path, *flags):
-    shell(["gcc", "-shared", "-fPIC", "-pthread", "-ffp-contract=fast", *flags, *SOURCES, "-o", path, "-lm"])
+    shell(
+        [
+            "gcc",
+            "-shared",
+            "-fPIC",
+            "-pthread",
+            "-ffp-contract=fast",
+            "-DHINT(text)=",
+            *flags,
+            *SOURCES,
+            "-o",
+            path,
+            "-lm",
+        ]
+    )
     return str(path)
 
 

@@ -20,7 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from compactseg.encoding.endings import Ending, Piece, slab_bounds
 from compactseg.kernels.chunks import as_rows, in_cpu_fp32, precise
 from compactseg.kernels.convolutions import convolution, transposed_convolution
-from compactseg.kernels.devices import autocast
+from compactseg.kernels.devices import autocast, return_freed_memory
 from compactseg.networks.last_layers import BATCH_NORMS
 
 SLAB_VALUES = 2**23
@@ -102,6 +102,8 @@ class UNetEnding(Ending):
         """Each sample's mean and variance of what the norm reads, (batch, classes)."""
 
         def of_slab(sample: int, start: int, stop: int) -> Tensor:
+            if self.features.is_cpu:
+                return_freed_memory()
             with autocast(self.features.device, False):
                 rows = precise(as_rows(self.samples(slice(sample, sample + 1)).upsampled(start, stop))[0])
                 centre = rows[:: len(rows) // 61 + 1].detach().mean(0)  # moments about it don't cancel each other

@@ -20,7 +20,7 @@ from compactseg.kernels.softmax import streamed_softmax
 # From a piece's scores, labels and mask to values for each of its voxels, (voxels), and for each class, (classes).
 Terms = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 # Autograd's small records settle in the gaps that the pieces' scores leave, so glibc takes new memory for each one.
-_PIECES_BETWEEN_TRIMS = 8
+_PIECES_BETWEEN_TRIMS = 3
 
 
 class _Pass(NamedTuple):

@@ -191,7 +191,7 @@ class ResultSaver:
         if all(processes.gather([job is not None])) and job:
             processes.on_first_rank(job.begin)
             with held_warnings(), suppress(InputError, OSError):
-                job.work(processes.share(job.blocks.boxes))
+                job.work(processes.rank(), processes.world_size())
             self.jobs[job.folder] = job
             processes.gather([])  # waits for the others
 

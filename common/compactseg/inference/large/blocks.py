@@ -20,7 +20,7 @@ from compactseg.inference.probabilities import MapRequest, ProbabilityMaps
 from compactseg.inference.windows import Walk, Windows, blended_planes, planes_between
 from compactseg.networks.segmenter import Segmenter
 
-# A side of a block. Its edges cost windows that its neighbours compute too, and its area costs memory.
+# A side of a block. Its edges cost windows that the next columns compute too, and its area costs memory.
 WINDOWS_A_SIDE = 3
 LEAST_SIDE = 256  # of the model's voxels
 MOST_SIDE = 768  # of the scan's
@@ -67,6 +67,7 @@ class Blocks:
         self.windows = inferer.windows(np.maximum(image.shape, inferer.roi_size).tolist(), inferer.roi_size)
         decoded = shape_in_voxels_of(scan.world, image.shape, image.affine)
         to_decoded = np.linalg.solve(image.affine @ resampling_affine(image.shape, decoded), self.turn.affine)
+        self._begun: tuple[object, Iterator[Tensor]] = (None, iter(()))  # where the planes go on, and those
         self.taps = []  # for each axis, of the scan's voxels
         self.inside = []  # and those of them that the image covers
         for axis, size in enumerate(self.turn.shape):
@@ -76,9 +77,10 @@ class Blocks:
             )
             self.inside.append(slice(*np.searchsorted(nearest, [0, decoded[axis]]).tolist()))
         sides = np.maximum(WINDOWS_A_SIDE * np.array(inferer.roi_size), LEAST_SIDE) * decoded / image.shape
-        edges = self.turn.edges((CHUNK * np.ceil(np.minimum(sides, MOST_SIDE) / CHUNK)).astype(int).tolist())
+        even = self.turn.shape / np.ceil(self.turn.shape / np.minimum(sides, MOST_SIDE))
+        edges = self.turn.edges((CHUNK * np.ceil(even / CHUNK)).astype(int).tolist())
         spans = [list(_spans(each, inside)) for each, inside in zip(edges, self.inside, strict=True)]
-        self.boxes: list[Box] = list(itertools.product(*spans))
+        self.boxes: list[Box] = [box[::-1] for box in itertools.product(*spans[::-1])]  # a column after the other
 
     @cached_property
     def _darkest(self) -> np.ndarray:
@@ -107,11 +109,25 @@ class Blocks:
         )
 
     @torch.no_grad()
-    def labels(self, box: Box, ids: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
-        """The `ids` of its classes, in slabs that share no chunk of the result. Each class's voxels join its count."""
-        taps = [each.at(side) for each, side in zip(self.taps, box, strict=True)]
+    def _planes(self, box: Box) -> Iterator[Tensor]:
+        """The network's output, from this block on to the end of its column."""
+        taps = [
+            each.at(side)
+            for each, side in zip(self.taps, (slice(box[0].start, self.inside[0].stop), *box[1:]), strict=True)
+        ]
         blended = blended_planes(self._walk(taps))
-        planes = planes_between((interpolated(interpolated(each, taps[2], 1), taps[1], 0) for each in blended), taps[0])
+        yield from planes_between(
+            (interpolated(interpolated(each, taps[2], 1), taps[1], 0) for each in blended), taps[0]
+        )
+
+    @torch.no_grad()
+    def labels(self, box: Box, ids: np.ndarray, counts: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:
+        """The `ids` of its classes, in slabs that share no chunk of the result. Each class's voxels join its count.
+
+        A block that follows the last one in its column goes on with that one's windows.
+        """
+        planes = self._begun[1] if self._begun[0] == (box[0].start, *box[1:]) else self._planes(box)
+        self._begun = (None, planes)
         buffer = np.empty((CHUNK, *shape_of(box[1:])), ids.dtype)
         for depth in _spans(self.turn.edges([CHUNK] * 3)[0], box[0]):
             slab = buffer[: depth.stop - depth.start]
@@ -120,6 +136,10 @@ class Blocks:
                 counts += np.bincount(classes, minlength=len(counts))
                 target[...] = ids[classes].reshape(target.shape)
             yield (depth, *box[1:]), slab
+        if box[0].stop < self.inside[0].stop:
+            self._begun = ((box[0].stop, *box[1:]), planes)
+        else:
+            self._begun = (None, iter(()))
 
 
 def _spans(edges: list[int], within: slice) -> Iterator[slice]:

@@ -6,7 +6,6 @@ import json
 import math
 import shutil
 from collections import Counter
-from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -70,9 +69,11 @@ class Job:
     def _record(self, box: Box) -> Path:
         return self.folder / f"{checksum_of(box)[:16]}.json"
 
-    def work(self, boxes: Iterable[Box]) -> None:
-        """Segment those of the blocks that have no record yet."""
-        left = [box for box in boxes if not self._record(box).exists()]
+    def work(self, rank: int = 0, ranks: int = 1) -> None:
+        """Segment the blocks of this rank's share that have no record yet."""
+        boxes = self.blocks.boxes
+        own = boxes[len(boxes) * rank // ranks : len(boxes) * (rank + 1) // ranks]
+        left = [box for box in own if not self._record(box).exists()]
         turn = self.blocks.turn
         with eval_mode(self.engine.network), tuned(self.engine.state.device):
             for box in progress_bar(self.scan[0].path.name, len(left), "block", left):
@@ -83,7 +84,7 @@ class Job:
                 return_freed_memory()
 
     def finish(self, plan: Plan | None) -> StoredLabels:
-        self.work(self.blocks.boxes)
+        self.work()
         self.image.finish()
         records = (json.loads(self._record(box).read_bytes()) for box in self.blocks.boxes)
         by_class = sum(map(np.array, records), np.zeros(len(self.ids), int))

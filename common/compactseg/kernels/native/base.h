@@ -38,9 +38,12 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
-#define UNROLL _Pragma("GCC unroll 16")
-#define UNROLL_BY_4 _Pragma("GCC unroll 4")
-#define UNROLL_BY_8 _Pragma("GCC unroll 8")
+#ifndef HINT /* the tests' own builds define it as nothing, and so compile several times faster */
+#define HINT(text) _Pragma(text)
+#endif
+#define UNROLL HINT("GCC unroll 16")
+#define UNROLL_BY_4 HINT("GCC unroll 4")
+#define UNROLL_BY_8 HINT("GCC unroll 8")
 #define LOG2_E 1.44269504f
 
 typedef float Vec __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
