@@ -62,12 +62,15 @@ def _write_record(path: Path, record: dict[str, Any]) -> None:
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other commands from writing results into the folder during the block. Blocks may be nested."""
+def locked(folder: Path, name: str = "lock") -> Iterator[None]:
+    """Keep other commands from writing results into the folder during the block. Blocks may be nested.
+
+    A lock of another `name` keeps out only those that ask for the same.
+    """
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, NotImplementedError):  # a read-only folder, or a file system without locks
             (folder / LEDGER).mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(os.path.realpath(folder / LEDGER / "lock"), is_singleton=True))
+            stack.enter_context(FileLock(os.path.realpath(folder / LEDGER / name), is_singleton=True))
         yield
 
 

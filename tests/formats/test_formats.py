@@ -66,12 +66,12 @@ def test_the_result_of_an_analyze_file_lies_on_it_in_nibabel_and_in_itk(kind, ct
 def test_every_file_that_looks_like_a_volume_is_used_or_named(ct_model, tmp_path, terminal):
     save(tmp_path / "good.nii", IMAGE, CT_AFFINE)
     save_dicom(tmp_path / "scout", IMAGE[..., :1], CT_AFFINE)
-    for name in ("old.mnc", "packed.nii.bz2", "stack.tif", ".hidden.nii", "broken.dcm"):
+    for name in ("old.mnc", "packed.nii.bz2", "stack.tif", "stack.h5", ".hidden.nii", "broken.dcm"):
         (tmp_path / name).write_bytes(b"0" * 200)
     message = refusal(ct_model, "inference", tmp_path, tmp_path / "out")
     said = terminal.readouterr().err
-    assert all(name in message for name in ("1 of 3", "old.mnc", "packed.nii.bz2"))
-    assert all(name in said for name in ("stack.tif", ".hidden.nii", "broken.dcm", "IM1000"))
+    assert all(name in message for name in ("1 of 4", "stack.tif", "old.mnc", "packed.nii.bz2"))
+    assert all(name in said for name in ("stack.h5", ".hidden.nii", "broken.dcm", "IM1000"))
 
 
 def test_a_seg_nrrd_result_has_its_names_and_colours_for_slicers_own_reader(trained, tmp_path):

@@ -107,7 +107,7 @@ HARMFUL = {
     "bad pattern": ({"a.nhdr": nrrd("data file: s%q.raw 0 3 1\n")}, "no pattern"),
     "wide pattern": ({"a.nhdr": nrrd("data file: s%9999999999d.raw 0 3 1\n")}, "no pattern"),
     "text": ({"a.nrrd": nrrd(encoding="ascii", sizes="1500 1500 1500") + b"1 2 3"}, "more than the file holds"),
-    "bzip2": ({"a.nrrd": nrrd(encoding="bz2", sizes="1500 1500 1500") + bz2.compress(RAW)}, "ends inside"),
+    "bzip2": ({"a.nrrd": nrrd('units: "mm" "mm" "mm"\n', "bz2", "1500 1500 1500") + bz2.compress(RAW)}, "ends inside"),
     "bomb": ({"a.nrrd": nrrd(encoding="bz2") + bz2.compress(bytes(2**22)) * 200}, "holds more"),
     "gzip": ({"a.nii.gz": claiming_nifti()}, "ends inside"),
     "few files": ({"a.mhd": metaimage("CompressedData = True\n", "s%d.zraw 0 2 1"), **FEW_SLICES}, "ends inside"),

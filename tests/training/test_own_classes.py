@@ -41,11 +41,11 @@ def test_a_structure_that_is_labelled_alone_joins_the_old_classes(trained, tmp_p
         save(tmp_path / "data" / "images" / f"{seed}.nii", image)
         save(tmp_path / "data" / "labels" / f"{seed}.nii", 2 * spot.astype("u1"))  # an id that the model has too
     (tmp_path / "data" / "dataset.json").write_text(json.dumps({"labels": {"background": 0, "spot": 2}}))
-    brief = {"preset": "fast", "epochs": 1, "iterations_per_epoch": 120, "learning_rate": 0.01}
+    brief = {"preset": "fast", "epochs": 1, "iterations_per_epoch": 200, "learning_rate": 0.02}
     both = cs.Model(
         cs.train(tmp_path / "data", tmp_path / "both", finetune_from=trained("onehot"), keep_classes=True, **brief)
     )
-    alone = cs.Model(cs.train(tmp_path / "data", tmp_path / "alone", **LEARNS))
+    alone = cs.Model(cs.train(tmp_path / "data", tmp_path / "alone", **LEARNS | {"iterations_per_epoch": 100}))
     assert both.labels == dict(zip([*IDS, IDS[-1] + 1], [*NAMES, "spot"], strict=True))
     scores = []
     for image, ids, spot in map(with_a_spot, range(20, 24)):

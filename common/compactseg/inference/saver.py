@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -78,6 +78,7 @@ class ResultSaver:
     def attach(self, engine: ScanEvaluator) -> None:
         engine.add_event_handler(Events.STARTED, self._start)
         engine.add_event_handler(Events.ITERATION_COMPLETED, self._scan_done)
+        engine.add_event_handler(Events.ITERATION_COMPLETED, lambda: self.until_saved.close())
         engine.add_event_handler(Events.COMPLETED, self._all_done)
         engine.earlier = lambda entry: self._earlier(entry) or self._by_blocks(engine, entry)
 
@@ -115,6 +116,7 @@ class ResultSaver:
         ):
             warn_of_large_ids(self.writer.table, self.folder)
         self.jobs: dict[Path, Job] = {}
+        self.until_saved = ExitStack()
         for entry in entries if processes.world_size() > 1 else ():
             if self.writer.results(Case.of_item(entry)).format == "ome_zarr":
                 self._share_blocks(engine, entry)
@@ -172,14 +174,11 @@ class ResultSaver:
     def _job(self, engine: ScanEvaluator, entry: Item) -> Job | None:
         """For a large scan. `_earlier` has found its basis."""
         case = Case.of_item(entry)
-        results = self.writer.results(case)
-        if results.format != "ome_zarr":
-            return None
         import_zarr(case.images[0])
         scan = open_scan(case.images, len(self.model.modalities))
         if not is_large(scan):
             return None
-        folder = results.unfinished(self.basis)
+        folder = self.writer.results(case).unfinished(self.basis)
         return self.jobs.pop(folder, None) or Job(scan, folder, engine, self.writer)
 
     def _share_blocks(self, engine: ScanEvaluator, entry: Item) -> None:
@@ -196,12 +195,16 @@ class ResultSaver:
             processes.gather([])  # waits for the others
 
     def _by_blocks(self, engine: ScanEvaluator, entry: Item) -> Item | None:
+        """An OME-Zarr result is made in a folder, which this command holds until the result is in its place."""
+        results = self.writer.results(Case.of_item(entry))
+        if results.format != "ome_zarr":
+            return None
+        self.until_saved.enter_context(locked(self.folder, f"lock {checksum_of(results.case)[:16]}"))
         job = self._job(engine, entry)
         if job is None:
             return None
-        with locked(job.folder.parent):
-            job.begin()
-            return {"pred": job.finish(self.writer.plan)}
+        job.begin()
+        return {"pred": job.finish(self.writer.plan)}
 
     def _scan_done(self, engine: ScanEvaluator) -> None:
         output = engine.state.output
