@@ -5,12 +5,13 @@ from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import SimpleITK as sitk
 from scipy import ndimage, stats
+from scipy.spatial.transform import Rotation
 
 import compactseg as cs
 from benchmarks.robustness import DATA
 from compactseg.bundle.loading import load_pipeline
+from compactseg.imaging.grids import onto_grid
 from compactseg.inference.inferer import CERTAINTY
 from tests.helpers import SHARED, save, voxels
 from tests.scored_dice import scored_dice
@@ -121,37 +122,28 @@ def quality(args):
     )
 
 
-def _aligned(labels, scan, fixed, fixed_labels):
-    """A scan's labels on another scan of the same head. The rigid registration sees the labels only as a mask."""
-    method = sitk.ImageRegistrationMethod()
-    method.SetMetricAsMattesMutualInformation(50)
-    method.SetMetricFixedMask(fixed_labels > 0)
-    method.SetMetricSamplingStrategy(method.RANDOM)
-    method.SetMetricSamplingPercentagePerLevel([0.5, 0.1, 0.02], 1)
-    method.SetShrinkFactorsPerLevel([4, 2, 1])
-    method.SetSmoothingSigmasPerLevel([2, 1, 0])
-    method.SetInterpolator(sitk.sitkLinear)
-    method.SetOptimizerAsRegularStepGradientDescent(1, 1e-3, 150)
-    method.SetOptimizerScalesFromPhysicalShift()
-    masks = (sitk.Cast(each > 0, sitk.sitkFloat32) for each in (fixed_labels, labels))
-    by_centres = sitk.CenteredTransformInitializerFilter.MOMENTS
-    method.SetInitialTransform(sitk.CenteredTransformInitializer(*masks, sitk.Euler3DTransform(), by_centres))
-    return sitk.Resample(labels, fixed, method.Execute(fixed, scan), sitk.sitkNearestNeighbor)
+def _aligned(labels, fixed):
+    """One result on another's grid, after the rigid motion that best matches the centres of their structures."""
+    maps = [np.asarray(each.dataobj) for each in (labels, fixed)]
+    ids = np.intersect1d(*map(np.unique, maps))[1:]
+    own, wanted = (
+        nib.affines.apply_affine(image.affine, ndimage.center_of_mass(each > 0, each, ids))
+        for image, each in zip((labels, fixed), maps, strict=True)
+    )
+    weights = np.sqrt(np.bincount(maps[1].ravel())[ids])
+    start, end = (np.average(each, 0, weights) for each in (own, wanted))
+    turn = Rotation.align_vectors(wanted - end, own - start, weights)[0].as_matrix()
+    motion = nib.affines.from_matvec(turn, end - turn @ start)
+    return onto_grid(maps[0], motion @ labels.affine, fixed.shape, fixed.affine)
 
 
 def contrasts(args):
     """On the people who had no part in training or tuning."""
     model = cs.Model(args.bundle)
-
-    def read(path):
-        nib.save(model.segment(path), args.scratch / "labels.nii")
-        return sitk.ReadImage(args.scratch / "labels.nii"), sitk.ReadImage(path, sitk.sitkFloat32)
-
     print("\n### Agreement with the T1's result\n\n| person | T2 | FLAIR |\n|---|---|---|")
     rows = []
     for t1 in sorted([*SHARED.glob("raw_heads/images/*_T1.nii.gz"), *SHARED.glob("contrasts/raw/*_T1.nii.gz")]):
-        plain, fixed = read(t1)
-        others = (_aligned(*read(t1.with_name(t1.name.replace("T1", name))), fixed, plain) for name in LEVELS)
-        rows.append([100 * scored_dice(*map(sitk.GetArrayFromImage, (plain, each))) for each in others])
+        plain, *others = (model.segment(t1.with_name(t1.name.replace("T1", name))) for name in ("T1", *LEVELS))
+        rows.append([100 * scored_dice(np.asarray(plain.dataobj), _aligned(each, plain)) for each in others])
         print(f"| {t1.name.removesuffix('_T1.nii.gz')} | {rows[-1][0]:.1f} | {rows[-1][1]:.1f} |", flush=True)
     print("| mean | {:.1f} | {:.1f} |".format(*np.mean(rows, 0)))

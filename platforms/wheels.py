@@ -77,6 +77,8 @@ def _wheel(system: System, without_kernels: Path, folder: Path) -> None:
 def build(names: list[str], folder: Path) -> None:
     """The wheels come from the source distribution, so they hold nothing else that lies in the checkout."""
     folder.mkdir(parents=True, exist_ok=True)
+    for earlier in folder.glob("compactseg[-_]*"):
+        earlier.unlink()
     with tempfile.TemporaryDirectory() as scratch:
         python_module("build", "--quiet", "--no-isolation", "--outdir", scratch, ROOT, CC="false")
         shutil.copy(*Path(scratch).glob("*.tar.gz"), folder)

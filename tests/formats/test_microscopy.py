@@ -23,6 +23,7 @@ from compactseg.formats.volumes import open_volume
 from compactseg.imaging.labels import Label, LabelTable
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.options.units import UnitOptions
+from tests.dicom_files import save_series
 from tests.helpers import save, surveyed
 from tests.microscopy_files import save_imagej, save_ome_tiff, save_slices, save_zarr
 
@@ -94,6 +95,17 @@ def test_slices_must_be_one_whole_series(tmp_path):
     (tmp_path / "z7_c2.tif").rename(folder / "z7_c2.tif")
     with pytest.raises(InputError, match="differ in one number"):
         open_volume(folder)
+
+
+def test_screenshots_beside_a_dicom_series_or_a_stack_are_passed_over(tmp_path):
+    series = save_series(tmp_path / "series", VALUES)
+    stack = save_imagej(tmp_path / "stack.tif", VALUES, SIZE)
+    for path in (series / "shot1.tif", series / "shot2.tif", tmp_path / "shot.tif"):
+        tifffile.imwrite(path, VALUES[..., 0])
+    with held_warnings() as said:
+        assert [case.images for case in find_scans(tmp_path, ["one"])] == [(series,), (stack,)]
+    assert sum("2D picture" in each for each in said) == 3
+    assert open_volume(series).shape == VALUES.shape
 
 
 def test_a_voxel_size_that_is_not_stated_is_not_guessed(tmp_path):

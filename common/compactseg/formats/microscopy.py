@@ -6,15 +6,14 @@ They have no anatomical sides. Their x, y and z are taken to run to the right, t
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.formats.volume import Volume, damaged, require_3d, require_size
+from compactseg.formats.volume import Volume, parsing, require_3d, require_size
 from compactseg.imaging.geometry import Box
 
 SPACE = "XYZ"
@@ -26,17 +25,6 @@ def import_zarr(path: Path) -> Any:
     except ImportError:
         raise InputError(f"{path}: OME-Zarr and large TIFF files need compactseg's extra [ome]") from None
     return zarr
-
-
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Parsers and codecs raise all kinds of errors for a damaged file."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise damaged(path, " ".join(str(error).split())[:160] or type(error).__name__) from None
 
 
 def volume_of_array(
@@ -55,7 +43,7 @@ def volume_of_array(
     require_3d(path, sizes if len(in_space) == 3 else sizes[: len(in_space)], np.dtype(dtype))
 
     def read_box(box: Box) -> np.ndarray:
-        with reading(path):
+        with parsing(path):
             values = read(tuple(box[SPACE.index(name)] if name in SPACE else slice(None) for name in axes))
         values = values.astype(values.dtype.newbyteorder("="), copy=False).transpose(order)
         return values.reshape(*values.shape[:3], -1)

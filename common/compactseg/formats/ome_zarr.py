@@ -13,9 +13,9 @@ import numpy as np
 from nibabel.affines import from_matvec, voxel_sizes
 
 from compactseg.errors import InputError
-from compactseg.formats.microscopy import SPACE, import_zarr, reading, volume_of_array
+from compactseg.formats.microscopy import SPACE, import_zarr, volume_of_array
 from compactseg.formats.units import millimetres
-from compactseg.formats.volume import Volume
+from compactseg.formats.volume import Volume, parsing
 from compactseg.imaging.geometry import Box
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.lazy import boxes
@@ -53,7 +53,7 @@ def _affine(transformations: list[Mapping[str, Any]], count: int) -> np.ndarray:
 
 
 def open_volume(path: Path) -> Volume:
-    with reading(path):
+    with parsing(path):
         group, pyramid = _image_group(path)
         names = [each["name"].upper() for each in pyramid["axes"]]
         axes = "".join(name if name in [*SPACE] else "C" for name in names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -16,9 +17,9 @@ from xml.etree import ElementTree
 import numpy as np
 
 from compactseg.errors import InputError
-from compactseg.formats.microscopy import SPACE, import_zarr, reading, volume_of_array
+from compactseg.formats.microscopy import SPACE, import_zarr, volume_of_array
 from compactseg.formats.units import millimetres, named
-from compactseg.formats.volume import FOR_PICTURES, Volume, damaged
+from compactseg.formats.volume import FOR_PICTURES, Volume, damaged, parsing
 from compactseg.imaging.geometry import Box, resampling_affine
 
 ENDING = re.compile(r"(\.ome)?\.(tiff?|btf|tf8)$", re.IGNORECASE)
@@ -45,7 +46,7 @@ def _opened(path: Path, *, alone: bool = False) -> Iterator[Any]:
     complaints: list[str] = []
     token = _COMPLAINTS.set(complaints)
     try:
-        with reading(path), tifffile.TiffFile(path, is_ome=False if alone else None) as file:
+        with parsing(path), tifffile.TiffFile(path, is_ome=False if alone else None) as file:
             yield file
     finally:
         _COMPLAINTS.reset(token)
@@ -69,8 +70,9 @@ def _files_in(folder: Path) -> list[Path]:
 
 
 def holds_slices(folder: Path) -> bool:
+    """Some screenshots beside a DICOM series are none."""
     files = _files_in(folder)
-    return len(files) > 1 and any(map(is_slice, files[:2]))
+    return len(files) > max(1, len(os.listdir(folder)) / 2) and all(map(is_slice, files[:2]))
 
 
 def _slices(folder: Path) -> list[Path]:

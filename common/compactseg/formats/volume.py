@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -144,3 +145,14 @@ def require_size(path: Path, shape: Sequence[int], itemsize: int, stored: int | 
 
 def damaged(path: object, cause: object) -> InputError:
     return InputError(f"{path}: can't be read; it may be truncated or damaged ({cause})")
+
+
+@contextmanager
+def parsing(source: object) -> Iterator[None]:
+    """Other libraries' parsers and codecs raise any error for a damaged file, some only when a value is first used."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        raise damaged(source, " ".join(str(error).split())[:160] or type(error).__name__) from None

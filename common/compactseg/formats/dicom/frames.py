@@ -13,8 +13,8 @@ import numpy as np
 
 from compactseg.errors import InputError
 from compactseg.formats.dicom.sources import Source
-from compactseg.formats.dicom.tags import first_item, listed, number, numbers, parsing, read_dataset
-from compactseg.formats.volume import Segment
+from compactseg.formats.dicom.tags import first_item, listed, number, numbers, read_dataset
+from compactseg.formats.volume import Segment, parsing
 
 Vector = tuple[float, ...]
 _SEGMENTATIONS = ("1.2.840.10008.5.1.4.1.1.66.4", "1.2.840.10008.5.1.4.1.1.66.7")

@@ -11,7 +11,8 @@ import numpy as np
 
 from compactseg.formats.dicom.frames import Frame
 from compactseg.formats.dicom.sources import opened
-from compactseg.formats.dicom.tags import parsing, read_dataset
+from compactseg.formats.dicom.tags import read_dataset
+from compactseg.formats.volume import parsing
 
 # Lossless and 12-bit JPEG, and JPEG-LS, for which pydicom has no decoder of its own.
 _RARE_JPEG = {f"1.2.840.10008.1.2.4.{each}" for each in (51, 57, 70, 80, 81)}

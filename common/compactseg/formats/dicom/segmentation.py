@@ -16,9 +16,9 @@ from compactseg.formats.dicom.geometry import affine_of
 from compactseg.formats.dicom.pixels import stored_planes
 from compactseg.formats.dicom.sources import opened
 from compactseg.formats.dicom.stacks import heights, normal_of
-from compactseg.formats.dicom.tags import number, parsing, read_dataset
+from compactseg.formats.dicom.tags import number, read_dataset
 from compactseg.formats.itk import LPS
-from compactseg.formats.volume import Segment, Volume, damaged, require_size
+from compactseg.formats.volume import Segment, Volume, damaged, parsing, require_size
 
 _MOST_PLANES = 2**12
 

@@ -3,23 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any, BinaryIO
-
-from compactseg.errors import InputError
-from compactseg.formats.volume import damaged
-
-
-@contextmanager
-def parsing(source: object) -> Iterator[None]:
-    """pydicom converts each value when it is first used, and a damaged one can raise any error."""
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        raise damaged(source, " ".join(str(error).split())[:160] or type(error).__name__) from None
 
 
 def read_dataset(file: BinaryIO, *, pixels: bool) -> Any:
