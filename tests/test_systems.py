@@ -29,6 +29,7 @@ from compactseg.cli import main
 from compactseg.training.trainer import Trainer
 
 multiprocessing.set_start_method("spawn")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
 step = Trainer._iteration
 Trainer._iteration = lambda *given: signal.raise_signal(signal.SIGINT) if given[0].state.epoch > 1 else step(*given)
 main(sys.argv[1:])
