@@ -42,6 +42,8 @@ class _Blended(Ending):
 
     def _slab(self, sample: int, start: int, stop: int) -> Tensor:
         """(*space, classes)."""
+        if self.features.is_cpu:
+            return_freed_memory()  # glibc would keep what the last slab's windows have dropped
         box = [(start, stop), *((0, size) for size in self.shape[3:])]
         sums = self.features.new_zeros(*(high - low for low, high in box), self.shape[1])
         totals = torch.zeros_like(sums[..., :1])
@@ -60,7 +62,7 @@ class _Blended(Ending):
         return sums.div_(totals)
 
     def _bounds(self) -> Iterator[tuple[int, int]]:
-        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), 6 * unet_ending.SLAB_VALUES)
+        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), 4 * unet_ending.SLAB_VALUES)
 
     def pieces(self, sample: int) -> Iterator[Piece]:
         def rows(start: int, stop: int) -> Tensor:
@@ -68,12 +70,21 @@ class _Blended(Ending):
 
         return (partial(rows, *each) for each in self._bounds())
 
+    def best_classes(self, sample: int) -> Tensor:
+        classes = super().best_classes(sample)
+        return_freed_memory()
+        return classes
+
     def whole(self) -> Tensor:
         scores = self.features.new_empty(self.shape, dtype=self.dtype)
         for sample, own in enumerate(scores):
             for start, stop in self._bounds():
                 own[:, start:stop] = self._slab(sample, start, stop).movedim(-1, 0)
         return scores
+
+
+def _are_equal(first: Tensor, second: Tensor) -> bool:
+    return first.dtype == second.dtype and torch.equal(first, second)
 
 
 class _Unlike(Exception):
@@ -108,6 +119,8 @@ class _NarrowPredictor:
             if ending.warned is not self.first.warned:
                 raise _Unlike
             return ending.features.clone()  # MONAI weights them in place
+        known = self.first.tensors()  # every window comes with a copy of the weights, and one is enough
+        ending = ending.mapped(lambda own: next((each for each in known if _are_equal(own, each)), own))
         self.windows += [(ending.samples(slice(at, at + 1)), list(place)) for at, place in enumerate(places)]
         return windows.new_zeros(len(windows), 1, *windows.shape[2:])
 
