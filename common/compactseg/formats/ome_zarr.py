@@ -19,7 +19,7 @@ from compactseg.formats.volume import Volume, parsing
 from compactseg.imaging.geometry import Box
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.lazy import boxes
-from compactseg.options.units import LONG_NAMES, UNITS
+from compactseg.options.units import LONG_NAMES, unit_name
 
 ENDING = re.compile(r"(\.ome)?\.zarr$", re.IGNORECASE)
 CHUNK = 64  # voxels along each side of the chunks that we write
@@ -127,7 +127,7 @@ class LabelImage:
         is_plain = np.allclose(scan.affine[:3, :3], np.diag(spacing))
         origin = {"type": "translation", "translation": (scan.affine[2::-1, 3] * is_plain).tolist()}
         scales = [{"type": "scale", "scale": (spacing[::-1] * 2**number).tolist()} for number in range(count)]
-        unit = next(LONG_NAMES[name] for name, length in UNITS.items() if length == scan.unit)
+        unit = LONG_NAMES[unit_name(scan.unit)]
         pyramid = {
             "name": "labels",
             "axes": [{"name": name, "type": "space", "unit": unit} for name in "zyx"],

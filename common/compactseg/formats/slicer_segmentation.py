@@ -13,7 +13,7 @@ from compactseg.formats.itk import LPS
 from compactseg.formats.volume import Volume
 from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
-from compactseg.options.units import UNITS
+from compactseg.options.units import unit_name
 
 
 def segmentation_bytes(labels: LabelMap, scan: Volume, table: LabelTable) -> bytes:
@@ -40,7 +40,7 @@ def _geometry(scan: Volume, dtype: np.dtype, layers: int) -> list[str]:
     lines = ["NRRD0004", f"type: {dtype.name}", f"dimension: {len(axes)}", "space: left-posterior-superior"]
     lines += [f"sizes: {sizes}", f"space directions: {vectors}", f"kinds: {kinds}"]
     if scan.stated_unit:
-        unit = next(name for name, length in UNITS.items() if length == scan.unit)
+        unit = unit_name(scan.unit)
         lines.append(f'space units: "{unit}" "{unit}" "{unit}"')
     return [*lines, "endian: little", "encoding: gzip", f"space origin: {origin}"]
 

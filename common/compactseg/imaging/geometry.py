@@ -79,16 +79,8 @@ def shape_in_voxels_of(scan: np.ndarray, shape: Sequence[int], affine: np.ndarra
     return np.maximum(sides.round(), 1).astype(int).tolist()
 
 
-def linear_taps(size: int, new_size: int, *, nearest: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For linear resampling of an axis: each new voxel's lower and upper neighbour, and the upper one's weight."""
-    position = np.clip((np.arange(new_size) + 0.5) * size / new_size - 0.5, 0, size - 1)
-    position = np.floor(position + 0.5) if nearest else position
-    lower = position.astype(int)
-    return lower, np.ceil(position).astype(int), position - lower
-
-
 class Taps(NamedTuple):
-    """What `linear_taps` gives, for some of the new voxels in their order."""
+    """Each new voxel's lower and upper neighbour along an axis, and the upper one's weight."""
 
     lower: np.ndarray
     upper: np.ndarray
@@ -101,6 +93,14 @@ class Taps(NamedTuple):
     def span(self) -> slice:
         """The old voxels that they read."""
         return slice(int(self.lower[0]), int(self.upper[-1]) + 1)
+
+
+def linear_taps(size: int, new_size: int, *, nearest: bool = False) -> Taps:
+    """For linear resampling of an axis."""
+    position = np.clip((np.arange(new_size) + 0.5) * size / new_size - 0.5, 0, size - 1)
+    position = np.floor(position + 0.5) if nearest else position
+    lower = position.astype(int)
+    return Taps(lower, np.ceil(position).astype(int), position - lower)
 
 
 def interpolated(values: torch.Tensor, taps: Taps, axis: int) -> torch.Tensor:

@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from nibabel.orientations import apply_orientation, inv_ornt_aff, io_orientation, ornt_transform
 
-from compactseg.imaging.geometry import Box, Crop, Taps, interpolated, linear_taps, resampling_affine
+from compactseg.imaging.geometry import Box, Crop, interpolated, linear_taps, resampling_affine
 
 BLOCK = (256, 128, 128)  # the voxels that are read at a time
 _RAS = io_orientation(np.eye(4))
@@ -114,7 +114,7 @@ class LazyImage:
         """Trilinearly. It reads a block at a time, however much finer this image is."""
         if shape == self.shape:
             return self
-        taps = [Taps(*linear_taps(*sizes)) for sizes in zip(self.shape, shape, strict=True)]
+        taps = [linear_taps(*sizes) for sizes in zip(self.shape, shape, strict=True)]
         piece = [math.ceil(side * min(new / old, 1)) for side, new, old in zip(BLOCK, shape, self.shape, strict=True)]
 
         def read(box: Box) -> np.ndarray:

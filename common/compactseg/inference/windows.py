@@ -121,10 +121,10 @@ def resampled_planes(
     planes: Iterator[Tensor], size: int, shape: Sequence[int], nearest: Sequence[bool]
 ) -> Iterator[Tensor]:
     """A stream of `size` planes, each (height, width, channels), resampled along each axis linearly or by `nearest`."""
-    taps = Taps(*linear_taps(size, shape[0], nearest=nearest[0]))
+    taps = linear_taps(size, shape[0], nearest=nearest[0])
     for plane in planes_between(itertools.islice(planes, taps.span.start, None), taps):
         for axis in np.flatnonzero(nearest[1:]).tolist():
-            kept = linear_taps(plane.shape[axis], shape[1 + axis], nearest=True)[0]
+            kept = linear_taps(plane.shape[axis], shape[1 + axis], nearest=True).lower
             plane = plane.index_select(axis, torch.from_numpy(kept).to(plane.device))
         if plane.shape[:2] != tuple(shape[1:]):
             plane = F.interpolate(plane[None].movedim(3, 1), tuple(shape[1:]), mode="bilinear")[0].movedim(0, 2)

@@ -14,6 +14,10 @@ UNITS = {"m": 1000.0, "cm": 10.0, "mm": 1.0, "um": 1e-3, "nm": 1e-6}
 LONG_NAMES = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 
 
+def unit_name(millimetres: float) -> str:
+    return next(name for name, length in UNITS.items() if length == millimetres)
+
+
 def short_unit(name: object) -> str:
     """Such as "um" for µm, Microns and micrometre. Any other text stays as it is."""
     plain = str(name).strip().casefold().replace("metre", "meter").removesuffix("s")

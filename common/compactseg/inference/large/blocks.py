@@ -72,9 +72,7 @@ class Blocks:
         self.inside = []  # and those of them that the image covers
         for axis, size in enumerate(self.turn.shape):
             nearest = np.floor(to_decoded[axis, axis] * np.arange(size) + to_decoded[axis, 3] + 0.5).astype(int)
-            self.taps.append(
-                Taps(*linear_taps(image.shape[axis], decoded[axis])).at(nearest.clip(0, decoded[axis] - 1))
-            )
+            self.taps.append(linear_taps(image.shape[axis], decoded[axis]).at(nearest.clip(0, decoded[axis] - 1)))
             self.inside.append(slice(*np.searchsorted(nearest, [0, decoded[axis]]).tolist()))
         sides = np.maximum(WINDOWS_A_SIDE * np.array(inferer.roi_size), LEAST_SIDE) * decoded / image.shape
         even = self.turn.shape / np.ceil(self.turn.shape / np.minimum(sides, MOST_SIDE))
