@@ -128,7 +128,7 @@ def _place(file: Any, path: Path, *, is_stack: bool) -> tuple[np.ndarray, float 
     if named().voxel_size:
         return np.diag([*(named().voxel_size or ()), 1.0]), None
     lacking = "voxel size" if sizes[0] is None else "distance between its slices"
-    pictures = "" if is_stack else f". If these are separate pictures: {FOR_PICTURES.lower()}"
+    pictures = "" if is_stack else f". Are these separate pictures? {FOR_PICTURES}"
     raise InputError(f"{path}: it states no {lacking}; pass --voxel_size X,Y,Z with its --unit{pictures}")
 
 
