@@ -241,7 +241,7 @@ def test_a_step_that_fits_launches_about_as_much_as_the_plain_networks(dataset, 
 
     with forced(cuda.Cuda()):
         ours = operations_of(lambda: engine._iteration(engine, {"image": image, "label": image.int()}))
-    assert ours <= 1.3 * operations_of(plain_step)
+    assert ours <= 1.2 * operations_of(plain_step)
 
 
 def test_another_tools_window_runs_plain_until_the_card_is_full():

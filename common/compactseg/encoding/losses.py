@@ -39,8 +39,8 @@ def class_weights(volumes: Sequence[float] | Tensor, *, exponent: float = 1.0) -
 
 def weighted_mean(values: Tensor, weights: Tensor) -> Tensor:
     """The sum of the values over the sum of the weights, or 0 where there is no weight."""
-    total, norm = sum_across_ranks(torch.stack([values.sum(), weights.sum()]))
-    return total / torch.where(norm > 0, norm, 1.0)
+    norm = sum_across_ranks(weights.sum())
+    return sum_across_ranks(values.sum()) / torch.where(norm > 0, norm, 1.0)
 
 
 def pooled(overlap: Tensor, predicted: Tensor, true: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -80,3 +80,10 @@ def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     for part, owners in zip(values.split(step, 1), classes.split(step, 1), strict=True):
         total = total.scatter_add(1, owners.expand_as(part), part.to(wide))
     return total.to(values.dtype)
+
+
+def sums_by_class(values: list[Tensor], classes: Tensor, num_classes: int) -> list[Tensor]:
+    """`sum_by_class` for each of several (batch, voxels). An accelerator sorts the voxels once for all."""
+    if classes.is_cpu:
+        return [sum_by_class(each, classes, num_classes) for each in values]
+    return list(sum_by_runs(torch.stack(values, 2), classes, num_classes).unbind(2))

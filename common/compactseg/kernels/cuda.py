@@ -35,15 +35,13 @@ class _Layer:
     def __init__(self, rows: Tensor, weight: Tensor, bias: Tensor, blocks: dict[str, int]) -> None:
         self.sizes = block_sizes(rows.shape[-1], rows.dtype) | blocks
         self.spare = -len(weight) % self.sizes["CLASSES"]
-        rest = F.pad(weight.float(), (0, self.sizes["WIDTH"] - weight.shape[1], 0, self.spare))
-        pieces = [rest.bfloat16()]
-        for _ in range(2):
-            rest = rest - pieces[-1]
-            pieces.append(rest.bfloat16())
-        self.weight = torch.stack(pieces, 1)
+        self.weight = weight.new_zeros(len(weight) + self.spare, 3, self.sizes["WIDTH"], dtype=torch.bfloat16)
+        high, middle, low = self.weight[: len(weight), :, : weight.shape[1]].unbind(1)
+        rest = weight - high.copy_(weight)
+        torch.sub(rest, middle.copy_(rest), out=low)
         self.bias = F.pad(bias.float(), (0, self.spare), value=-math.inf)
         self.blocks = triton.cdiv(rows.shape[-2], self.sizes["VOXELS"])
-        self.programs = max(1, min(self.blocks, _PROGRAMS, _PARTIAL_SUMS // rest.numel()))
+        self.programs = max(1, min(self.blocks, _PROGRAMS, _PARTIAL_SUMS // self.weight[:, 0].numel()))
 
     def launch(self, kernel: Any, programs: int, rows: Tensor, *rest: Any) -> None:
         layer = self.weight, self.bias, len(rows), len(self.bias), rows.shape[1]
