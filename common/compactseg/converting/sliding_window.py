@@ -55,7 +55,7 @@ class _Blended(Ending):
                     slice(at + each.start - low, at + each.stop - low)
                     for each, at, (low, _) in zip(own, corner, box, strict=True)
                 ]
-                scores = window.slab(own[0].start, own[0].stop)[0].movedim(0, -1)[:, *own[1:]]
+                scores = window.slab([range(each.start, each.stop) for each in own])[0].movedim(0, -1)
                 weight = self.features[*own, None]
                 sums[*there].addcmul_(scores.to(sums), weight)
                 totals[*there] += weight

@@ -6,7 +6,7 @@ All of those have a channel for each class. The norm's moments come from a pass 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -23,6 +23,7 @@ from compactseg.kernels.convolutions import convolution, transposed_convolution
 from compactseg.kernels.devices import autocast, return_freed_memory
 from compactseg.networks.last_layers import BATCH_NORMS
 
+Box = Sequence[range]
 SLAB_VALUES = 2**23
 _LANES = 16  # the CPU kernels take channels in whole vectors
 _INSTANCE_NORMS = (nn.InstanceNorm2d, nn.InstanceNorm3d)
@@ -35,7 +36,7 @@ class UNetEnding(Ending):
 
     Attributes:
         up: the transposed convolution's weight and bias.
-        geometry: its stride, padding and output padding.
+        geometry: its stride and its padding.
         affine: what the norm comes to: a scale and a shift, (batch, 2, channels).
         activation: takes a tensor and the `slopes`.
         residual: the weight and bias of the residual unit's convolution.
@@ -51,28 +52,32 @@ class UNetEnding(Ending):
     def samples(self, part: slice) -> Self:
         return replace(super().samples(part), affine=None if self.affine is None else self.affine[part])
 
-    def upsampled(self, start: int, stop: int) -> Tensor:
-        """These planes of the transposed convolution's output."""
+    def upsampled(self, box: Box) -> Tensor:
+        """This box of the transposed convolution's output."""
         weight, bias = (each.to(self.features.dtype) for each in self.up)
-        stride, padding, extra = self.geometry
+        stride, padding = self.geometry
         if in_cpu_fp32(self.features):
-            box = [range(start, stop), *map(range, self.shape[3:])]
             return transposed_convolution(self.features, weight, bias, stride, padding, box)
-        first = max(math.ceil((start + padding[0] - weight.shape[2] + 1) / stride[0]), 0)
-        read = self.features[:, :, first : (stop - 1 + padding[0]) // stride[0] + 1]
+        read = []
+        kept = []
+        for span, step, margin, size in zip(box, stride, padding, weight.shape[2:], strict=True):
+            first = max(math.ceil((span.start + margin - size + 1) / step), 0)
+            read.append(slice(first, (span.stop - 1 + margin) // step + 1))
+            kept.append(slice(span.start + margin - first * step, span.stop + margin - first * step))
         transposed = F.conv_transpose3d if weight.dim() == 5 else F.conv_transpose2d
-        planes = transposed(read, weight, bias, stride, (0, *padding[1:]), (stride[0] - 1, *extra[1:]))
-        return planes.narrow(2, start + padding[0] - first * stride[0], stop - start)
+        return transposed(self.features[..., *read], weight, bias, stride, 0, [step - 1 for step in stride])[..., *kept]
 
-    def slab(self, start: int, stop: int) -> Tensor:
-        """These planes of the scores."""
+    def slab(self, box: Box) -> Tensor:
+        """This box of the scores."""
         classes = self.shape[1]
         if self.residual is None:
-            return self.upsampled(start, stop)[:, :classes]
+            return self.upsampled(box)[:, :classes]
         weight, bias = (each.to(self.features.dtype) for each in self.residual)
         halo = [size // 2 for size in weight.shape[2:]]
-        first = max(start - halo[0], 0)
-        x = self.upsampled(first, min(stop + halo[0], self.shape[2]))
+        spans = zip(box, halo, self.shape[2:], strict=True)
+        read = [range(max(span.start - margin, 0), min(span.stop + margin, size)) for span, margin, size in spans]
+        kept = [slice(span.start - wide.start, span.stop - wide.start) for span, wide in zip(box, read, strict=True)]
+        x = self.upsampled(read)
         by_channel = (..., *[None] * len(halo))
         if self.affine is not None:
             x = torch.addcmul(self.affine[:, 1][by_channel], x, self.affine[:, 0][by_channel]).to(x.dtype)
@@ -82,43 +87,48 @@ class UNetEnding(Ending):
             convolved = convolution(x, weight, [1] * 3, halo)
         else:
             convolved = (F.conv3d if len(halo) == 3 else F.conv2d)(x, weight, None, 1, halo)
-        return (convolved.add_(bias[by_channel]).add_(x))[:, :classes, start - first : stop - first]
+        return (convolved.add_(bias[by_channel]).add_(x))[:, :classes, *kept]
 
-    def bounds(self) -> Iterator[tuple[int, int]]:
-        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), SLAB_VALUES)
+    def boxes(self) -> list[Box]:
+        """Slabs of whole planes, in the voxels' order. Where three planes are too large, strips of single ones."""
+        classes, planes, rows, *rest = self.shape[1:]
+        a_row = classes * math.prod(rest)
+        strips = list(slab_bounds(rows, 3 * a_row, SLAB_VALUES))
+        slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else SLAB_VALUES, SLAB_VALUES)
+        return [[range(*slab), range(*strip), *map(range, rest)] for slab in slabs for strip in strips]
 
     def whole(self) -> Tensor:
-        return self.slab(0, self.shape[2]).to(self.dtype).contiguous()
+        return self.slab(list(map(range, self.shape[2:]))).to(self.dtype).contiguous()
 
     def pieces(self, sample: int) -> Iterator[Piece]:
         own = self.samples(slice(sample, sample + 1))
 
-        def rows(start: int, stop: int) -> Tensor:
-            return precise(as_rows(own.slab(start, stop))[0])
+        def rows(box: Box) -> Tensor:
+            return precise(as_rows(own.slab(box))[0])
 
-        return (partial(rows, *each) for each in self.bounds())
+        return (partial(rows, each) for each in self.boxes())
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each sample's mean and variance of what the norm reads, (batch, classes)."""
 
-        def of_slab(sample: int, start: int, stop: int) -> Tensor:
+        def of_slab(sample: int, box: Box) -> Tensor:
             if self.features.is_cpu:
                 return_freed_memory()
             with autocast(self.features.device, False):
-                rows = precise(as_rows(self.samples(slice(sample, sample + 1)).upsampled(start, stop))[0])
+                rows = precise(as_rows(self.samples(slice(sample, sample + 1)).upsampled(box))[0])
                 centre = rows[:: len(rows) // 61 + 1].detach().mean(0)  # moments about it don't cancel each other
                 offsets = rows - centre
                 mean = offsets.mean(0)
                 return torch.stack([centre + mean, offsets.square().mean(0) - mean**2])
 
-        bounds = list(self.bounds())
+        boxes = self.boxes()
         each = [
-            checkpoint(of_slab, sample, *slab, use_reentrant=False, preserve_rng_state=False)
+            checkpoint(of_slab, sample, box, use_reentrant=False, preserve_rng_state=False)
             for sample in range(self.shape[0])
-            for slab in bounds
+            for box in boxes
         ]
         means, variances = torch.stack(each).unflatten(0, (self.shape[0], -1))[..., : self.shape[1]].unbind(2)
-        shares = means.new_tensor([(stop - start) / self.shape[2] for start, stop in bounds])[:, None]
+        shares = means.new_tensor([math.prod(map(len, box)) / math.prod(self.shape[2:]) for box in boxes])[:, None]
         mean = (shares * means).sum(1)
         return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
 
@@ -202,7 +212,7 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
         dtype=features.dtype,
         warned=warned,
         up=(widened(up.weight, 1), widened(up.bias, 0)),
-        geometry=(up.stride, up.padding, up.output_padding),
+        geometry=(up.stride, up.padding),
     )
     if not unit:
         return ending
