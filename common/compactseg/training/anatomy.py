@@ -41,12 +41,30 @@ def shrink_gyri(
     return moved_signal[0], moved_classes[0].int()
 
 
+def _plaques(white: Tensor, near_ventricles: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
+    """A few solid, rounded lesions of up to 24 mm across, as multiple sclerosis has."""
+    odds = (white * (0.1 + near_ventricles)).flatten().double().numpy()
+    load = torch.zeros(white.shape)
+    lumps = 1 + 0.2 * gaussian_field(white.shape[1:], 4, spacing, rng)
+    for place in rng.choice(len(odds), rng.integers(6), p=odds / odds.sum()) if odds.any() else ():
+        centre = np.unravel_index(place, white.shape[1:])
+        steps = np.multiply(spacing, np.exp(rng.normal(0, 0.2, 3)))
+        x, y, z = (
+            ((torch.arange(size) - int(at)) * float(step)) ** 2
+            for size, at, step in zip(white.shape[1:], centre, steps, strict=True)
+        )
+        distance = (x[:, None, None] + y[:, None] + z).sqrt()
+        load = torch.maximum(load, ((rng.uniform(2, 12) - distance * lumps) / rng.uniform(1, 3)).clamp(0, 1))
+    return load
+
+
 def lesions(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
     """How much of each voxel is a lesion, from 0 to 1. They lie in the white matter, and most near the ventricles."""
     shape = tissues.shape[1:]
     near_ventricles = blurred(tissues == BrainTissue.FLUID, 5.0, spacing).mul(8).clamp_max(1)
     risk = gaussian_field(shape, rng.uniform(1.5, 6), spacing, rng) + rng.uniform(0.5, 2.5) * near_ventricles
     load = ((risk - rng.uniform(1.3, 3.0)) * rng.uniform(1.5, 5)).clamp(0, 1)
+    load = torch.maximum(load, _plaques(tissues == BrainTissue.WHITE_MATTER, near_ventricles, spacing, rng))
     deep = blurred(tissues == BrainTissue.WHITE_MATTER, 0.6, spacing)
     return load * deep * (tissues == BrainTissue.WHITE_MATTER)
 

@@ -26,7 +26,8 @@ def draw_levels(rng: np.random.Generator) -> Levels:
     """Those of a T2, a FLAIR, another scanner's T1, or of no real sequence."""
     kind = rng.choice(["T2", "FLAIR", "T1", "any"], p=[0.3, 0.3, 0.2, 0.2])
     if kind == "T2":
-        return Levels(rng.uniform(1.3, 3.0), 1.0, rng.uniform(0.55, 0.88), rng.uniform(1.1, 2.0))
+        fluid = rng.uniform(1.3, 3.0)
+        return Levels(fluid, 1.0, rng.uniform(0.55, 0.88), rng.uniform(1.1, fluid))
     if kind == "FLAIR":
         return Levels(rng.uniform(0.05, 0.45), 1.0, rng.uniform(0.65, 0.93), rng.uniform(1.1, 1.9))
     if kind == "T1":

@@ -14,7 +14,7 @@ from compactseg.training.brain_tissues import BrainTissue
 from compactseg.training.contrasts import Levels
 from compactseg.training.fields import blurred, gaussian_field
 
-_RADII = (7.0, 28.0)  # in mm, and so from 1.4 to 92 ml
+_RADII = (13.0, 28.0)  # in mm, and so from 9 to 92 ml. A smaller one could be a lesion of the white matter
 _FURTHEST_PUSH = 14.0  # in mm
 
 
