@@ -74,8 +74,8 @@ def unwrapped() -> Iterator[None]:
 def _means_no_memory(error: BaseException) -> bool:
     """torch has an error of its own for CUDA, and only a message for a CPU or an Apple GPU."""
     is_torchs = type(error).__name__ == "OutOfMemoryError"
-    on_cpu = isinstance(error, RuntimeError) and re.search("DefaultCPUAllocator|bad_alloc|MPS backend out", str(error))
-    return isinstance(error, MemoryError) or is_torchs or bool(on_cpu)
+    says_so = isinstance(error, RuntimeError) and re.search("DefaultCPUAllocator|bad_alloc|MPS backend out", str(error))
+    return isinstance(error, MemoryError) or is_torchs or bool(says_so)
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:

@@ -22,6 +22,7 @@ from compactseg.errors import InputError
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _UNLIMITED = "\\\\?\\"  # on Windows, a path that begins so may have any length
 _LONG = 120  # characters
+WINDOWS_DEVICE = r"(con|prn|aux|nul|(com|lpt)[\d¹²³])"  # no file there may have such a name
 
 
 def user_path(value: Any, option: str) -> Path:
@@ -43,7 +44,7 @@ def long_path(text: str | os.PathLike[str]) -> Path:
 
 def file_name(name: str) -> str:
     """A case's name as this system's files can have it. On Windows, what it forbids is written as in a URL."""
-    forbidden = r'[<>:"\\|?*\x00-\x1f]|[. ](?=/)|(?<![^/])(?=(con|prn|aux|nul|com\d|lpt\d)[./]).'
+    forbidden = rf'[<>:"\\|?*\x00-\x1f]|[. ](?=/)|(?<![^/])(?={WINDOWS_DEVICE}[./]).'
     return re.sub(forbidden, lambda found: f"%{ord(found[0]):02X}", name, flags=re.I) if os.name == "nt" else name
 
 

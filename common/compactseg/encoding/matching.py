@@ -32,7 +32,8 @@ def ipfp(touching: np.ndarray, near: np.ndarray, soft: np.ndarray, steps: int = 
     for _ in range(steps):
         hard = _nearest_assignment(touching @ soft @ near)
         found.append((agreement(hard, hard), hard.argmax(1)))
-        if abs(agreement(soft, soft) - found[-1][0]) < 1e-3 * agreement(soft, soft):
+        own = agreement(soft, soft)
+        if abs(own - found[-1][0]) < 1e-3 * own:
             break
         step = hard - soft
         curvature = agreement(step, step)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from compactseg.files import WINDOWS_DEVICE
 from compactseg.formats.dicom.rtstruct import rtstruct_bytes
 from compactseg.formats.dicom.writing import dicom_seg_bytes
 from compactseg.formats.nifti import label_map_bytes
@@ -21,7 +22,6 @@ from compactseg.imaging.labels import LabelTable
 from compactseg.imaging.overlaps import LabelMap
 
 Contents = Iterator[bytes | Callable[[Path], None]]  # a function writes a result that is a folder
-_DEVICE_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|(com|lpt)[\d¹²³])(\.|$)", re.IGNORECASE)
 
 
 class ResultFormat(NamedTuple):
@@ -39,7 +39,7 @@ def _mask_endings(table: LabelTable) -> list[str]:
     taken = set()
     for label in table.labels[1:]:
         name = re.sub(r"[^\w.+-]+", "_", label.name).strip("._")[:60]
-        if not name or name.casefold() in taken or _DEVICE_ON_WINDOWS.match(name):
+        if not name or name.casefold() in taken or re.match(rf"{WINDOWS_DEVICE}(\.|$)", name, re.IGNORECASE):
             name = f"{name.replace('.', '_')}_id{label.id}".lstrip("_")
         taken.add(name.casefold())
         endings.append(f"/{name}.nii.gz")

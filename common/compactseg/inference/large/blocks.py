@@ -125,7 +125,7 @@ class Blocks:
         A block that follows the last one in its column goes on with that one's windows.
         """
         planes = self._begun[1] if self._begun[0] == (box[0].start, *box[1:]) else self._planes(box)
-        self._begun = (None, planes)
+        self._begun = (None, iter(()))
         buffer = np.empty((CHUNK, *shape_of(box[1:])), ids.dtype)
         for depth in _spans(self.turn.edges([CHUNK] * 3)[0], box[0]):
             slab = buffer[: depth.stop - depth.start]
@@ -136,8 +136,6 @@ class Blocks:
             yield (depth, *box[1:]), slab
         if box[0].stop < self.inside[0].stop:
             self._begun = ((box[0].stop, *box[1:]), planes)
-        else:
-            self._begun = (None, iter(()))
 
 
 def _spans(edges: list[int], within: slice) -> Iterator[slice]:

@@ -88,13 +88,9 @@ def obstacles(engine: ScanEvaluator) -> Iterator[str]:
             yield "--remove_islands"
 
 
-def as_loaded(engine: ScanEvaluator, scan: list[Volume]) -> LazyImage:
-    return lazy_scan(_steps(engine.dataset.transform)[0].levels(scan))
-
-
 def prepared(engine: ScanEvaluator, scan: list[Volume]) -> LazyImage:
     """The image that the network sees. Making it takes a few passes over the scan."""
-    image = as_loaded(engine, scan)
+    image = lazy_scan(_steps(engine.dataset.transform)[0].levels(scan))
     for step in _steps(engine.dataset.transform):
         if type(step) in _EQUALS:
             image = _EQUALS[type(step)](step, image, scan[0].path)
