@@ -34,7 +34,8 @@ class Progress:
         self.steps = trainer.state.max_epochs * trainer.state.epoch_length
         self.first_step = trainer.state.iteration
         self.started = time.monotonic()
-        self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1)
+        suffix = f".{self.first_step:09d}"  # or a restart within a second would write over the earlier file
+        self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1, filename_suffix=suffix)
         self.bar = progress_bar("Training", self.steps, "step", initial=self.first_step, smoothing=0.02)
         self.losses: list[float] = []
         trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
