@@ -69,3 +69,12 @@ def test_a_structure_that_is_labelled_alone_joins_the_old_classes(trained, tmp_p
 def test_keeping_classes_needs_a_model(dataset, tmp_path):
     with pytest.raises(cs.InputError, match="--finetune_from is needed"):
         cs.train(dataset, tmp_path, keep_classes=True, **UNMOVED)
+
+
+def test_an_id_that_the_table_lacks_is_refused_or_left_to_the_old_model(trained, tmp_path):
+    data = make_dataset(tmp_path / "data", 2, ids=[0, 5, 9], labels={"background": 0, "new": 5})
+    options = {"finetune_from": trained("onehot"), "keep_classes": True, **UNMOVED}
+    with pytest.raises(cs.InputError, match="ids that the label table lacks: 9"):
+        cs.train(data, tmp_path / "refused", **options)
+    tuned = cs.train(data, tmp_path / "out", unknown_labels="background", **options)
+    assert set(cs.Model(tuned).labels) == {*IDS, 5}

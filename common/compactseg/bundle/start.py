@@ -26,7 +26,7 @@ from compactseg.networks.segmenter import Segmenter
 
 logger = logging.getLogger(__name__)
 
-_HANDICAP = 2.0  # of a new class's bias
+_HANDICAP = 2.0  # of the bias of all of a known class's new twins together
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,7 +101,9 @@ class Start:
         nearest = np.take(known, self.survey.adjacency[:, known].argmax(1))
         rows = old[[sources.get(own, sources[other]) for own, other in enumerate(nearest.tolist())]]
         if rows.dim() == 1:
-            rows[[each for each in range(len(rows)) if each not in sources]] -= _HANDICAP
+            new = [each for each in range(len(rows)) if each not in sources]
+            twins = np.bincount(nearest[new])[nearest[new]]
+            rows[new] -= _HANDICAP + torch.from_numpy(np.log(twins)).to(rows)
         return rows
 
 

@@ -54,7 +54,8 @@ class Teacher:
     def _pipeline(self) -> Pipeline:
         return load_pipeline(self.bundle, device=self.device)
 
-    def __call__(self, layout: Layout) -> Layout:
+    def __call__(self, layout: Layout, strict: bool) -> Layout:
+        """Unless it is `strict`, ids that the data's table lacks count as not drawn."""
         if not layout.cases[0].images or self._pipeline.table.combinations:
             raise InputError(f"{layout.root}: --keep_classes needs images, and a model whose structures don't overlap")
         own = layout.table or LabelTable.unnamed(
@@ -62,22 +63,24 @@ class Teacher:
         )
         table, new_ids = _joined(self._pipeline.table, own)
         bar = progress_bar("Labelling", len(layout.cases), "case", layout.cases)
-        cases = processes.on_first_rank(lambda: [self._completed(case, own, new_ids) for case in bar])
+        cases = processes.on_first_rank(lambda: [self._completed(case, own, new_ids, strict) for case in bar])
         modalities = layout.modalities or self._pipeline.modalities
         return replace(layout, cases=cases, table=table, table_is_partial=False, modalities=modalities)
 
-    def _completed(self, case: Case, own: LabelTable, new_ids: dict[int, int]) -> Case:
+    def _completed(self, case: Case, own: LabelTable, new_ids: dict[int, int], strict: bool) -> Case:
         """Its label map lies in the user's cache, so that a run that is resumed has the same."""
-        basis = (__version__, self._pipeline.checksum, named(), own, new_ids, list(map(sha256, case.files())))
+        basis = (__version__, self._pipeline.checksum, named(), own, new_ids, strict, list(map(sha256, case.files())))
         path = cache_folder() / "taught" / f"{checksum_of(basis)[:32]}.nii.gz"
         if not path.exists():
             scan = open_scan(case.images, len(self._pipeline.modalities))
-            drawn = read_case_structures(case, scan[0], own)
-            if unknown := own.unknown(drawn.structures()):
+            drawn = read_case_structures(case, scan[0], own, strict=strict)
+            unknown = own.unknown(drawn.structures())
+            if unknown and strict:
                 raise unknown_ids(case, unknown)
             with held_warnings():
                 taught = self._pipeline({"image": scan})["pred"].numpy()[0]
-            ids = np.where(drawn.flat() > 0, renumbered(drawn.flat(), new_ids), taught)
+            ids = renumbered(drawn.flat(), new_ids | dict.fromkeys(unknown, 0))
+            ids = np.where(ids > 0, ids, taught)
             write_bytes(path, label_map_bytes(ids, scan[0]))
         return replace(case, label=path, annotation=Annotation())
 
