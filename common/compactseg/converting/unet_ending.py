@@ -58,14 +58,15 @@ class UNetEnding(Ending):
         stride, padding = self.geometry
         if in_cpu_fp32(self.features):
             return transposed_convolution(self.features, weight, bias, stride, padding, box)
-        read = []
-        kept = []
+        read: list[Any] = []
+        kept: list[Any] = []
         for span, step, margin, size in zip(box, stride, padding, weight.shape[2:], strict=True):
             first = max(math.ceil((span.start + margin - size + 1) / step), 0)
             read.append(slice(first, (span.stop - 1 + margin) // step + 1))
             kept.append(slice(span.start + margin - first * step, span.stop + margin - first * step))
         transposed = F.conv_transpose3d if weight.dim() == 5 else F.conv_transpose2d
-        return transposed(self.features[..., *read], weight, bias, stride, 0, [step - 1 for step in stride])[..., *kept]
+        whole = transposed(self.features[:, :, *read], weight, bias, stride, 0, [step - 1 for step in stride])
+        return whole[:, :, *kept]
 
     def slab(self, box: Box) -> Tensor:
         """This box of the scores."""
