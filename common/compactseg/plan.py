@@ -46,6 +46,7 @@ class Expected(NamedTuple):
     agreement: float | None = None  # the mean Dice of a scan's and its mirror image's results in validation
     thickest: float | None = None  # the largest side of any scan's voxels, in mm
     cut: float | None = None  # the most that the edge of a scan's content cut through its labels: see `cut_faces`
+    gap: float | None = None  # if the scans were masked to their labels: the mm^3 of the largest gap amid those
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,9 @@ from compactseg.errors import InputError, held_warnings, warn
 from compactseg.files import sha256
 from compactseg.formats.tissues import Tissue, trained_ids
 from compactseg.imaging.edges import cut_faces
+from compactseg.imaging.gaps import largest_gap
 from compactseg.imaging.geometry import Crop, memory_order
+from compactseg.imaging.intensity import class_contrast
 from compactseg.imaging.labels import MAX_CLASSES, LabelTable, distinct_ids, id_list, renumbered
 from compactseg.imaging.overlaps import LabelMap
 from compactseg.imaging.padding import filled_voxels
@@ -130,6 +132,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         "filled_ml": inside * crop.spacing.prod() / 1000,
         "ranges": np.reshape(ranges, (-1, 2)),
         "cut": cut_faces(crop.cut(found.ids), crop.spacing).max(),
+        "gap": largest_gap(crop.cut(found.ids), crop.spacing).volume if inside < 2 * np.count_nonzero(ids) else 0.0,
         "pads": pads,
         "moved": np.array(moved, bool),
         **_by_class(image, crop.cut(trained), crop, known or LabelTable.unnamed([1, *present], source), rules),
@@ -190,18 +193,20 @@ def _by_class(image: np.ndarray, ids: np.ndarray, crop: Crop, table: LabelTable,
     lengths = lengths[owners > 0]
     drawn = np.random.default_rng(0).integers(lengths.sum(), size=rules.samples) if len(starts) else np.zeros(0, int)
     voxels = np.unravel_index(voxels_at(drawn, starts, lengths), classes.shape)
-    samples = [crop.cut(channel).transpose(order)[voxels] for channel in image]
+    samples = np.array([crop.cut(channel).transpose(order)[voxels] for channel in image], np.float32)
+    samples = samples.reshape(len(image), len(drawn))
+    sampled, contrast = class_contrast(samples, classes[voxels])
+    places = np.array(voxels)[np.argsort(order)] * crop.spacing[:, None]
     faces = class_adjacency(classes, len(table)).tocoo()
     all_ids = np.array(table.ids)
     return {
         "ids": all_ids[counts > 0],
         "volumes": counts[counts > 0] * crop.spacing.prod(),
         "faces": np.stack([all_ids[faces.row], all_ids[faces.col], faces.data]),
-        "samples": np.reshape(samples, (len(image), len(drawn))).astype(np.float32),
-        "places": _places(classes[voxels], np.array(voxels)[np.argsort(order)] * crop.spacing[:, None], len(table))[
-            counts > 0
-        ],
-        "sample_ids": all_ids[classes[voxels]].astype(np.uint32),
+        "samples": samples,
+        "places": _places(classes[voxels], places, len(table))[counts > 0],
+        "sampled_ids": all_ids[sampled],
+        "contrast": contrast,
     }
 
 

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from compactseg.imaging.intensity import class_contrast
 from compactseg.imaging.labels import LabelTable, id_list
 
 _FEWEST_CASES = 4
@@ -31,7 +30,7 @@ class Profile(NamedTuple):
     @classmethod
     def of(cls, figures: Mapping[str, Any]) -> Profile:
         samples = figures["samples"]
-        brightness = dict(zip(*class_contrast(samples, figures["sample_ids"]), strict=True))
+        brightness = dict(zip(figures["sampled_ids"], figures["contrast"], strict=True))
         classes = {
             int(figures["ids"][at]): np.array(
                 [figures["volumes"][at], *figures["places"][at], *brightness[figures["ids"][at]]]

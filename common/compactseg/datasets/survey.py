@@ -28,7 +28,7 @@ from compactseg.files import user_path
 from compactseg.formats.tissues import Tissue, read_tissues
 from compactseg.formats.units import assumed
 from compactseg.formats.volumes import open_volume
-from compactseg.imaging.intensity import Window, class_contrast
+from compactseg.imaging.intensity import Window
 from compactseg.imaging.labels import Label, LabelTable, id_list
 from compactseg.imaging.overlaps import with_combinations
 from compactseg.imaging.sides import mirrored_classes
@@ -37,7 +37,7 @@ from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 from compactseg.workers import memory_limit, parallel_map
 
-Teaching = Callable[[Layout], Layout]  # completes the cases' labels
+Teaching = Callable[[Layout, bool], Layout]  # completes the cases' labels, and may refuse unknown ones
 _SAMPLES = 2**20  # foreground intensities kept from the whole data set
 _AIR = -900  # an unnamed modality that falls below this in every scan, and has no huge values, is taken for CT
 BYTES_A_VOXEL = 24  # of memory, for each channel while a case is prepared
@@ -64,6 +64,7 @@ class Survey:
     shapes: np.ndarray  # (cases, 3), of the crop
     lowest: list[float]  # each modality's least value in the scan where that is highest
     cut: float  # the most that the edge of a scan's content cuts through its labels: see `cut_faces`
+    gap: float  # the mm^3 of the largest gap amid the labels of a masked scan
     any_padding: bool  # padding of any constant value can be cut away without losing labels
     volumes: np.ndarray  # of each class inside the crop, in mm^3, summed over the cases
     volume_ranges: np.ndarray  # (classes, 2): the least and the most in one case
@@ -122,7 +123,7 @@ class _Tally:
             self.overlaps.setdefault(frozenset(row[row > 0].tolist()), tuple(row[row > 0].tolist()))
 
     def add_scan(self, figures: dict[str, Any]) -> None:
-        for key in ("spacing", "shape", "ranges", "pads", "moved", "filled_ml", "cut"):
+        for key in ("spacing", "shape", "ranges", "pads", "moved", "filled_ml", "cut", "gap"):
             self.columns[key].append(figures[key])
         self.columns["labelled_ml"].append(figures["volumes"][figures["ids"] > 0].sum() / 1000)
         self.columns["samples"].append(figures["samples"][:, : self.samples].copy())
@@ -132,7 +133,7 @@ class _Tally:
             cases, total, least, most = self.volumes[id_]
             self.volumes[id_] = [cases + 1, total + volume, min(least, volume), max(most, volume)]
         self.faces.update({(first, second): count for first, second, count in figures["faces"].T.tolist()})
-        for id_, means in zip(*class_contrast(figures["samples"], figures["sample_ids"]), strict=True):
+        for id_, means in zip(figures["sampled_ids"], figures["contrast"], strict=True):
             self.contrast[int(id_)] = self.contrast.get(int(id_), 0) + np.append(1, means)
 
 
@@ -179,7 +180,8 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: boo
     layout = read_layout(
         path, labels=options.labels, modalities=modalities, entities=options.entities, fold=options.fold
     )
-    layout = teacher(layout) if teacher and not layout.faults else layout
+    strict = options.unknown_labels == "refuse"
+    layout = teacher(layout, strict) if teacher and not layout.faults else layout
     faults = layout.faults
     tissues = read_tissues(options.tissues) if options.tissues else {}
     if tissues and layout.cases and layout.cases[0].images:
@@ -191,7 +193,6 @@ def _survey(dataset_dir: object, options: DataOptions, seed: int, has_begun: boo
         training = layout.cases
         validation = []
     cases = [*training, *validation]
-    strict = options.unknown_labels == "refuse"
     # A power of two, so that one more case leaves the cache valid.
     samples = max(2 ** (_samples_a_case(len(cases)) - 2).bit_length() // 2, 2**13)
     rules = Rules(layout.channels, layout.table, layout.table_is_partial, strict, samples, tissues)
@@ -322,7 +323,7 @@ def _whole_table(layout: Layout, ids: set[int]) -> LabelTable:
 def _scan_figures(tally: _Tally, modalities: list[str] | None) -> dict[str, Any]:
     columns = {key: np.array(values) for key, values in tally.columns.items() if key != "samples"}
     figures = {"spacings": columns["spacing"], "shapes": columns["shape"], "any_padding": bool(columns["pads"].all())}
-    figures["cut"] = float(columns["cut"].max())
+    figures |= {key: float(columns[key].max()) for key in ("cut", "gap")}
     if not columns["ranges"].size:
         painted = {"modalities": ["any contrast"], "windows": [None], "resampled": [False]}
         return figures | painted | {"lowest": [0.0], "masked_ml": None}

@@ -132,8 +132,8 @@ def normalise(channels: Sequence[np.ndarray], schemes: Sequence[str], windows: S
 
 
 def _ranks(values: np.ndarray) -> np.ndarray:
-    ordered = np.sort(values)
-    return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / 2 / len(values)
+    _, owners, counts = np.unique(values, return_inverse=True, return_counts=True)
+    return (counts.cumsum() - counts / 2)[owners] / len(values)
 
 
 def class_contrast(samples: np.ndarray, ids: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

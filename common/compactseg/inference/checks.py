@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from compactseg.imaging.edges import SIDES, cut_faces
+from compactseg.imaging.gaps import Gap, fitting, largest_gap
 from compactseg.imaging.geometry import Crop
 from compactseg.imaging.intensity import class_contrast
 from compactseg.inference.certainty import Certainty
@@ -17,6 +18,7 @@ _VOLUME = 2  # the same for a structure's volume
 _ODD_STRUCTURES = 1 / 6  # a brain in a wrong orientation has over a fifth, and one in 3 mm slices about a tenth
 _THICKER = 2.4  # by this factor slices may be thicker than the training's, and than the model's own voxels
 _CUT = 0.08  # in the terms of `cut_faces`, on top of twice what the training had: about 2 mm of a brain
+_GAP = 0.003  # of the labelled volume, on top of twice what the training had: together about 6 ml of a brain
 _LESS_STABLE = 0.1  # by so much the agreement with the mirrored scan may fall short of that in validation
 _UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
@@ -100,6 +102,14 @@ def edge_doubts(ids: np.ndarray, spacing: np.ndarray, plan: Plan) -> Iterator[st
     if cut.any():
         sides = " and the ".join(np.array(SIDES)[cut])
         yield f"the edge of its field of view cuts through structures at the {sides}, so their volumes are too small"
+
+
+def odd_gap(image: np.ndarray, classes: np.ndarray, spacing: np.ndarray, plan: Plan) -> Gap | None:
+    """A far larger area that has no label, or is unlike its class, than the labels of masked training scans left."""
+    if plan.expected is None or plan.expected.gap is None:
+        return None
+    gap = largest_gap(fitting(image, classes), spacing)
+    return gap if gap.volume > 2 * plan.expected.gap + _GAP * np.count_nonzero(classes) * spacing.prod() else None
 
 
 def certainty_doubts(sure: Certainty | None, plan: Plan) -> Iterator[str]:

@@ -40,9 +40,7 @@ class Pipeline:
 
     def __call__(self, item: Item, request: MapRequest | None = None) -> Item:
         """The item with "pred": label ids, (1, *shape), on the grid of the scan, and with the maps that are wanted."""
-        prepared = self.preprocessing(item)
-        return_freed_memory()
-        return infer(prepared, self.inferer, self.network, self.postprocessing, request)
+        return infer(self.preprocessing(item), self.inferer, self.network, self.postprocessing, request)
 
 
 def infer(
@@ -54,6 +52,7 @@ def infer(
 ) -> Item:
     maps = ProbabilityMaps(request) if request and (request.names or request.by_sums) else None
     _refuse_steps_on_scores(postprocessing)
+    return_freed_memory()  # that of the preprocessing
     with eval_mode(network):
         if isinstance(inferer, MapInferer):
             labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))

@@ -11,17 +11,21 @@ import torch
 from monai.config import KeysCollection
 from monai.data import MetaTensor
 from monai.transforms import MapTransform
-from nibabel.affines import voxel_sizes
+from nibabel.affines import apply_affine, voxel_sizes
 
 from compactseg.errors import InputError, warn
+from compactseg.imaging.gaps import STEPS
 from compactseg.imaging.geometry import resampling_affine
 from compactseg.imaging.grids import pasted
 from compactseg.imaging.islands import remove_islands
+from compactseg.imaging.volume_units import volume_unit
 from compactseg.inference.certainty import Certainty
-from compactseg.inference.checks import certainty_doubts, edge_doubts, result_doubts
+from compactseg.inference.checks import certainty_doubts, edge_doubts, odd_gap, result_doubts
 from compactseg.inference.inferer import CERTAINTY, SCAN_AFFINE
 from compactseg.inference.probabilities import MAPS
 from compactseg.plan import Plan
+
+DOUBTFUL_PLACE = "doubtful_place"  # its key in an item. It is in RAS millimetres
 
 
 def _ids(labels: torch.Tensor) -> np.ndarray:
@@ -59,7 +63,7 @@ class ReviewLabelsd(MapTransform):
             sure = None if figures is None else Certainty.of(torch.as_tensor(figures).flatten().tolist())
             result["confidence"] = sure and sure.confidence
             if self.plan.expected and isinstance(result.get(self.image_key), MetaTensor):
-                self._check(ids, result[self.image_key], sure)
+                result[DOUBTFUL_PLACE] = self._check(ids, result[self.image_key], sure)
             if self.remove_islands:
                 kept = np.array(self.plan.label_ids, ids.dtype)[remove_islands(self.plan.table.classes(ids))]
                 if maps := result.get(MAPS):
@@ -67,24 +71,37 @@ class ReviewLabelsd(MapTransform):
                 result[key] = MetaTensor(kept.reshape(labels.shape)).copy_meta_from(labels)
         return result
 
-    def _check(self, ids: np.ndarray, image: MetaTensor, sure: Certainty | None) -> None:
+    def _check(self, ids: np.ndarray, image: MetaTensor, sure: Certainty | None) -> np.ndarray | None:
+        """Returns the place of an area that fits no class, if there is one."""
         values = image.as_tensor().cpu().numpy().reshape(-1, *image.shape[-3:])
         table = self.plan.table
+        affine = image.affine.numpy().reshape(4, 4)
         scale = np.divide(ids.shape, values.shape[1:])
-        voxel = abs(np.linalg.det(image.affine.numpy().reshape(4, 4))) / scale.prod()
-        at = [np.arange(0, size, size // 48 + 1) for size in values.shape[1:]]
-        classes = table.classes(
-            ids[np.ix_(*(((each + 0.5) * step).astype(int) for each, step in zip(at, scale, strict=True)))]
-        )
-        samples = np.stack([channel[np.ix_(*at)][classes > 0] for channel in values])
-        spacing = voxel_sizes(image.affine.numpy().reshape(4, 4)) / scale
+        spacing = voxel_sizes(affine) / scale
+        voxel = abs(np.linalg.det(affine)) / scale.prod()
+        step = max(round(max(values.shape[1:]) / STEPS), 1)
+        at = [
+            ((np.arange(0, size, step) + 0.5) * scale[axis]).astype(int) for axis, size in enumerate(values.shape[1:])
+        ]
+        classes = table.classes(ids[np.ix_(*at)])
+        samples = values[:, ::step, ::step, ::step]
         doubts = [
-            *result_doubts(table.voxel_counts(ids) * voxel, samples, classes[classes > 0], self.plan),
+            *result_doubts(table.voxel_counts(ids) * voxel, samples[:, classes > 0], classes[classes > 0], self.plan),
             *edge_doubts(ids, spacing, self.plan),
             *certainty_doubts(sure, self.plan),
         ]
+        place = None
+        if gap := odd_gap(samples, classes.clip(0), step * voxel_sizes(affine), self.plan):
+            place = apply_affine(affine, step * gap.centre)
+            unit = volume_unit(voxel)
+            doubts.append(
+                f"an area of about {unit.of(gap.volume / 1000):.3g} {unit.symbol} fits no class, around "
+                f"{', '.join(f'{each:.3g}' for each in place)} mm in RAS, so the volumes near it are "
+                "uncertain; look for a tumour, a cavity or an artefact"
+            )
         for doubt in doubts:
             warn(f"{image.meta.get('filename_or_obj', self.image_key)}: {doubt}")
+        return place
 
 
 class RestoreLabelsd(MapTransform):

@@ -24,6 +24,7 @@ from compactseg.imaging.volume_units import MILLILITRE, volume_unit
 from compactseg.inference.head_size import HEAD_SIZE
 from compactseg.inference.inferer import CERTAINTY
 from compactseg.inference.pipeline import Item, Pipeline, output_labels
+from compactseg.inference.postprocessing import DOUBTFUL_PLACE
 from compactseg.inference.privacy import without_paths
 from compactseg.inference.probabilities import MAPS, map_request
 from compactseg.inference.provenance import Origin, sidecar
@@ -137,9 +138,8 @@ class ResultWriter:
                 extras[results.extra("totals.csv")] = self._totals_text(summary)
         path = self._wanted(results, "overlay.png", self.options.overlay)
         if path or self.study or isinstance(labels, StoredLabels):  # which could not be drawn later
-            overlay = draw_overlay(
-                labels.preview if isinstance(labels, StoredLabels) else scan, labels.flat(), self.table
-            )
+            shown = labels.preview if isinstance(labels, StoredLabels) else scan
+            overlay = draw_overlay(shown, labels.flat(), self.table, output.get(DOUBTFUL_PLACE))
             summary = summary._replace(picture=_as_text(overlay))
             extras |= {path: overlay.png()} if path else {}
         for name, values in output[MAPS].arrays.items() if output.get(MAPS) else ():

@@ -51,14 +51,14 @@ def slices_figure(pair: Pair, views: Sequence[str] = tuple(VIEWS)) -> bytes:
     with held_warnings():
         grid = pair.grid()
         maps = [each.flat() for each in pair.read(grid, strict=False)]
-    grey, maps, spacing = around_labels(grid, maps, image=bool(pair.case.images))
+    grey, maps, crop = around_labels(grid, maps, image=bool(pair.case.images))
     figure = Figure(figsize=(9, 3.1 * len(views)), layout="constrained")
     for row, view in zip(figure.subplots(len(views), 3, squeeze=False), views, strict=True):
         true, predicted = (_slice(each, view) for each in maps)
         wrong = ((true != predicted) & (true != pair.ignore))[..., None] * np.array([1.0, 0.15, 0.1, 1.0])
         overlays = {"reference": _colours(true), "prediction": _colours(predicted), "errors": wrong}
         for axes, (title, overlay) in zip(row, overlays.items(), strict=True):
-            _panel(axes, grey, overlay, spacing, view)
+            _panel(axes, grey, overlay, crop.spacing, view)
             axes.set_title(f"{title}, {view}", fontsize=10)
     return png(figure)
 

@@ -9,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import numpy as np
+from nibabel.affines import apply_affine
 from PIL import Image, ImageDraw, ImageFont
 from scipy import sparse
 
@@ -59,21 +60,31 @@ class Overlay:
         return _encoded(self.slices.reduce(2), "JPEG", quality=70)
 
 
-def draw_overlay(scan: Volume, ids: np.ndarray, table: LabelTable) -> Overlay:
-    """The subject's left is on the left. Labels without a colour get one that differs from their neighbours' here."""
-    grey, (ids,), spacing = around_labels(scan, [ids], image=True, margin=_MARGIN)
+def draw_overlay(scan: Volume, ids: np.ndarray, table: LabelTable, marked: np.ndarray | None = None) -> Overlay:
+    """The subject's left is on the left. Labels without a colour get one that differs from their neighbours' here.
+
+    A place that is `marked`, in RAS millimetres, gets a slice in each view, and a ring.
+    """
+    grey, (ids,), crop = around_labels(scan, [ids], image=True, margin=_MARGIN)
     labelled = box_of(ids > 0)
+    mark = None
+    if marked is not None:
+        mark = apply_affine(np.linalg.inv(crop.resampled_affine(crop.shape)), marked).clip(0, np.subtract(ids.shape, 1))
     planes = {}
+    rings = {}
     for view, (axis, _) in VIEWS.items():
-        indices = [
-            int(labelled[axis].start + place * (labelled[axis].stop - labelled[axis].start)) for place in _PLACES
-        ]
+        side = labelled[axis]
+        indices = (side.start + np.multiply(_PLACES, side.stop - side.start)).astype(int)
+        if mark is not None:
+            nearest = int(np.abs(indices - mark[axis]).argmin())
+            indices[nearest] = round(mark[axis])
+            rings[view] = {nearest: np.delete((mark + 0.5) / ids.shape, axis)}
         planes[view] = (grey.take(indices, axis), table.classes(ids.take(indices, axis)).clip(0))
     if not has_colours(table):
         adjacency = sum(class_adjacency(classes, len(table)) for _, classes in planes.values())
         table = with_distinct_colours(table, sparse.csr_array(adjacency))
     colours = np.array(table.colours, np.float32)
-    rows = [_row(*planes[view], colours, spacing, view) for view in VIEWS]
+    rows = [_row(*planes[view], colours, crop.spacing, view, rings.get(view, {})) for view in VIEWS]
     slices = Image.new("RGB", (_WIDTH, sum(row.height for row in rows)))
     for number, row in enumerate(rows):
         slices.paste(row, (0, sum(above.height for above in rows[:number])))
@@ -86,7 +97,15 @@ def has_colours(table: LabelTable) -> bool:
     return all(label.colour for label in table.labels[1:])
 
 
-def _row(grey: np.ndarray, classes: np.ndarray, colours: np.ndarray, spacing: np.ndarray, view: str) -> Image.Image:
+def _row(
+    grey: np.ndarray,
+    classes: np.ndarray,
+    colours: np.ndarray,
+    spacing: np.ndarray,
+    view: str,
+    rings: dict[int, np.ndarray],
+) -> Image.Image:
+    """`rings` has the centre of each marked slice's ring, as shares of the slice's sides."""
     axis, sides = VIEWS[view]
     extent = np.delete(spacing * grey.shape, axis)
     cell = _WIDTH // len(_PLACES)
@@ -94,7 +113,11 @@ def _row(grey: np.ndarray, classes: np.ndarray, colours: np.ndarray, spacing: np
     row = Image.new("RGB", (_WIDTH, max(height, 40)))
     for number in range(len(_PLACES)):
         own_grey, own_classes = (np.take(each, number, axis).T[::-1] for each in (grey, classes))
-        row.paste(_tile(own_grey, own_classes, colours, (width, height)), (number * cell + (cell - width) // 2, 0))
+        tile = _tile(own_grey, own_classes, colours, (width, height))
+        if number in rings:
+            across, up = rings[number]
+            ImageDraw.Draw(tile).circle((across * width, (1 - up) * height), cell / 7, outline="yellow", width=5)
+        row.paste(tile, (number * cell + (cell - width) // 2, 0))
     marks = ((10, row.height // 2), (cell - 10, row.height // 2), (cell // 2, 10))
     for side, place in zip(sides, marks, strict=True):
         ImageDraw.Draw(row).text(place, side, "white", _font(16), anchor="mm", stroke_width=2, stroke_fill="black")

@@ -208,4 +208,5 @@ def _expected(survey: Survey, *, has_one_contrast: bool) -> Expected:
         ],
         thickest=None if survey.painted else round(float(survey.spacings.max()), 5),
         cut=round(survey.cut, 4) if is_whole else None,
+        gap=float(f"{survey.gap:.4g}") if is_whole and survey.masked_ml else None,
     )
