@@ -1,7 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-INSTALL := -m pip install --quiet --constraint constraints.txt
+# Python compiles what is used when it is first used, and keeps that for the tests' many processes.
+unexport PYTHONDONTWRITEBYTECODE
+PIP := -m pip install --quiet --no-compile
+INSTALL := $(PIP) --constraint constraints.txt
 SOURCES := setup.cfg setup.py constraints.txt $(wildcard common/compactseg/kernels/native/*)
 SITE := -c "import sysconfig; print(sysconfig.get_path('purelib'))"
 
@@ -31,7 +34,8 @@ lint: $(VENV)/test.installed
 quick: $(VENV)/test.installed
 	$(PYTEST) -m "not slow"
 
-test: lint site .venv-nnunet/installed .venv-tools/installed
+test:
+	$(MAKE) --jobs 2 lint site .venv-nnunet/installed .venv-tools/installed
 	$(PYTEST)
 
 site: $(VENV)/test.installed
@@ -82,5 +86,5 @@ $(VENV)/test.installed: $(SOURCES) | $(BIN)/python
 	$(BIN)/python -m venv $(@D)
 	($(BIN)/python $(SITE); echo '$(CURDIR)/common') > "$$($(@D)/bin/python $(SITE))/borrowed.pth"
 	$(@D)/bin/python $(INSTALL) --requirement $<
-	$(@D)/bin/python -m pip install --quiet --no-deps --requirement $(word 2,$^)
+	$(@D)/bin/python $(PIP) --no-deps --requirement $(word 2,$^)
 	touch $@

@@ -40,6 +40,7 @@ nav:
       - docs/results.md
   - Model cards:
       - bundles/brain_parcellation/docs/README.md
+      - bundles/schaefer_parcellation/docs/README.md
       - bundles/brain_extraction/docs/README.md
   - docs/architecture.md
   - CONTRIBUTING.md

@@ -24,7 +24,9 @@ from benchmarks.meter import WARM, fresh
 from benchmarks.one_atlas import one_atlas
 from benchmarks.other_losses import other_losses
 from benchmarks.paper_step import paper_step
+from benchmarks.parcels import parcel_time, parcels
 from benchmarks.partial_labels import partial_labels
+from benchmarks.patients import own_structure, tumours
 from benchmarks.reading import reading
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
@@ -42,6 +44,8 @@ PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
     **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},
     **{name: [DATA] for name in "partial_labels memory_estimates calibration quality against_nnunet".split()},
+    **{name: [DATA] for name in ("tumours", "own_structure")},
+    **{name: [DATA, HEAD] for name in ("parcels", "parcel_time")},
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs", "accuracy")},
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "overlays": [SHARED / "zoo"],
@@ -262,6 +266,10 @@ BENCHMARKS = {
         calibration,
         quality,
         contrasts,
+        tumours,
+        own_structure,
+        parcels,
+        parcel_time,
         head_sizes,
         one_atlas,
         help_time,
@@ -281,8 +289,9 @@ if __name__ == "__main__":
     parser.add_argument("only", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
     parser.add_argument("--peer-python", required=True, help="a Python that has nnunetv2")
     parser.add_argument("--bundle", default=str(BUNDLES / "brain_parcellation"), help="a trained onehot bundle")
+    parser.add_argument("--schaefer", default="schaefer", help="a trained bundle with the Schaefer model's ids")
     parser.add_argument("--tree", help="the binary_tree that `accuracy` trained on the brains, for `tree_blending`")
-    parser.add_argument("--runs", help="a folder that keeps the trainings of `accuracy` and `against_nnunet`")
+    parser.add_argument("--runs", type=Path, help="a folder that keeps the long trainings and registrations")
     parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
     parser.add_argument("--against", metavar="COMMIT", help="also measure this commit, where a benchmark can")
     arguments = parser.parse_args()

@@ -14,6 +14,7 @@ from compactseg.bundle.loading import load_pipeline
 from compactseg.imaging.grids import onto_grid
 from compactseg.inference.inferer import CERTAINTY
 from tests.helpers import SHARED, save, voxels
+from tests.patients import WHITE_MATTER, lesions_in_flair
 from tests.scored_dice import scored_dice
 
 VALIDATION = "oasis1002"  # the scan that the brain model's training holds out
@@ -122,8 +123,8 @@ def quality(args):
     )
 
 
-def _aligned(labels, fixed):
-    """One result on another's grid, after the rigid motion that best matches the centres of their structures."""
+def _motion(labels, fixed):
+    """The rigid motion that best takes the centres of one result's structures to another's."""
     maps = [np.asarray(each.dataobj) for each in (labels, fixed)]
     ids = np.intersect1d(*map(np.unique, maps))[1:]
     own, wanted = (
@@ -133,17 +134,32 @@ def _aligned(labels, fixed):
     weights = np.sqrt(np.bincount(maps[1].ravel())[ids])
     start, end = (np.average(each, 0, weights) for each in (own, wanted))
     turn = Rotation.align_vectors(wanted - end, own - start, weights)[0].as_matrix()
-    motion = nib.affines.from_matvec(turn, end - turn @ start)
-    return onto_grid(maps[0], motion @ labels.affine, fixed.shape, fixed.affine)
+    return nib.affines.from_matvec(turn, end - turn @ start)
+
+
+def _aligned(array, labels, fixed):
+    """An array on the grid of one result, moved onto another's."""
+    return onto_grid(array, _motion(labels, fixed) @ labels.affine, fixed.shape, fixed.affine)
 
 
 def contrasts(args):
     """On the people who had no part in training or tuning."""
     model = cs.Model(args.bundle)
-    print("\n### Agreement with the T1's result\n\n| person | T2 | FLAIR |\n|---|---|---|")
+    print("\n### Agreement with the T1's result, and the percent of the lesions that count as white matter\n")
+    print("| person | T2 | FLAIR | lesions, ml | in T1 | in T2 | in FLAIR |" + "\n" + "|---" * 7 + "|")
     rows = []
     for t1 in sorted([*SHARED.glob("raw_heads/images/*_T1.nii.gz"), *SHARED.glob("contrasts/raw/*_T1.nii.gz")]):
-        plain, *others = (model.segment(t1.with_name(t1.name.replace("T1", name))) for name in ("T1", *LEVELS))
-        rows.append([100 * scored_dice(np.asarray(plain.dataobj), _aligned(each, plain)) for each in others])
-        print(f"| {t1.name.removesuffix('_T1.nii.gz')} | {rows[-1][0]:.1f} | {rows[-1][1]:.1f} |", flush=True)
-    print("| mean | {:.1f} | {:.1f} |".format(*np.mean(rows, 0)))
+        scans = [t1.with_name(t1.name.replace("T1", name)) for name in ("T1", *LEVELS)]
+        plain, _, flair = results = list(map(model.segment, scans))
+        maps = [np.asarray(each.dataobj) for each in results]
+        row = [100 * scored_dice(maps[0], _aligned(maps[at], results[at], plain)) for at in (1, 2)]
+        spacing = nib.affines.voxel_sizes(flair.affine)
+        lesions = lesions_in_flair(nib.load(scans[2]).get_fdata(), maps[2], spacing)
+        row.append(lesions.sum() * spacing.prod() / 1000)
+        for ids, result in zip(maps, results, strict=True):
+            row.append(100 * np.isin(_aligned(ids, result, flair)[lesions], WHITE_MATTER).sum() / max(lesions.sum(), 1))
+        rows.append(row)
+        print(f"| {t1.name.removesuffix('_T1.nii.gz')} | {' | '.join(f'{each:.1f}' for each in row)} |", flush=True)
+    rows = np.array(rows)
+    overall = [*rows[:, :2].mean(0), rows[:, 2].sum(), *np.average(rows[:, 3:], 0, rows[:, 2])]
+    print(f"| all | {' | '.join(f'{each:.1f}' for each in overall)} |")

@@ -14,8 +14,9 @@ SHOWN = (
     "CITATION.cff",
     "docs/*.md",
     "docs/images/*",
-    "bundles/brain_*/docs/*",
-    "bundles/brain_*/first_stage/docs/*",
+    "bundles/*_extraction/docs/*",
+    "bundles/*_parcellation/docs/*",
+    "bundles/*_parcellation/first_stage/docs/*",
 )
 
 

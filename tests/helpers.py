@@ -4,6 +4,7 @@ import json
 import socket
 import subprocess
 import sys
+import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import compactseg as cs
 from compactseg.bundle.launch import opened
 from compactseg.datasets.survey import survey
 from compactseg.errors import short_message
@@ -200,3 +202,12 @@ def edited(bundle, name):
     config = json.loads(path.read_text())
     yield config
     path.write_text(json.dumps(config))
+
+
+def segmented_with_doubts(scan, model, **options):
+    """The label ids, and the warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", cs.InputWarning)
+        labels = cs.segment(scan, model, **options)
+    doubts = [str(each.message) for each in caught if each.category is cs.InputWarning]
+    return np.asarray(labels.dataobj), "\n".join(doubts)

@@ -4,6 +4,7 @@ import doctest
 import inspect
 import os
 import re
+import shlex
 import shutil
 import sys
 from pathlib import Path
@@ -19,20 +20,23 @@ from tests.datasets.test_atlases import TABLES, make_mouse
 from tests.foreign.test_nnunet import STOCK, prepared, stock_model, variables  # noqa: F401
 from tests.foreign.totalsegmentator_home import make_home
 from tests.foreign.zoo_bundle import make_zoo_bundle, make_zoo_training
+from tests.forks import run_module
 from tests.helpers import BUNDLES, HEAD, ROOT, free_port, make_dataset, shell, tool, voxels
 from tests.microscopy_files import save_zarr
 from tests.model_hub import model_hub
 from tests.safety.balls import ball
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "CHANGELOG.md", *sorted(ROOT.glob("docs/*.md"))]
-CARDS = sorted(BUNDLES.glob("brain_*/docs/README.md"))
+CARDS = sorted(path for kind in ("parcellation", "extraction") for path in BUNDLES.glob(f"*_{kind}/docs/README.md"))
 BRIEF_TRAINERS = ROOT / "tests" / "foreign" / "brief"
 BRIEF = " --epochs 1 --iterations_per_epoch 1 --patch_size 16"
-# A line runs as it is written, in bash. These only shorten it, as the last word on a repeated option counts.
+# A line runs as it is written. These only shorten it, as the last word on a repeated option counts.
 SHORTENED = {
     r"(configs/train\.json(?!')|compactseg train )(?!.*--finetune_from)": BRIEF + " --filters 4,4,4",
     r"--finetune_from": BRIEF,
-    r"--finetune_from bundles/brain": " --patch_size 32 --spacing 3",  # the least for its five levels
+    r"--finetune_from brain": " --patch_size 32 --spacing 3",  # the least for its five levels
+    r"recipes\.brain": BRIEF + " --filters 4,4,4",
+    r"T1\.nii\.gz|segment BIDS": " --mirror_average false",
     r"compactseg compare": BRIEF + " --filters 4,4,4 --bundles onehot",
     r"compactseg crossvalidate": BRIEF + " --filters 4,4,4 --val_fraction 0.5",
     r"nnUNetv2_preprocess": " -np 1",
@@ -63,14 +67,24 @@ export PET_MASTER_ADDR=127.0.0.1 PATH={Path(sys.executable).parent}:$PATH
 """
 
 
-def script(code):
+_PLAIN = re.compile(
+    r"(compactseg|python -m monai\.bundle|python -m recipes\.brain) (?!.*(NNUNET|totalsegm))[^$|;&<>*]*"
+)
+
+
+def run_block(code, env=os.environ):
+    """In bash, unless each line is a command of ours that needs nothing of the shell."""
     lines = [line.split("  # ")[0] for line in code.replace("\\\n", " ").splitlines()]
     lines = [line + "".join(more for pattern, more in SHORTENED.items() if re.search(pattern, line)) for line in lines]
+    if all(map(_PLAIN.fullmatch, lines)):
+        for module, *words in (shlex.split(line.removeprefix("python -m ")) for line in lines):
+            run_module(module, words, env)
+        return
     if "nnUNetv2_train" in code:  # the brief trainer is ours, with fewer steps
         lines.insert(-1, f"nnUNet_extTrainer+=:{BRIEF_TRAINERS}")
     if "plan_nnunet" in code:  # nnU-Net's planner takes this for its number of threads
         lines[0] = f"nnUNet_n_proc_DA=1 {lines[0]}"
-    return PRELUDE + "\n".join(lines)
+    shell(["bash", "-c", PRELUDE + "\n".join(lines)], env=env)
 
 
 @pytest.fixture
@@ -132,7 +146,7 @@ def test_the_examples_run(page, desk, request):
     assert blocks
     with model_hub(desk / "hub") as (to_the_hub, uploaded):
         for language, code in blocks:
-            exec(code, names) if language == "python" else shell(["bash", "-c", script(code)], env=env | to_the_hub)
+            exec(code, names) if language == "python" else run_block(code, env | to_the_hub)
     assert [each for each in OUTCOMES.get(page.name, ()) if not (desk / each).is_file()] == []
     if page.name == "segmenting.md":
         assert (voxels(desk / "RESULTS" / "new_seg.nii.gz") == voxels(desk / "SAME_RESULTS" / "new_seg.nii.gz")).all()
@@ -146,12 +160,13 @@ def test_the_examples_run(page, desk, request):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["untrained", "trained"])
-def test_the_commands_in_a_bundles_own_page_run(kind, desk):
+def test_the_commands_in_a_bundles_own_page_run(kind, desk, monkeypatch):
     bundle = desk / ("TRAINED" if kind == "trained" else "bundles/onehot")
     for name in ("DATA", "SCANS"):
         (bundle / name).symlink_to(desk / name)
     (code,) = re.findall(r"```sh\n(.*?)```", (bundle / "docs" / "README.md").read_text(), re.DOTALL)
-    shell(["bash", "-c", script(code)], cwd=bundle)
+    monkeypatch.chdir(bundle)
+    run_block(code)
 
 
 @pytest.mark.slow
@@ -161,7 +176,8 @@ def test_the_commands_in_a_bundles_own_page_run(kind, desk):
 def test_the_commands_in_a_model_card_run(card, desk):
     (desk / "HEAD_LABELS").symlink_to(make_dataset(desk / "heads", 2, ids=[0, 2, 24, 507]) / "labelsTr")
     for code in re.findall(r"```sh\n(.*?)```", card.read_text(), re.DOTALL):
-        shell(["bash", "-c", script(code)])
+        if "recipes.schaefer" not in code:  # test_recipes.py runs that, with ANTs
+            run_block(code)
 
 
 @pytest.mark.parametrize("page", [*PAGES, *CARDS], ids=lambda page: page.parents[1].name + "/" + page.name)

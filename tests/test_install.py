@@ -47,8 +47,10 @@ def install(programs, target, **keywords):
     shell([programs / "python", "-m", "pip", "install", *ALONE, "--ignore-installed", target], **keywords)
 
 
-@pytest.mark.parametrize("way", ["wheel", "git"])
-def test_an_installed_copy_has_its_kernels_and_with_the_weights_parcellates_a_head(way, source, programs, tmp_path):
+@pytest.mark.parametrize(("way", "model", "least"), [("wheel", "brain", 130), ("git", "schaefer", 1030)])
+def test_an_installed_copy_has_its_kernels_and_with_the_weights_parcellates_a_head(
+    way, model, least, source, programs, tmp_path
+):
     if way == "wheel":
         shell([sys.executable, "-m", "pip", "wheel", *ALONE, "-w", tmp_path, source, source / "weights"])
         (code,) = tmp_path.glob("compactseg-*.whl")
@@ -68,9 +70,9 @@ def test_an_installed_copy_has_its_kernels_and_with_the_weights_parcellates_a_he
     shutil.rmtree(source)
     place, kernels = shell([programs / "python", "-c", KERNELS], cwd=tmp_path).split()
     assert (place.startswith(str(tmp_path / "env")), kernels) == (True, next(iter(libraries())))
-    shell([programs / "compactseg", "segment", "T1.nii.gz"], cwd=tmp_path)
+    shell([programs / "compactseg", "segment", "T1.nii.gz", "--model", model], cwd=tmp_path)
     ids = voxels(tmp_path / "T1_seg.nii.gz")
-    assert len(np.unique(ids)) > 130
+    assert len(np.unique(ids)) > least
     assert 1.2e6 < np.count_nonzero(ids) < 2.1e6
 
 

@@ -54,7 +54,7 @@ class Model:
 
     Args:
         model: the folder of a trained bundle, of nnU-Net's results or of a Model Zoo bundle, a list of our own
-            bundles to average, or a name such as "totalsegmentator:total". The default is the brain model.
+            bundles to average, or a name such as "schaefer" or "totalsegmentator:total". The default is "brain".
         relabel: "freesurfer", the file of a table that gives the structures other ids, or some nodes of an atlas.
         level: the depth in an atlas's tree whose nodes become the labels. The root is 0.
         **options: those of inference that decide the labels, such as `device`, `amp`, `overlap` and `mirror_average`.

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import nibabel as nib
 import numpy as np
 import pytest
 import torch
@@ -15,8 +14,7 @@ from compactseg.bundle.pack import check_bundle
 from compactseg.formats.volumes import open_volume
 from compactseg.imaging.hierarchy import paths
 from compactseg.imaging.sides import mirrored_classes
-from tests.helpers import BUNDLES, SHARED, dice, needs_shared, run, voxels
-from tests.scored_dice import scored_dice
+from tests.helpers import BUNDLES, SHARED, dice, needs_shared, voxels
 
 BRAIN = BUNDLES / "brain_parcellation"
 
@@ -48,22 +46,6 @@ def test_without_its_first_stage_it_warns_of_a_scan_with_its_skull(terminal):
 def test_the_extractor_finds_the_brain_in_a_real_t2():
     scan, mask = (SHARED / "raw_heads" / kind / "ms01_T2.nii.gz" for kind in ("images", "labels"))
     assert dice(np.asarray(cs.segment(scan, BUNDLES / "brain_extraction").dataobj) == 1, voxels(mask) > 0) > 0.92
-
-
-@pytest.mark.slow
-@needs_shared
-def test_a_real_scan_gets_the_same_good_labels_padded_and_in_another_voxel_order(tmp_path):
-    data = SHARED / "miccai2012"
-    scan = nib.load(data / "imagesTr" / "oasis1000_0000.nii.gz")
-    padded = np.pad(np.asarray(scan.dataobj), [(0, 256 - size) for size in scan.shape])
-    nib.save(scan, tmp_path / "plain.nii")
-    nib.save(nib.Nifti1Image(padded, scan.affine).as_reoriented([[0, 1], [2, 1], [1, -1]]), tmp_path / "conformed.nii")
-    out = run(BRAIN, "inference", tmp_path, tmp_path / "out")
-    plain = voxels(out / "plain_seg.nii.gz")
-    back = nib.load(out / "conformed_seg.nii.gz").as_reoriented([[0, 1], [2, -1], [1, 1]])
-    assert back.affine == pytest.approx(scan.affine)
-    assert np.array_equal(np.asarray(back.dataobj)[tuple(map(slice, scan.shape))], plain)
-    assert scored_dice(voxels(data / "labelsTr" / "oasis1000.nii.gz"), plain) > 0.75
 
 
 @pytest.mark.slow

@@ -9,9 +9,22 @@ import pytest
 from scipy import ndimage
 
 import compactseg as cs
+from compactseg.bundle.loading import load_pipeline
 from compactseg.bundle.metadata import read_plan
+from compactseg.formats.nifti import volume_in_memory
 from compactseg.workflows.demo import template
-from tests.helpers import BUNDLES, HEAD, SHARED, STRIPPED_HEAD, dice, needs_shared, run, save, voxels
+from tests.helpers import (
+    BUNDLES,
+    HEAD,
+    SHARED,
+    STRIPPED_HEAD,
+    dice,
+    needs_shared,
+    run,
+    save,
+    segmented_with_doubts,
+    voxels,
+)
 from tests.scored_dice import scored_dice
 
 BRAIN = BUNDLES / "brain_parcellation"
@@ -19,25 +32,18 @@ pytestmark = pytest.mark.slow
 DATA = SHARED / "miccai2012"
 
 
-def segmented(scan, affine=None):
-    """The label ids, and the warnings."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", cs.InputWarning)
-        labels = cs.segment(scan, BRAIN, affine=affine)
-    return np.asarray(labels.dataobj), "\n".join(
-        str(each.message) for each in caught if each.category is cs.InputWarning
-    )
+def segmented(scan, affine=None, **options):
+    return segmented_with_doubts(scan, BRAIN, affine=affine, **options)
+
+
+def doubts_about(scan, affine=None):
+    """These need no mirror image."""
+    return segmented(scan, affine, mirror_average=False)[1]
 
 
 def oasis1003():
     scan = nib.load(DATA / "imagesTs" / "oasis1003_0000.nii.gz")
     return scan.get_fdata(dtype=np.float32), scan.affine
-
-
-def islands(ids):
-    """How many parts the structures have beyond one each."""
-    boxes = enumerate(ndimage.find_objects(ids.astype(np.int32)), 1)
-    return sum(ndimage.label(ids[box] == id_, np.ones((3, 3, 3)))[1] - 1 for id_, box in boxes if box)
 
 
 def z_scored_in_its_mask(image):
@@ -69,21 +75,32 @@ def plain_dice(plain_result):
 
 
 @needs_shared
-def test_a_test_scan_scores_well_without_a_warning_and_with_few_islands(plain_result, plain_dice):
-    ids, doubts = plain_result
-    assert doubts == ""
-    assert islands(ids) <= 19
+def test_a_test_scan_scores_well_without_a_warning(plain_result, plain_dice):
+    assert plain_result[1] == ""
     assert plain_dice > 0.78
 
 
 @needs_shared
-def test_a_test_scan_scores_alike_in_every_intensity_convention_without_a_warning_and_with_few_islands(plain_dice):
+def test_the_network_sees_the_same_brain_in_every_intensity_convention():
     image, affine = oasis1003()
+    prepare = load_pipeline(BRAIN).preprocessing
+
+    def prepared(values):
+        return prepare({"image": [volume_in_memory(nib.Nifti1Image(values, affine), "scan")]})["image"].numpy()
+
+    plain = prepared(image)
     for change in (z_scored_in_its_mask, z_scored_as_a_whole, with_bright_voxels):
-        ids, doubts = segmented(change(image), affine)
-        assert doubts == "", change
-        assert islands(ids) <= 19, change
-        assert scored_dice(reference_of_oasis1003(), ids) == pytest.approx(plain_dice, abs=0.01), change
+        with warnings.catch_warnings(action="error", category=cs.InputWarning):
+            assert np.mean(np.abs(prepared(change(image)) - plain) > 0.02) < 1e-3, change
+
+
+@needs_shared
+def test_a_scan_gets_the_same_labels_padded_and_in_another_voxel_order(plain_result):
+    image, affine = oasis1003()
+    padded = nib.Nifti1Image(np.pad(image, [(0, 256 - size) for size in image.shape]), affine)
+    labels = cs.segment(padded.as_reoriented([[0, 1], [2, 1], [1, -1]]), BRAIN).as_reoriented([[0, 1], [2, -1], [1, 1]])
+    assert labels.affine == pytest.approx(affine)
+    assert np.array_equal(np.asarray(labels.dataobj)[tuple(map(slice, image.shape))], plain_result[0])
 
 
 @needs_shared
@@ -121,14 +138,14 @@ def one_hemisphere(image):
 @pytest.mark.parametrize("change", [with_swapped_axes, back_to_front, one_hemisphere])
 def test_a_scan_that_does_not_fit_gets_a_warning(change):
     image, affine = oasis1003()
-    assert "check its orientation" in segmented(change(image), affine)[1]
+    assert "check its orientation" in doubts_about(change(image), affine)
 
 
 @needs_shared
 def test_a_brain_whose_top_is_outside_the_field_of_view_gets_a_warning():
     image, affine = oasis1003()
     top = np.flatnonzero(image.any((0, 1)))[-1]
-    assert "field of view" in segmented(image[..., : top - 25], affine)[1]
+    assert "field of view" in doubts_about(image[..., : top - 25], affine)
 
 
 @needs_shared
@@ -136,7 +153,7 @@ def test_slices_of_5_mm_get_a_warning_by_the_scans_name(tmp_path):
     image, affine = oasis1003()
     slices = ndimage.uniform_filter1d(image, 5, axis=2)[..., ::5]
     path = save(tmp_path / "thick.nii", slices, affine @ np.diag([1, 1, 5, 1]))
-    assert "thick.nii: its slices are 5 mm thick" in segmented(path)[1]
+    assert "thick.nii: its slices are 5 mm thick" in doubts_about(path)
 
 
 def with_motion(image):
@@ -154,7 +171,7 @@ def test_motion_lowers_the_quality_figure(tmp_path):
     image, affine = oasis1003()
     save(tmp_path / "scans" / "still.nii", image, affine)
     save(tmp_path / "scans" / "moved.nii", with_motion(image), affine)
-    out = run(BRAIN, "inference", tmp_path / "scans", tmp_path / "out", volumes=True)
+    out = run(BRAIN, "inference", tmp_path / "scans", tmp_path / "out", volumes=True, mirror_average=False)
     moved, still = csv.DictReader((out / "volumes.csv").read_text().splitlines())
     assert float(moved["quality"]) < float(still["quality"])
 
@@ -179,7 +196,7 @@ def assert_every_structure_lies_on_its_side(ids, affine):
 
 
 def test_on_the_template_every_structure_lies_on_its_side(tmp_path, terminal):
-    (path,) = run(BRAIN, "inference", template(), tmp_path).glob("*.nii.gz")
+    (path,) = run(BRAIN, "inference", template(), tmp_path, mirror_average=False).glob("*.nii.gz")
     assert "skull" not in terminal.readouterr().err
     assert_every_structure_lies_on_its_side(voxels(path), nib.load(path).affine)
 

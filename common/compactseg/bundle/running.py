@@ -48,7 +48,7 @@ class RunningConfig:
     @classmethod
     def behind(cls, resolved: dict[str, Any]) -> RunningConfig:
         """MONAI hands an expression the values that it has resolved, as `__local_refs`, and not their resolver."""
-        resolvers = (each for each in gc.get_objects() if type(each) is ReferenceResolver)
+        resolvers = (each for age in range(3) for each in gc.get_objects(age) if type(each) is ReferenceResolver)
         return cls(next(each for each in resolvers if each.resolved_content is resolved))
 
     @property

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.errors import InputError, counted, held_warnings, warn
+from compactseg.included import model_path
 from compactseg.options.declaration import OptionGroup, is_expression
 from compactseg.options.device import DeviceOptions
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
@@ -71,9 +72,8 @@ def _evaluate(arguments: Namespace) -> None:
     given = _checked(arguments, ModelOptions, OutputOptions, EvaluationOptions)
     _start_work()
     from compactseg.workflows.evaluate import evaluate
-    from compactseg.workflows.models import brain_model
 
-    evaluate(arguments.data, arguments.output_dir, arguments.model or brain_model(), given)
+    evaluate(arguments.data, arguments.output_dir, model_path("model", arguments.model), given)
 
 
 def _score(arguments: Namespace) -> None:

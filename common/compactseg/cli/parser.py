@@ -16,7 +16,7 @@ from compactseg.version import __version__
 
 _TRAINING = [type(group) for group in TrainingOptions().groups]
 _BUNDLE = "an encoding's name or a bundle's folder; default: onehot"
-_MODEL = "a bundle, several as A,B,C, nnU-Net's results folder, or totalsegmentator:TASK; default: the brain model"
+_MODEL = "brain (the default), schaefer, a bundle, several as A,B,C, nnU-Net's results, or totalsegmentator:TASK"
 _SCORED = "the structures to score: a label table, or ids such as 4,11,23"
 _OVERRIDES = "Any entry of the bundle's config can be set too, as in --loss#batch true."
 _MODEL_OVERRIDES = "Any entry of the bundle's config can be set too, as in --inferer#roi_size 64."
@@ -84,7 +84,7 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
 
     command = add_command("evaluate", "segment a data set's labelled cases, and score them", _MODEL_OVERRIDES)
     command.add("data", type=long_path, help="the data set")
-    command.add("--model", type=long_path, help="a trained bundle; default: the brain model")
+    command.add("--model", default="brain", help="a trained bundle, brain or schaefer; default: brain")
     command.add_output_dir("scores")
     command.add_options(
         EvaluationOptions,

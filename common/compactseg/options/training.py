@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.errors import InputError
+from compactseg.included import model_path
 from compactseg.options.declaration import OptionGroup, option, overrides_among
 from compactseg.options.device import DeviceOptions
 from compactseg.options.entities import entities_option
@@ -65,7 +66,7 @@ class PlanOptions(OptionGroup):
     memory: float | None = option(
         partial(real, least=0.1), "the GiB that a process or a GPU may take; the fastest way that fits is used"
     )
-    finetune_from: Path | None = option(path, "a trained bundle to start from")
+    finetune_from: Path | None = option(model_path, "a trained bundle to start from, or brain or schaefer")
     keep_classes: bool | None = option(switch, "add the data's structures to that bundle's, which labels the rest")
     region_from: Path | None = option(path, "a trained bundle that finds the region to segment")
     region_ids: tuple[int, ...] | None = option(

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import importlib.metadata
-import importlib.util
 import inspect
-import json
 import os
-import shlex
 import shutil
 import tempfile
 import zipfile
@@ -25,37 +21,12 @@ from compactseg.foreign.totalsegmentator import totalsegmentator_pipeline
 from compactseg.foreign.totalsegmentator_tasks import PREFIX
 from compactseg.foreign.zoo import inference_config, zoo_pipeline
 from compactseg.formats.text import read_structured
+from compactseg.included import model_path
 from compactseg.inference.ensembles import ensemble, require_alike
 from compactseg.inference.pipeline import Pipeline
 from compactseg.options.inference import ModelOptions
 
 Source = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None
-
-
-def brain_model() -> Path:
-    """The bundle in the distribution compactseg-brain, or else the one in the checkout that this code runs from."""
-    spec = importlib.util.find_spec("compactseg_brain")
-    installed = [Path(each) for each in spec.submodule_search_locations or ()] if spec else []
-    for folder in (*installed, Path(__file__).parents[3] / "bundles" / "brain_parcellation"):
-        if (folder / "models" / "model.pt").is_file():
-            return folder
-    raise InputError(
-        "the brain model isn't installed. Its weights are CC BY-NC, and so come apart from the code. Name a model "
-        f"with --model, or run: pip install {_weights_source()}"
-    )
-
-
-def _weights_source() -> str:
-    """Beside wherever the code was installed from."""
-    try:
-        origin = json.loads(importlib.metadata.distribution("compactseg").read_text("direct_url.json") or "{}")
-    except importlib.metadata.PackageNotFoundError:
-        origin = {}
-    if "vcs_info" in origin:
-        return shlex.quote(f"git+{origin['url']}@{origin['vcs_info']['commit_id']}#subdirectory=weights")
-    if "dir_info" in origin:
-        return shlex.quote(f"{origin['url']}/weights")
-    return "./weights (in a checkout of compactseg), or the wheel compactseg_brain that came with the code's"
 
 
 def _unpacked(path: Path) -> Path:
@@ -72,13 +43,12 @@ def _unpacked(path: Path) -> Path:
 
 
 def _folders(source: Source) -> list[Path]:
-    if source is None:
-        return [brain_model()]
+    source = "brain" if source is None else source
     if isinstance(source, str | os.PathLike):
         source = [source] if long_path(source).exists() else os.fspath(source).split(",")
     if not isinstance(source, Sequence) or not source or not all(isinstance(s, str | os.PathLike) for s in source):
         raise InputError(f"a model is a folder, or a list of folders; got {type(source).__name__}")
-    folders = [_unpacked(long_path(each)) for each in source]
+    folders = [_unpacked(model_path("model", each)) for each in source]
     for folder in folders:
         if not folder.is_dir():
             raise InputError(f"{folder}: no such folder; a model is a bundle, or a results folder of nnU-Net")

@@ -10,6 +10,7 @@ from compactseg.foreign.trainers.streamed_trainer import nnUNetTrainerStreamed
 
 class Brief:
     def on_train_start(self):
+        torch.set_num_threads(1)  # nnU-Net takes all cores, and its threads then wait for the tests beside it
         self.num_epochs = 1
         self.num_iterations_per_epoch = 25
         self.num_val_iterations_per_epoch = 2
