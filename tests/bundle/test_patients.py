@@ -90,7 +90,7 @@ def centre_of_ms07(contrast):
 @pytest.fixture(scope="module")
 def plain_ids():
     image, affine = centre_of_ms07("T1")
-    return np.asarray(cs.segment(image, BRAIN, affine=affine, mirror_average=False).dataobj)
+    return np.asarray(cs.segment(image, BRAIN, affine=affine, mirror_average=False, amp=False).dataobj)
 
 
 @needs_shared
@@ -102,6 +102,6 @@ def test_most_of_the_painted_lesions_count_as_white_matter(contrast, brightness,
     image, affine = centre_of_ms07(contrast)
     mask = voxels(SHARED / "contrasts" / "lesions" / "ms04.nii.gz")[CENTRE] > 0
     image, lesions = with_lesions(image, plain_ids, mask, brightness)
-    ids = np.asarray(cs.segment(image, BRAIN, affine=affine, mirror_average=False).dataobj)
+    ids = np.asarray(cs.segment(image, BRAIN, affine=affine, mirror_average=False, amp=False).dataobj)
     assert lesions.sum() > 10_000
     assert np.isin(ids[lesions], WHITE_MATTER).mean() >= least

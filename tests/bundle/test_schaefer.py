@@ -53,6 +53,6 @@ def test_on_the_template_its_parcels_lie_where_the_atlas_has_them():
 @pytest.mark.slow
 @pytest.mark.skipif(not HEAD.exists(), reason="Debian's package mricron-data has the head")
 def test_a_head_with_its_skull_gets_every_parcel_and_no_warning():
-    ids, doubts = segmented_with_doubts(HEAD, "schaefer")
+    ids, doubts = segmented_with_doubts(HEAD, "schaefer", amp=False)
     assert doubts == ""
     assert np.setdiff1d(PARCELS, ids).tolist() == []
