@@ -18,10 +18,10 @@ def model_path(option: str, value: object) -> Path:
     """The path that an option gives, or the folder of the included model that it names. A model of the user's wins."""
     path = user_path(value, option)
     is_own = any((path / each).exists() for each in ("configs", "plans.json"))
-    return path if is_own or str(value) not in INCLUDED else _included(str(value))
+    return path if is_own or str(value) not in INCLUDED else included_model(str(value))
 
 
-def _included(name: str) -> Path:
+def included_model(name: str) -> Path:
     """The bundle in the distribution compactseg-brain, or else the one in the checkout that this code runs from."""
     spec = importlib.util.find_spec(f"compactseg_{name}")
     installed = [Path(each) for each in spec.submodule_search_locations or ()] if spec else []

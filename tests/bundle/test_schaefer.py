@@ -11,6 +11,7 @@ from compactseg.bundle.metadata import read_plan
 from compactseg.bundle.pack import check_bundle
 from compactseg.included import model_path
 from compactseg.workflows.demo import template
+from compactseg.workflows.models import own_bundle
 from tests.helpers import BUNDLES, HEAD, ROOT, contents, dice, segmented_with_doubts
 
 SCHAEFER = BUNDLES / "schaefer_parcellation"
@@ -30,6 +31,12 @@ def test_its_name_stands_for_it_unless_a_model_of_the_users_has_that_name(tmp_pa
     assert model_path("model", "schaefer") == SCHAEFER
     (tmp_path / "schaefer" / "configs").mkdir()
     assert model_path("model", "schaefer").resolve() == tmp_path / "schaefer"
+
+
+def test_a_bundle_named_brain_in_the_working_folder_is_not_the_default_model(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "brain" / "configs").mkdir(parents=True)
+    assert own_bundle(None) == BUNDLES / "brain_parcellation"
 
 
 def test_its_tree_goes_from_hemispheres_over_networks_to_parcels():

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from compactseg.errors import InputError, counted, held_warnings, warn
-from compactseg.included import model_path
+from compactseg.included import included_model, model_path
 from compactseg.options.declaration import OptionGroup, is_expression
 from compactseg.options.device import DeviceOptions
 from compactseg.options.inference import EvaluationOptions, LabelMapScoreOptions, ModelOptions, OutputOptions
@@ -73,7 +73,8 @@ def _evaluate(arguments: Namespace) -> None:
     _start_work()
     from compactseg.workflows.evaluate import evaluate
 
-    evaluate(arguments.data, arguments.output_dir, model_path("model", arguments.model), given)
+    bundle = model_path("model", arguments.model) if arguments.model else included_model("brain")
+    evaluate(arguments.data, arguments.output_dir, bundle, given)
 
 
 def _score(arguments: Namespace) -> None:

@@ -84,7 +84,7 @@ def make_parser() -> tuple[argparse.ArgumentParser, dict[str, Command]]:
 
     command = add_command("evaluate", "segment a data set's labelled cases, and score them", _MODEL_OVERRIDES)
     command.add("data", type=long_path, help="the data set")
-    command.add("--model", default="brain", help="a trained bundle, brain or schaefer; default: brain")
+    command.add("--model", help="a trained bundle, brain or schaefer; default: brain")
     command.add_output_dir("scores")
     command.add_options(
         EvaluationOptions,

@@ -21,7 +21,7 @@ from compactseg.foreign.totalsegmentator import totalsegmentator_pipeline
 from compactseg.foreign.totalsegmentator_tasks import PREFIX
 from compactseg.foreign.zoo import inference_config, zoo_pipeline
 from compactseg.formats.text import read_structured
-from compactseg.included import model_path
+from compactseg.included import included_model, model_path
 from compactseg.inference.ensembles import ensemble, require_alike
 from compactseg.inference.pipeline import Pipeline
 from compactseg.options.inference import ModelOptions
@@ -43,7 +43,8 @@ def _unpacked(path: Path) -> Path:
 
 
 def _folders(source: Source) -> list[Path]:
-    source = "brain" if source is None else source
+    if source is None:
+        return [included_model("brain")]
     if isinstance(source, str | os.PathLike):
         source = [source] if long_path(source).exists() else os.fspath(source).split(",")
     if not isinstance(source, Sequence) or not source or not all(isinstance(s, str | os.PathLike) for s in source):
