@@ -121,6 +121,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         ranges = []
     crop = Crop.around(filled, grid.world)
     inside = np.count_nonzero(filled)
+    is_masked = bool(scan) and inside < 2 * np.count_nonzero(ids)
     files = case.files()
     result.figures = {
         "checksums": [sha256(file) for file in files],
@@ -132,7 +133,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         "filled_ml": inside * crop.spacing.prod() / 1000,
         "ranges": np.reshape(ranges, (-1, 2)),
         "cut": cut_faces(crop.cut(found.ids), crop.spacing).max(),
-        "gap": largest_gap(crop.cut(found.ids), crop.spacing).volume if inside < 2 * np.count_nonzero(ids) else 0.0,
+        "gap": largest_gap(crop.cut(found.ids), crop.spacing).volume if is_masked else 0.0,
         "pads": pads,
         "moved": np.array(moved, bool),
         **_by_class(image, crop.cut(trained), crop, known or LabelTable.unnamed([1, *present], source), rules),
