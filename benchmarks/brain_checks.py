@@ -18,6 +18,7 @@ from tests.patients import WHITE_MATTER, lesions_in_flair
 from tests.scored_dice import scored_dice
 
 VALIDATION = "oasis1002"  # the scan that the brain model's training holds out
+RAW_T1S = sorted([*SHARED.glob("raw_heads/images/*_T1.nii.gz"), *SHARED.glob("contrasts/raw/*_T1.nii.gz")])
 TEMPERATURES = (1.0, 1.25, 1.5, 1.75, 2.0, 2.5)
 LEVELS = {"T2": (200, 100, 70), "FLAIR": (20, 100, 80)}  # of fluid, cortex and white matter
 
@@ -123,8 +124,8 @@ def quality(args):
     )
 
 
-def _motion(labels, fixed):
-    """The rigid motion that best takes the centres of one result's structures to another's."""
+def _aligned(labels, fixed):
+    """One result on another's grid, after the rigid motion that best matches the centres of their structures."""
     maps = [np.asarray(each.dataobj) for each in (labels, fixed)]
     ids = np.intersect1d(*map(np.unique, maps))[1:]
     own, wanted = (
@@ -134,12 +135,8 @@ def _motion(labels, fixed):
     weights = np.sqrt(np.bincount(maps[1].ravel())[ids])
     start, end = (np.average(each, 0, weights) for each in (own, wanted))
     turn = Rotation.align_vectors(wanted - end, own - start, weights)[0].as_matrix()
-    return nib.affines.from_matvec(turn, end - turn @ start)
-
-
-def _aligned(array, labels, fixed):
-    """An array on the grid of one result, moved onto another's."""
-    return onto_grid(array, _motion(labels, fixed) @ labels.affine, fixed.shape, fixed.affine)
+    motion = nib.affines.from_matvec(turn, end - turn @ start)
+    return onto_grid(maps[0], motion @ labels.affine, fixed.shape, fixed.affine)
 
 
 def contrasts(args):
@@ -148,16 +145,15 @@ def contrasts(args):
     print("\n### Agreement with the T1's result, and the percent of the lesions that count as white matter\n")
     print("| person | T2 | FLAIR | lesions, ml | in T1 | in T2 | in FLAIR |" + "\n" + "|---" * 7 + "|")
     rows = []
-    for t1 in sorted([*SHARED.glob("raw_heads/images/*_T1.nii.gz"), *SHARED.glob("contrasts/raw/*_T1.nii.gz")]):
+    for t1 in RAW_T1S:
         scans = [t1.with_name(t1.name.replace("T1", name)) for name in ("T1", *LEVELS)]
-        plain, _, flair = results = list(map(model.segment, scans))
-        maps = [np.asarray(each.dataobj) for each in results]
-        row = [100 * scored_dice(maps[0], _aligned(maps[at], results[at], plain)) for at in (1, 2)]
+        plain, t2, flair = results = list(map(model.segment, scans))
+        row = [100 * scored_dice(np.asarray(plain.dataobj), _aligned(each, plain)) for each in (t2, flair)]
         spacing = nib.affines.voxel_sizes(flair.affine)
-        lesions = lesions_in_flair(nib.load(scans[2]).get_fdata(), maps[2], spacing)
+        lesions = lesions_in_flair(nib.load(scans[2]).get_fdata(), np.asarray(flair.dataobj), spacing)
         row.append(lesions.sum() * spacing.prod() / 1000)
-        for ids, result in zip(maps, results, strict=True):
-            row.append(100 * np.isin(_aligned(ids, result, flair)[lesions], WHITE_MATTER).sum() / max(lesions.sum(), 1))
+        for result in results:
+            row.append(100 * np.isin(_aligned(result, flair)[lesions], WHITE_MATTER).sum() / max(lesions.sum(), 1))
         rows.append(row)
         print(f"| {t1.name.removesuffix('_T1.nii.gz')} | {' | '.join(f'{each:.1f}' for each in row)} |", flush=True)
     rows = np.array(rows)

@@ -7,11 +7,13 @@ from pathlib import Path
 import numpy as np
 
 import compactseg as cs
+from benchmarks.brain_checks import RAW_T1S
 from benchmarks.meter import fresh
 from benchmarks.robustness import DATA, RESCANS
 from benchmarks.trainings import whole_command
 from compactseg.evaluation.metrics import score_case
-from tests.helpers import HEAD, ROOT, SHARED, voxels
+from compactseg.workflows.demo import template
+from tests.helpers import HEAD, ROOT, voxels
 
 PARCELS = range(1001, 2001)
 UNSEEN = sorted(path.name.removesuffix(".nii.gz") for path in DATA.glob("labelsTs/*"))
@@ -29,7 +31,7 @@ def by_syn(name, transforms, out):
     """The atlas as SyN carries it, and held to the manual cortex. Returns the seconds for the first."""
     from recipes.parcel_references import ATLAS, Atlas
 
-    atlas = Atlas(ATLAS, None, Path(transforms))
+    atlas = Atlas(ATLAS, template(), Path(transforms))
     start = time.perf_counter()
     alone = atlas.carried(atlas.parcels, _scan(name))
     seconds = time.perf_counter() - start
@@ -65,11 +67,7 @@ def parcels(args):
         print(
             f"| {name} | {scores[0]:.1f} | {scores[1]:.1f} | {np.isin(PARCELS, ways['the model']).sum()} |", flush=True
         )
-    for head in (
-        HEAD,
-        *sorted(SHARED.glob("raw_heads/images/*_T1.nii.gz")),
-        *sorted(SHARED.glob("contrasts/raw/*_T1.*")),
-    ):
+    for head in (HEAD, *RAW_T1S):
         print(f"| {head.name} | | | {np.isin(PARCELS, model.segment(head).dataobj).sum()} |", flush=True)
     print()
     for pair in RESCANS:

@@ -3,37 +3,20 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from pathlib import Path
 
 from recipes.stages import train_stages
 
 _EXTRACTOR = ["--region_from", Path(__file__).parents[1] / "bundles" / "brain_extraction"]
 _REGION = [*_EXTRACTOR, "--region_ids", 1, "--region_margin", 1.5]
-# Each stage's epochs, share of new contrasts and learning rate.
-_WITH_CONTRASTS = [
-    (46, 0.45, 0.0125),
-    (50, 0.25, 0.0125),
-    (40, 0.15, 0.0125),
-    (20, 0.2, 0.0125),
-    (65, 0.15, 0.0125),
-]
-STAGES = [
+_WITH_CONTRASTS = [(46, 0.45), (50, 0.25), (40, 0.15), (20, 0.2), (65, 0.15)]  # epochs, and the share of new contrasts
+STAGES: list[Sequence[object]] = [
     ["--epochs", 40, "--averaging", 300, "--spacing", 1.2, "--val_fraction", 0.07, *_REGION],
-    ["--epochs", 28, "--averaging", 300, "--spacing", 1.0, "--patch_size", 96, "--learning_rate", 0.0125],
+    "--epochs 28 --averaging 300 --spacing 1.0 --patch_size 96 --learning_rate 0.0125 --val_interval 7".split(),
     *(
-        [
-            "--epochs",
-            epochs,
-            "--val_interval",
-            epochs,
-            "--new_contrasts",
-            share,
-            "--learning_rate",
-            rate,
-            "--seed",
-            seed,
-        ]
-        for seed, (epochs, share, rate) in enumerate(_WITH_CONTRASTS, 1)
+        f"--epochs {epochs} --val_interval {epochs} --new_contrasts {share} --learning_rate 0.0125 --seed {at}".split()
+        for at, (epochs, share) in enumerate(_WITH_CONTRASTS, 1)
     ),
 ]
 

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import json
-import tempfile
 from pathlib import Path
 
 import ants
 import nibabel as nib
-import nilearn.datasets
 import numpy as np
 from scipy import ndimage
+
+from compactseg.imaging.sides import mirrored_classes
 
 ATLAS = Path(__file__).with_name("schaefer_atlas.nii.gz")
 LOOKUP = Path(__file__).with_name("schaefer_lookup.txt")  # each parcel's number, name and colour
@@ -31,12 +31,6 @@ SIDES = {"LH": "Left", "RH": "Right"}
 _MIRROR = np.diag([-1, 1, 1, 1])
 
 
-def _icbm152() -> ants.ANTsImage:
-    with tempfile.TemporaryDirectory() as folder:
-        nilearn.datasets.load_mni152_template(1).to_filename(f"{folder}/template.nii")
-        return ants.image_read(f"{folder}/template.nii")
-
-
 class Atlas:
     """Parcels on a template. That is symmetric, so one registration serves a scan and its mirror image.
 
@@ -46,8 +40,8 @@ class Atlas:
         transforms: the folder that keeps each scan's registration.
     """
 
-    def __init__(self, parcels: Path, template: Path | None, transforms: Path) -> None:
-        self.template = ants.image_read(str(template)) if template else _icbm152()
+    def __init__(self, parcels: Path, template: Path, transforms: Path) -> None:
+        self.template = ants.image_read(str(template))
         self.transforms = transforms
         given = ants.image_read(str(parcels))
         self.parcels = ants.resample_image_to_target(given, self.template, "nearestNeighbor").numpy()
@@ -88,11 +82,11 @@ class Atlas:
 
 def _twins(names: dict[int, str]) -> np.ndarray:
     """The id that each id becomes in a mirror."""
-    ids = {name: id_ for id_, name in names.items()}
-    other = {"Left": "Right", "Right": "Left"}
-    twins = np.arange(max(names) + 1)
-    for id_, name in names.items():
-        twins[id_] = ids.get(" ".join(other.get(word, word) for word in name.split()), id_)
+    ids = list(names)
+    partners = mirrored_classes(list(names.values()))
+    assert partners is not None
+    twins = np.arange(max(ids) + 1)
+    twins[ids] = np.take(ids, partners)
     return twins
 
 

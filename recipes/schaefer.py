@@ -8,6 +8,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from compactseg.workflows.demo import template
 from recipes.parcel_references import ATLAS, Atlas, write_data_set
 from recipes.stages import train_stages
 
@@ -20,7 +21,9 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the MICCAI 2012 scans, in nnU-Net's layout")
     parser.add_argument("runs", type=Path, help="gets the references, and a folder for each stage")
     parser.add_argument("--atlas", type=Path, default=ATLAS, help="CBIG's 1,000 parcels, in the order of 7 networks")
-    parser.add_argument("--template", type=Path, help="a symmetric brain in its space; default: ICBM152 2009a")
+    parser.add_argument(
+        "--template", type=Path, default=template(), help="a symmetric brain in its space; default: ICBM152 2009a"
+    )
     arguments, further = parser.parse_known_args()
     atlas = Atlas(arguments.atlas, arguments.template, arguments.runs / "transforms")
     write_data_set(arguments.data, atlas, arguments.runs / "references")
