@@ -64,9 +64,9 @@ def lesions(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator)
     near_ventricles = blurred(tissues == BrainTissue.FLUID, 5.0, spacing).mul(8).clamp_max(1)
     risk = gaussian_field(shape, rng.uniform(1.5, 6), spacing, rng) + rng.uniform(0.5, 2.5) * near_ventricles
     load = ((risk - rng.uniform(1.3, 3.0)) * rng.uniform(1.5, 5)).clamp(0, 1)
-    load = torch.maximum(load, _plaques(tissues == BrainTissue.WHITE_MATTER, near_ventricles, spacing, rng))
-    deep = blurred(tissues == BrainTissue.WHITE_MATTER, 0.6, spacing)
-    return load * deep * (tissues == BrainTissue.WHITE_MATTER)
+    white = tissues == BrainTissue.WHITE_MATTER
+    load = torch.maximum(load, _plaques(white, near_ventricles, spacing, rng))
+    return load * white * blurred(white | (tissues == BrainTissue.FLUID), 0.6, spacing)  # they touch the ventricles
 
 
 def fluid_space(brain: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:

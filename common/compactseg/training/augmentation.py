@@ -40,8 +40,8 @@ def add_bias_field(image: Tensor, darkest: np.ndarray, rng: np.random.Generator)
 
 
 def thicken_slices(image: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
-    """Imitate slices of up to 5 mm along one axis."""
-    axis = int(rng.integers(3))
+    """Imitate slices of up to 5 mm along one axis. Most are axial, as in the clinic."""
+    axis = int(rng.choice(3, p=[0.2, 0.2, 0.6]))
     coarse = list(image.shape[1:])
     coarse[axis] = max(1, round(coarse[axis] * min(1, spacing[axis] / rng.uniform(1.5, 5))))
     return F.interpolate(F.interpolate(image[None], coarse, mode="area"), image.shape[1:], mode="trilinear")[0]

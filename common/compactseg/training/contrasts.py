@@ -24,7 +24,7 @@ class Levels(NamedTuple):
 
 def draw_levels(rng: np.random.Generator) -> Levels:
     """Those of a T2, a FLAIR, another scanner's T1, or of no real sequence."""
-    kind = rng.choice(["T2", "FLAIR", "T1", "any"], p=[0.3, 0.3, 0.2, 0.2])
+    kind = rng.choice(["T2", "FLAIR", "T1", "any"], p=[0.45, 0.3, 0.125, 0.125])
     if kind == "T2":
         fluid = rng.uniform(1.3, 3.0)
         return Levels(fluid, 1.0, rng.uniform(0.55, 0.88), rng.uniform(1.1, fluid))
