@@ -146,3 +146,14 @@ def test_a_device_without_room_for_the_buffer_leaves_it_to_the_host(monkeypatch,
     monkeypatch.setattr(inferer, "blended_blocks", full_at_first)
     assert torch.equal(cs.StreamedInferer(6)(image, network), expected)
     assert "the host holds its buffer" in terminal.readouterr().err
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("width", [3, 6])  # as many features as bits, and more
+def test_a_code_for_labels_without_sides_is_averaged_with_its_mirror_image(width):
+    head = cs.CodeHead(width, cs.BinaryCodebook(8))
+    network = cs.Segmenter(torch.nn.Conv3d(2, width, 3, padding=1), head, cs.HardDecoder(head)).eval()
+    image = torch.randn(1, 2, 5, 4, 3)
+    mean = (network.features(image) + network.features(image.flip(2)).flip(2)) / 2
+    labels = cs.StreamedInferer((5, 4, 3), mirror=list(range(8)))(image, network)
+    assert torch.equal(labels.long(), network.decode(mean))

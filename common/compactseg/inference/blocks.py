@@ -6,6 +6,7 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
+import torch
 from torch import Tensor
 
 from compactseg.imaging.geometry import Box
@@ -47,6 +48,7 @@ def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
     unfinished: dict[tuple[_Span, ...], tuple[Tensor, Tensor]] = {}
     for corner in itertools.product(*spans):
         output = walk.output(corner)
+        finished = []
         following = [each[start] for each, start in zip(next_starts, corner, strict=True)]
         for block in _blocks([each[start] for each, start in zip(spans, corner, strict=True)]):
             here = _box(block, corner)
@@ -58,11 +60,20 @@ def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
             totals.add_(weight[here])
             if all(stop <= start for (_, stop), start in zip(block, following, strict=True)):
                 del unfinished[block]
-                yield _box(block, origin), sums.div_(totals)
-        del output
+                finished.append((_box(block, origin), sums.div_(totals)))
+        del output  # another walk may take its turn now
+        while finished:
+            yield finished.pop(0)
 
 
 def as_blocks(planes: Iterator[Tensor]) -> Iterator[tuple[Box, Tensor]]:
     """Each of a stream of planes as a block, with its box."""
     for index, plane in enumerate(planes):
         yield (slice(index, index + 1), slice(0, plane.shape[0]), slice(0, plane.shape[1])), plane[None]
+
+
+def side_by_side(streams: Sequence[Iterator[tuple[Box, Tensor]]]) -> Iterator[tuple[Box, Tensor]]:
+    """Streams of the same blocks as one, with the channels of all."""
+    for parts in zip(*streams, strict=True):
+        boxes, blocks = zip(*parts, strict=True)
+        yield boxes[0], torch.cat(blocks, 3) if len(blocks) > 1 else blocks[0]

@@ -18,9 +18,9 @@ from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError, warn
 from compactseg.imaging.geometry import Box, resampling_affine, shape_in_voxels_of
-from compactseg.inference.blocks import as_blocks, blended_blocks
+from compactseg.inference.blocks import as_blocks, blended_blocks, side_by_side
 from compactseg.inference.certainty import certainty
-from compactseg.inference.joined import mirrored
+from compactseg.inference.joined import mirrored, parts_of
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import (
     Walk,
@@ -221,15 +221,16 @@ class StreamedInferer(MapInferer):
         target = labels.movedim(axis, 0)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         whole, inner = self.pad(image.to(home), size)
-        walk = Walk(whole, inner, self.windows(whole.shape[1:], size), axis, partial(self.features, model))
+        windows = self.windows(whole.shape[1:], size)
+        walks = [Walk(whole, inner, windows, axis, partial(self.features, part)) for part in parts_of(model)]
         if labels.shape == image.shape[1:]:
-            blocks = blended_blocks(walk)
+            streams = list(map(blended_blocks, walks))
         else:
             nearest = list(self.nearest_axes(meta))
             nearest.insert(0, nearest.pop(axis))
-            planes = resampled_planes(blended_planes(walk), image.shape[1 + axis], target.shape, nearest)
-            blocks = as_blocks(planes)
-        for box, block in blocks:
+            resampled = partial(resampled_planes, size=image.shape[1 + axis], shape=target.shape, nearest=nearest)
+            streams = [as_blocks(resampled(blended_planes(walk))) for walk in walks]
+        for box, block in side_by_side(streams):
             block = block.to(device)
             if maps:
                 rows = block.flatten(0, 2)

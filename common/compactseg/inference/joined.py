@@ -19,9 +19,8 @@ from compactseg.encoding.heads import Head, OneHotHead, has_class_scores
 from compactseg.encoding.likelihoods import log_likelihood
 from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError
-from compactseg.kernels.chunks import in_cpu_fp32
 from compactseg.kernels.devices import own_random_state
-from compactseg.kernels.pages import large_volumes
+from compactseg.kernels.pages import flipped, joined_channels
 from compactseg.networks.segmenter import Segmenter
 
 
@@ -47,9 +46,7 @@ def linear_segmenter(backbone: nn.Module, weight: Tensor, bias: Tensor, label_id
 def _features(member: Member, image: Tensor) -> Tensor:
     total = None
     for axes in member.flips:
-        dims = [2 + axis for axis in axes]
-        output = features_of(member.network(image.flip(dims) if dims else image))
-        output = output.flip(dims) if dims else output
+        output = flipped(features_of(member.network(flipped(image, axes))), axes)
         total = output if total is None else total.float().add_(output)
     assert total is not None
     return total if len(member.flips) == 1 else total.div_(len(member.flips))
@@ -63,10 +60,12 @@ class _MemberOutputs(nn.Module):
         self.networks = nn.ModuleList(member.network for member in members)
         self.members = members
         self.layers = layers
+        self.label_ids = members[0].network.label_ids
 
     def forward(self, image: Tensor) -> Tensor:
         if self.layers is None:
-            return _features(self.members[0], image) if len(self.members) == 1 else self._concatenated(image)
+            parts = [_features(member, image) for member in self.members]
+            return parts[0] if len(parts) == 1 else joined_channels(parts)
         total: Any = 0
         for member, layer in zip(self.members, self.layers, strict=True):
             features = _features(member, image).movedim(1, -1).float()
@@ -74,21 +73,16 @@ class _MemberOutputs(nn.Module):
                 total += features @ layer.T
         return total.movedim(-1, 1)
 
-    def _concatenated(self, image: Tensor) -> Tensor:
-        """Each member's features go straight to their place, so that only one member's exist beside the result."""
-        if torch.is_grad_enabled() or not in_cpu_fp32(image):
-            return torch.cat([_features(member, image) for member in self.members], 1)
-        widths = [member.network.head.out_channels for member in self.members]
-        result = large_volumes(image, len(image), sum(widths), *image.shape[2:])
-        for member, place in zip(self.members, result.split(widths, 1), strict=True):
-            if list(map(tuple, member.flips)) == [(0,)]:
-                flipped = features_of(member.network(image.flip(2)))
-                for plane, values in zip(place.unbind(2), flipped.unbind(2)[::-1], strict=True):
-                    plane.copy_(values)
-                del values, flipped
-            else:
-                place.copy_(_features(member, image))
-        return result
+
+class _Averaged(Segmenter):
+    """Its members have applied their heads already."""
+
+    def __init__(self, members: Sequence[Member], decoder: Decoder) -> None:
+        super().__init__(_MemberOutputs(members), decoder.head, decoder)
+        self.label_ids = members[0].network.label_ids
+
+    def features(self, image: Tensor) -> Tensor:
+        return self.backbone(image)
 
 
 class _Vote(Decoder):
@@ -123,27 +117,17 @@ class _Vote(Decoder):
         return each.logsumexp(0) - math.log(len(each))
 
 
-class _Features(Head):
-    def forward(self, features: Tensor) -> Tensor:
-        return features
-
-
 def joined(members: Sequence[Member]) -> Segmenter:
     """A network whose scores are the mean of the members' scores."""
     ids = members[0].network.label_ids
     heads = [member.network.head for member in members]
     if len(members) == 1 and members[0].classes is None and isinstance(members[0].network, Segmenter):
-        network = Segmenter(_MemberOutputs(members), heads[0], members[0].network.decoder)
-        network.label_ids = ids
-        return network.eval()
+        return _Averaged(members, members[0].network.decoder).eval()
     if not all(map(has_class_scores, heads)):
         if any(isinstance(head, torch.jit.ScriptModule) for head in heads):
             raise InputError("a scripted network without class scores can't be averaged; use models/model.pt")
         width = sum(head.out_channels for head in heads)
-        head = _Features(width, width, OneHotCodebook(len(ids)))
-        network = Segmenter(_MemberOutputs(members), head, _Vote(head, members))
-        network.label_ids = ids
-        return network.eval()
+        return _Averaged(members, _Vote(Head(width, width, OneHotCodebook(len(ids))), members)).eval()
     rows: list[Any] = [list(member.classes) if member.classes else slice(None) for member in members]
     layers = [
         [each[own].detach() / len(heads) for each in h.class_scorer()] for h, own in zip(heads, rows, strict=True)
@@ -169,12 +153,19 @@ def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
     return joined([member for each in networks for member in (Member(each), Member(each, [(0,)], partners))])
 
 
+def parts_of(network: Any) -> list[Any]:
+    """The networks whose narrow outputs lie side by side in this one's. They take turns, to share their memory."""
+    backbone = getattr(network, "backbone", None)
+    is_joined = isinstance(backbone, _MemberOutputs) and backbone.layers is None
+    return [_MemberOutputs([member]) for member in backbone.members] if is_joined else [network]
+
+
 def mirror_opinions(network: Any, rows: Tensor) -> tuple[Tensor, Tensor] | None:
     """The classes that the image and its mirror image give alone, if the rows of `mirrored` keep the two apart."""
     backbone = network.backbone
     if not isinstance(backbone, _MemberOutputs) or backbone.layers is not None or not backbone.members[-1].classes:
         return None
     parts = rows.split([member.network.head.out_channels for member in backbone.members], 1)
-    plain, flipped = backbone.members[:2]
-    partners = torch.tensor(flipped.classes, device=rows.device).argsort()
-    return plain.network.decoder(parts[0]), partners[flipped.network.decoder(parts[1])]
+    plain, mirror = backbone.members[:2]
+    partners = torch.tensor(mirror.classes, device=rows.device).argsort()
+    return plain.network.decoder(parts[0]), partners[mirror.network.decoder(parts[1])]

@@ -5,7 +5,7 @@ import math
 import mmap
 import weakref
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 
@@ -84,4 +84,16 @@ def joined_channels(parts: list[Tensor]) -> Tensor:
     channels = sum(part.shape[1] for part in parts)
     result = large_volumes(parts[0], len(parts[0]), channels, *parts[0].shape[2:])
     torch.cat([part.movedim(1, 4) for part in parts], 4, out=result.movedim(1, 4))
+    return result
+
+
+def flipped(volumes: Tensor, axes: Sequence[int]) -> Tensor:
+    """Along these axes of space. On a CPU, volumes that need no gradient go into memory that is used again."""
+    if not axes:
+        return volumes
+    if torch.is_grad_enabled() or len(axes) > 1 or not in_cpu_fp32(volumes):
+        return volumes.flip([2 + axis for axis in axes])
+    result = large_volumes(volumes, *volumes.shape)
+    backwards = torch.arange(volumes.shape[2 + axes[0]]).flip(0)
+    torch.index_select(volumes.movedim(1, 4), 1 + axes[0], backwards, out=result.movedim(1, 4))
     return result
