@@ -56,7 +56,7 @@ def test_the_check_of_a_card_is_rehearsed(tmp_path):
     assert set(figures) == set(PARTS)
     assert all("rehearsal" in each["card"] for each in figures.values())
     assert figures["loss"]["5 classes, triton"]["kernels"] == "triton"
-    assert set(figures["step"]["nnU-Net compiled"]["over_ours"]) == {"plain", "lean", "leanest"}
+    assert set(figures["step"]["nnU-Net compiled"]["over_ours"]) == {"plain", "lean", "leanest", "compiled"}
     assert figures["segmenting"]["against the CPU"]["agreement"] == 1
 
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 # The seconds that each part may take on a card. Together they stay under ten minutes.
-PARTS = {"properties": 100, "loss": 130, "step": 170, "profile": 30, "training": 100, "segmenting": 60}
+PARTS = {"properties": 90, "loss": 120, "step": 220, "profile": 25, "training": 90, "segmenting": 50}
 _REHEARSAL_SECONDS = 600
 
 

@@ -65,8 +65,11 @@ class Bench:
         """Inside the block the Triton kernels run, whatever their trial says."""
         return forced(Cuda())
 
-    def compiled(self, function: Any) -> Any:
+    def compiler(self) -> Any:
         """A rehearsal traces the graphs too, and spares itself the minutes of compiling them."""
+        return torch.compiler.set_stance(force_backend="aot_eager" if self.is_rehearsal else None)
+
+    def compiled(self, function: Any) -> Any:
         return torch.compile(function, dynamic=False, backend="aot_eager" if self.is_rehearsal else "inductor")
 
     def wait(self) -> None:

@@ -15,7 +15,7 @@ from compactseg.kernels.devices import tuned
 from compactseg.training.memory import Way
 from compactseg.training.trainer import Trainer
 
-Step = Callable[[], object]
+Step = Callable[[], Any]
 WAYS = {"plain": Way(), "lean": Way(one_at_a_time=True, lean=True), "leanest": Way(True, True, True)}
 
 
@@ -41,8 +41,9 @@ def _sgd(network: nn.Module) -> torch.optim.Optimizer:
     return torch.optim.SGD(network.parameters(), 0.01, momentum=0.99, nesterov=True, weight_decay=3e-5)
 
 
-def our_step(bench: Bench, problem: Problem, way: Way) -> Step:
+def our_step(bench: Bench, problem: Problem, way: Way, *, compile: bool = False) -> Step:
     """The trainer's own step."""
+    torch.manual_seed(0)
     filters = problem.filters
     backbone = cs.FeatureUNet(4, filters=filters, strides=problem.strides, kernels=[[3] * 3] * len(filters))
     head = cs.OneHotHead(filters[0], cs.OneHotCodebook(problem.classes))
@@ -51,13 +52,15 @@ def our_step(bench: Bench, problem: Problem, way: Way) -> Step:
     trainer = Trainer(
         device=bench.device,
         max_epochs=1,
-        epoch_length=1,
+        epoch_length=1000,
         train_data_loader=[batch],
         network=network,
         optimizer=_sgd(network),
         loss_function=cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(head), network.coarse_heads),
         way=way,
+        compile=compile,
     )
+    trainer.state.iteration = 1  # within an epoch, at whose end it would wait for the card
     return lambda: trainer._iteration(trainer, batch)
 
 
@@ -100,15 +103,20 @@ def nnunet_step(bench: Bench, problem: Problem) -> Step:
     return step
 
 
+def _measured(bench: Bench, step: Step) -> dict[str, float]:
+    return bench.measure(step, 5) | {"loss": float(step()[0]["loss"])}
+
+
 def run(bench: Bench) -> None:
     problem = Problem.of(bench)
     seconds = {}
     with tuned(bench.device):
-        for name, way in WAYS.items():
-            with bench.attempt(name):
-                found = bench.measure(our_step(bench, problem, way), 5)
+        for name, way in (WAYS | {"compiled": Way()}).items():
+            with bench.attempt(name), bench.compiler():
+                found = _measured(bench, our_step(bench, problem, way, compile=name == "compiled"))
                 seconds[name] = found["seconds"]
                 bench.note(name, **found)
+                assert abs(found["loss"] / bench.figures["plain"]["loss"] - 1) < 0.02, "it trains to another loss"
             gc.collect()
         found = bench.measure(nnunet_step(bench, problem), 5)
     bench.note("nnU-Net compiled", **found, over_ours={name: found["seconds"] / each for name, each in seconds.items()})

@@ -9,6 +9,7 @@ import pytest
 import torch
 import torchgen
 import yaml
+from ignite.engine import Events
 from monai.bundle import ConfigParser
 from monai.losses import DeepSupervisionLoss, DiceCELoss
 from monai.networks.nets import DynUNet
@@ -76,17 +77,27 @@ def parts(name, dataset, **options):
 
 @pytest.mark.parametrize("preset", ["fast", "nnunet"])
 @pytest.mark.parametrize("name", ENCODINGS)
-def test_a_step_waits_once_and_inference_stays_on_the_device(name, preset, dataset):
+def test_a_step_waits_only_at_the_end_of_an_epoch_and_inference_stays_on_the_device(name, preset, dataset):
     part = parts(name, dataset, preset=preset)
     engine = part("train::trainer")
     network = part("network_def")
     batch = {"image": torch.zeros(2, 1, 32, 32, 32), "label": torch.zeros(2, 1, 32, 32, 32, dtype=torch.int32)}
-    with StandIn() as device:
-        engine._iteration(engine, batch)
-    assert len(device.waits) == 1
+    for step, waits in ((1, 0), (engine.state.epoch_length, 1)):
+        engine.state.iteration = step
+        with StandIn() as device:
+            engine._iteration(engine, batch)
+        assert len(device.waits) == waits
+    assert list(engine.new_losses) == [1, engine.state.epoch_length]
     with StandIn():
         labels = cs.StreamedInferer(32)(torch.zeros(1, 1, 32, 32, 32), network.eval(), (2, 5, 5))
     assert labels.is_cpu
+
+
+def test_a_loss_that_is_not_finite_is_named_by_its_step_when_it_is_read(dataset):
+    engine = parts("onehot", dataset, preset="fast")("train::trainer")
+    engine._unread = {7: torch.tensor(1.0), 8: torch.tensor(torch.inf), 9: torch.tensor(torch.nan)}
+    with pytest.raises(cs.InputError, match="not finite at step 8"):
+        engine.fire_event(Events.TERMINATE)
 
 
 @functools.cache

@@ -17,16 +17,8 @@ PLANNED_IDS = ("_meta_", "bundle_root", "device", "config", "recipe", "survey", 
 # What belongs to one machine, and so stays out of a trained bundle.
 LOCAL_OPTIONS = (
     *("dataset_dir", "output_dir", "labels", "split", "codebook_file", "finetune_from", "workers", "kernels"),
-    *(
-        "cache_dir",
-        "tissues",
-        "entities",
-        "region_from",
-        "region_ids",
-        "region_margin",
-        "keep_classes",
-        *UnitOptions.defaults(),
-    ),
+    *("compile", "cache_dir", "tissues", "entities", "region_from", "region_ids", "region_margin", "keep_classes"),
+    *UnitOptions.defaults(),
 )
 # A trained bundle's inference gets the values that its training validated with.
 VALIDATED_OPTIONS = {"overlap": 0.5, "mirror_average": False, "remove_islands": False}
@@ -144,7 +136,7 @@ def _train_section() -> Config:
         "key_metric": None,
         "trainer": _wired(
             "Trainer",
-            *("device", "network", "optimizer", "amp"),
+            *("device", "network", "optimizer", "amp", "compile"),
             max_epochs="@epochs",
             epoch_length="@iterations_per_epoch",
             train_data_loader="@train#dataloader",

@@ -1,15 +1,18 @@
 """Layers with torch's weights and results, which run on the back ends' kernels where those are faster."""
 
-from typing import Any
+import copy
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from compactseg.kernels.back_end import NORM_EPSILON
-from compactseg.kernels.chunks import in_cpu_fp32, is_eager
+from compactseg.kernels.chunks import in_cpu_fp32, is_eager, precise
 from compactseg.kernels.convolutions import block_upsampling, convolution
 from compactseg.kernels.norms import dense_leaky_norm, leaky_norm
+
+Network = TypeVar("Network", bound=nn.Module)
 
 
 class Conv3d(nn.Conv3d):
@@ -50,7 +53,16 @@ class LeakyInstanceNorm(nn.Module):
         if not torch.jit.is_scripting():
             if x.is_cpu and is_eager():
                 return self._on_cpu(x)
+            if torch.compiler.is_compiling() and is_eager():
+                return self._for_compiler(x)
         return F.leaky_relu_(F.instance_norm(x, weight=self.weight, bias=self.bias), self.slope)
+
+    def _for_compiler(self, x: Tensor) -> Tensor:
+        """It is fused, and stays channels last, as tensor cores want it. torch's own norm would copy it out of that."""
+        values = precise(x).movedim(1, 4)
+        variance, mean = torch.var_mean(values, (1, 2, 3), correction=0, keepdim=True)
+        normalised = (values - mean) * (variance + NORM_EPSILON).rsqrt() * self.weight + self.bias
+        return F.leaky_relu(normalised, self.slope).to(x.dtype).contiguous().movedim(4, 1)
 
     def _on_cpu(self, x: Tensor) -> Tensor:
         normalise = leaky_norm if in_cpu_fp32(x) else dense_leaky_norm
@@ -92,3 +104,11 @@ def use_fast_layers(network: nn.Module) -> None:
     for name, layer in list(network.named_modules(remove_duplicate=False)):  # a layer may have several names
         if name and layer in twins:
             network.set_submodule(name, twins[layer])
+
+
+def twin_of(network: Network) -> Network:
+    """A module with the same parts and parameters, in which a part can be replaced without changing this one."""
+    twin = copy.copy(network)
+    for name, value in vars(network).items():  # a copy would share the tables of its modules and hooks
+        vars(twin)[name] = copy.copy(value) if isinstance(value, dict | set) else value
+    return twin

@@ -115,6 +115,7 @@ class EncodingOptions(OptionGroup):
 class MachineOptions(DeviceOptions):
     """Where a training runs."""
 
+    compile: bool | None = option(switch, "run the backbone under torch.compile; by default in a long run on a GPU")
     workers: int | None = option(_natural, "the processes that make patches")
     cache_dir: Path | None = option(path, "a folder for the preprocessed cases, which trainings can share")
 

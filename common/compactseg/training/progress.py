@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 from ignite.engine import Events
 from tensorboardX import SummaryWriter
 from tensorboardX.proto.event_pb2 import Event
@@ -32,24 +33,29 @@ class Progress:
     def __init__(self, trainer: Trainer, log_dir: Path) -> None:
         self.trainer = trainer
         self.steps = trainer.state.max_epochs * trainer.state.epoch_length
-        self.first_step = trainer.state.iteration
-        self.started = time.monotonic()
-        suffix = f".{self.first_step:09d}"  # or a restart within a second would write over the earlier file
-        self.curves = SummaryWriter(str(log_dir), purge_step=self.first_step + 1, filename_suffix=suffix)
-        self.bar = progress_bar("Training", self.steps, "step", initial=self.first_step, smoothing=0.02)
+        first_step = trainer.state.iteration
+        self.readings: list[tuple[int, float]] = []  # the step and the time of the first two
+        suffix = f".{first_step:09d}"  # or a restart within a second would write over the earlier file
+        self.curves = SummaryWriter(str(log_dir), purge_step=first_step + 1, filename_suffix=suffix)
+        self.bar = progress_bar("Training", self.steps, "step", initial=first_step, smoothing=0.02)
         self.losses: list[float] = []
         trainer.add_event_handler(Events.ITERATION_COMPLETED, self._step_done)
 
     def _step_done(self) -> None:
-        step = self.trainer.state.iteration
-        loss = float(self.trainer.state.output[0]["loss"])
-        self.losses.append(loss)
-        self.curves.add_scalar("train/loss", loss, step)
-        self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
+        for step, loss in self.trainer.new_losses.items():
+            self.losses.append(loss)
+            self.curves.add_scalar("train/loss", loss, step)
+            self.bar.set_postfix(loss=f"{loss:.3f}", refresh=False)
         self.bar.update()
-        seconds = (time.monotonic() - self.started) * (self.steps - self.first_step)
-        if step == self.first_step + 1 and seconds > _LONG:
-            logger.info("By its first step, this training will take about %s.", duration(seconds))
+        if self.trainer.new_losses and len(self.readings) < 2:
+            self._foretell()
+
+    def _foretell(self) -> None:
+        """The first steps are slow, as libraries warm up and compile, so the time counts from the first reading."""
+        self.readings.append((self.trainer.state.iteration, time.monotonic()))
+        steps, seconds = np.ptp(self.readings, 0)
+        if steps and (left := seconds / steps * (self.steps - self.trainer.state.iteration)) > _LONG:
+            logger.info("By its first steps, this training will take about %s.", duration(left))
 
     def epoch_done(self, title: str, score: float | None) -> None:
         state = self.trainer.state

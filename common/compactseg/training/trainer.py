@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import torch
+from ignite.engine import Events
 from monai.engines import IterationEvents, SupervisedTrainer
 from monai.inferers import Inferer
 from torch import nn
@@ -19,16 +22,22 @@ from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.networks.segmenter import Segmenter
 from compactseg.processes import world_size
+from compactseg.training.compiling import Compiled, compiling_pays_off
 from compactseg.training.memory import Way
 
 MAX_GRADIENT_NORM = 12.0
+_STEPS_A_WAIT = 25
 
 
 class Trainer(SupervisedTrainer):
     """MONAI's trainer with what the recipe adds: mixed precision on any device, and clipped, finite gradients.
 
-    A step waits for the device once, to read the loss. In fp16 the loss scaler waits once more. The output has a
-    "pred" and a "label" only if there is a postprocessing or a metric to take them. `way` says how a step saves memory.
+    A step doesn't wait for the device, except for the loss scaler of fp16. The losses are read every few steps, and at
+    the end of each epoch. The output has a "pred" and a "label" only if there is a postprocessing or a metric to take
+    them. `way` says how a step saves memory. By default, `compile` holds for a long run on a GPU that isn't lean.
+
+    Attributes:
+        new_losses: those that were read in the last step, by their steps' numbers.
     """
 
     def __init__(
@@ -48,6 +57,7 @@ class Trainer(SupervisedTrainer):
         train_handlers: Sequence[Any] | None = None,
         amp: bool = True,
         way: Way | None = None,
+        compile: bool | None = None,
     ) -> None:
         target = checked_device(device)
         way = way or Way()
@@ -61,6 +71,11 @@ class Trainer(SupervisedTrainer):
         place(network, target)
         if way.lean and (way.recompute or unet_layers(network.backbone)):  # checkpoints would only cost time
             network = lean(network, recompute=way.recompute)
+        if compile is None:
+            steps = max_epochs * epoch_length
+            compile = not way.lean and compiling_pays_off(network, target, precision(target, amp), steps)
+        self.compiled = Compiled(network) if compile else None
+        network = self.compiled.network if self.compiled else network
         super().__init__(
             target,
             max_epochs,
@@ -82,10 +97,14 @@ class Trainer(SupervisedTrainer):
             if isinstance(part, HeadLoss):
                 part.checks_target = False  # the patches hold classes, and nothing else
         self.logger.disabled = True  # the progress bar and the final message say it all
+        self.new_losses: dict[int, float] = {}
+        self._unread: dict[int, torch.Tensor] = {}
+        self.add_event_handler(Events.TERMINATE | Events.TERMINATE_SINGLE_EPOCH, lambda *_, **__: self._read_losses())
 
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
+        step = partial(self._step, engine, batchdata)
         try:
-            return self._step(engine, batchdata)
+            return self.compiled.run(step) if self.compiled else step()
         except (RuntimeError, MemoryError) as error:
             if not is_out_of_memory(error):
                 raise
@@ -138,14 +157,23 @@ class Trainer(SupervisedTrainer):
         scaler.unscale_(self.optimizer)
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRADIENT_NORM)
         # In fp16 a gradient that overflows is no fault: the scaler skips that step, and lowers its scale.
-        value = (loss.detach() + (0 if scaler.is_enabled() else 0 * norm)).cpu()
-        if not value.isfinite():
-            raise InputError(
-                f"the loss or its gradient is not finite at step {engine.state.iteration}. The checkpoints so far are "
-                "kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
-            )
+        step = engine.state.iteration
+        self._unread[step] = loss.detach() + (0 if scaler.is_enabled() else 0 * norm)
+        self.new_losses = {}
+        if device.type == "cpu" or len(self._unread) == _STEPS_A_WAIT or step % engine.state.epoch_length == 0:
+            self._read_losses()
         scaler.step(self.optimizer)
         scaler.update()
-        (engine.state.output if self.shows_predictions else engine.state.output[0])["loss"] = value
         engine.fire_event(IterationEvents.MODEL_COMPLETED)
         return engine.state.output
+
+    def _read_losses(self) -> None:
+        """No checkpoint is written between two readings, so none gets the weights of a step that was not finite."""
+        values = torch.stack(list(self._unread.values())).cpu().tolist() if self._unread else []
+        self.new_losses = dict(zip(self._unread, values, strict=True))
+        self._unread.clear()
+        if failed := [step for step, value in self.new_losses.items() if not math.isfinite(value)]:
+            raise InputError(
+                f"the loss or its gradient is not finite at step {failed[0]}. The checkpoints so far are "
+                "kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
+            )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from contextlib import suppress
 from typing import Any
 
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from compactseg.errors import InputError
 from compactseg.networks.cutting import Trunk
+from compactseg.networks.layers import twin_of
 from compactseg.networks.lean.checkpointing import with_checkpoints
 from compactseg.networks.lean.layers import UNetLayers, Unusual, nnunet_layers
 from compactseg.networks.lean.passes import unet_features
@@ -62,9 +62,7 @@ def lean(network: Segmenter, *, recompute: bool = True) -> Segmenter:
     """
     if not isinstance(network, Segmenter):
         raise InputError(f"lean takes a Segmenter, such as `streamed` makes of a network; got {type(network).__name__}")
-    twin = copy.copy(network)
-    for name, value in vars(network).items():  # a copy would share the tables of its modules and hooks
-        vars(twin)[name] = copy.copy(value) if isinstance(value, dict | set) else value
+    twin = twin_of(network)
     layers = unet_layers(network.backbone)
     if layers is None:
         twin.backbone = with_checkpoints(network.backbone)
