@@ -10,6 +10,7 @@ from compactseg.imaging.edges import SIDES, cut_faces
 from compactseg.imaging.gaps import Gap, fitting, largest_gap
 from compactseg.imaging.geometry import Crop
 from compactseg.imaging.intensity import class_contrast
+from compactseg.imaging.volume_units import volume_unit
 from compactseg.inference.certainty import Certainty
 from compactseg.plan import Plan
 
@@ -110,6 +111,16 @@ def odd_gap(image: np.ndarray, classes: np.ndarray, spacing: np.ndarray, plan: P
         return None
     gap = largest_gap(fitting(image, classes), spacing)
     return gap if gap.volume > 2 * plan.expected.gap + _GAP * np.count_nonzero(classes) * spacing.prod() else None
+
+
+def gap_doubt(gap: Gap, place: np.ndarray, voxel: float) -> str:
+    """Its `place` is in RAS millimetres. The mm^3 of a `voxel` decide the unit."""
+    unit = volume_unit(voxel)
+    return (
+        f"an area of about {unit.of(gap.volume / 1000):.3g} {unit.symbol} fits no class, around "
+        f"{', '.join(f'{each:.3g}' for each in place)} mm in RAS, so the volumes near it are uncertain; look for a "
+        "tumour, a cavity or an artefact"
+    )
 
 
 def certainty_doubts(sure: Certainty | None, plan: Plan) -> Iterator[str]:

@@ -18,9 +18,8 @@ from compactseg.imaging.gaps import STEPS
 from compactseg.imaging.geometry import resampling_affine
 from compactseg.imaging.grids import pasted
 from compactseg.imaging.islands import remove_islands
-from compactseg.imaging.volume_units import volume_unit
 from compactseg.inference.certainty import Certainty
-from compactseg.inference.checks import certainty_doubts, edge_doubts, odd_gap, result_doubts
+from compactseg.inference.checks import certainty_doubts, edge_doubts, gap_doubt, odd_gap, result_doubts
 from compactseg.inference.inferer import CERTAINTY, SCAN_AFFINE
 from compactseg.inference.probabilities import MAPS
 from compactseg.plan import Plan
@@ -93,12 +92,7 @@ class ReviewLabelsd(MapTransform):
         place = None
         if gap := odd_gap(samples, classes.clip(0), step * voxel_sizes(affine), self.plan):
             place = apply_affine(affine, step * gap.centre)
-            unit = volume_unit(voxel)
-            doubts.append(
-                f"an area of about {unit.of(gap.volume / 1000):.3g} {unit.symbol} fits no class, around "
-                f"{', '.join(f'{each:.3g}' for each in place)} mm in RAS, so the volumes near it are "
-                "uncertain; look for a tumour, a cavity or an artefact"
-            )
+            doubts.append(gap_doubt(gap, place, voxel))
         for doubt in doubts:
             warn(f"{image.meta.get('filename_or_obj', self.image_key)}: {doubt}")
         return place

@@ -10,10 +10,9 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from compactseg.training.brain_tissues import BrainTissue
-from compactseg.training.fields import blurred, dilated, gaussian_field
+from compactseg.training.fields import blurred, dilated, displaced, gaussian_field, offsets_from
 
 
 def opened_sulci(tissues: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
@@ -33,12 +32,7 @@ def shrink_gyri(
     fluid = blurred((tissues == BrainTissue.OUTSIDE) | (tissues == BrainTissue.FLUID), 2.0, spacing)
     strength = rng.uniform(2, 11) * (1 + 0.3 * gaussian_field(shape, 20, spacing, rng))
     slopes = torch.gradient(fluid, spacing=list(spacing), dim=(1, 2, 3))
-    grid = F.affine_grid(torch.eye(3, 4)[None], [1, 1, *shape], align_corners=False)
-    for axis, slope in enumerate(slopes):
-        grid[..., 2 - axis] += slope * strength * 2 / (spacing[axis] * shape[axis])  # torch lists axes last to first
-    moved_signal = F.grid_sample(signal[None], grid, padding_mode="border", align_corners=False)
-    moved_classes = F.grid_sample(classes[None].float(), grid, "nearest", "border", align_corners=False)
-    return moved_signal[0], moved_classes[0].int()
+    return displaced(signal, classes, [slope * strength for slope in slopes], spacing)
 
 
 def _plaques(white: Tensor, near_ventricles: Tensor, spacing: Sequence[float], rng: np.random.Generator) -> Tensor:
@@ -47,13 +41,9 @@ def _plaques(white: Tensor, near_ventricles: Tensor, spacing: Sequence[float], r
     load = torch.zeros(white.shape)
     lumps = 1 + 0.2 * gaussian_field(white.shape[1:], 4, spacing, rng)
     for place in rng.choice(len(odds), rng.integers(6), p=odds / odds.sum()) if odds.any() else ():
-        centre = np.unravel_index(place, white.shape[1:])
+        centre = list(map(int, np.unravel_index(place, white.shape[1:])))
         steps = np.multiply(spacing, np.exp(rng.normal(0, 0.2, 3)))
-        x, y, z = (
-            ((torch.arange(size) - int(at)) * float(step)) ** 2
-            for size, at, step in zip(white.shape[1:], centre, steps, strict=True)
-        )
-        distance = (x[:, None, None] + y[:, None] + z).sqrt()
+        distance = offsets_from(centre, white.shape[1:], steps.tolist()).square().sum(0).sqrt()
         load = torch.maximum(load, ((rng.uniform(2, 12) - distance * lumps) / rng.uniform(1, 3)).clamp(0, 1))
     return load
 

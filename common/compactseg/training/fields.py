@@ -63,3 +63,22 @@ def dilated(mask: Tensor, distance: float, spacing: Sequence[float]) -> Tensor:
             target[1:] |= source[:-1]
             target[:-1] |= source[1:]
     return mask
+
+
+def offsets_from(centre: Sequence[int], shape: Sequence[int], spacing: Sequence[float]) -> Tensor:
+    """Each voxel's, (3, *shape)."""
+    axes = [(torch.arange(size) - at) * step for size, at, step in zip(shape, centre, spacing, strict=True)]
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"))
+
+
+def displaced(
+    signal: Tensor, classes: Tensor, shifts: Sequence[Tensor], spacing: Sequence[float]
+) -> tuple[Tensor, Tensor]:
+    """Each voxel gets the signal and the class that lie these `shifts` away from it, one for each axis."""
+    shape = classes.shape[1:]
+    grid = F.affine_grid(torch.eye(3, 4)[None], [1, 1, *shape], align_corners=False)
+    for axis, shift in enumerate(shifts):
+        grid[..., 2 - axis] += shift * 2 / (spacing[axis] * shape[axis])  # torch lists axes last to first
+    moved_signal = F.grid_sample(signal[None], grid, padding_mode="border", align_corners=False)
+    moved_classes = F.grid_sample(classes[None].float(), grid, "nearest", "border", align_corners=False)
+    return moved_signal[0], moved_classes[0].int()

@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from compactseg.training.brain_tissues import BrainTissue
 from compactseg.training.contrasts import Levels
-from compactseg.training.fields import blurred, gaussian_field
+from compactseg.training.fields import blurred, displaced, gaussian_field, offsets_from
 
 _RADII = (13.0, 28.0)  # in mm, and so from 9 to 92 ml. A smaller one could be a lesion of the white matter
 _FURTHEST_PUSH = 14.0  # in mm
@@ -34,8 +33,7 @@ class Mass(NamedTuple):
             return None
         centre = places[rng.integers(len(places))].tolist()
         shape = tissues.shape[1:]
-        axes = [(torch.arange(size) - at) * step for size, at, step in zip(shape, centre, spacing, strict=True)]
-        offsets = torch.stack(torch.meshgrid(*axes, indexing="ij"))
+        offsets = offsets_from(centre, shape, spacing)
         radius = rng.uniform(*_RADII)
         stretch = torch.from_numpy(np.exp(rng.normal(0, 0.15, (3, 1, 1, 1)))).float()
         lumps = 1 + rng.uniform(0, 0.15) * gaussian_field(shape, radius / 2.5, spacing, rng)
@@ -51,13 +49,7 @@ class Mass(NamedTuple):
         fading = (-(((distance - self.radius).clamp_min(0) / rng.uniform(20, 50)) ** 2)).exp()
         free = (2 * blurred(classes != 0, 6.0, spacing) - 0.8).clamp(0, 1)
         shifts = self.offsets * push * fading * free / distance.clamp_min(self.radius)
-        shape = classes.shape[1:]
-        grid = F.affine_grid(torch.eye(3, 4)[None], [1, 1, *shape], align_corners=False)
-        for axis, shift in enumerate(shifts):
-            grid[..., 2 - axis] -= shift * 2 / (spacing[axis] * shape[axis])  # torch lists axes last to first
-        moved_signal = F.grid_sample(signal[None], grid, padding_mode="border", align_corners=False)
-        moved_classes = F.grid_sample(classes[None].float(), grid, "nearest", "border", align_corners=False)
-        return moved_signal[0], moved_classes[0].int()
+        return displaced(signal, classes, (-shifts).unbind(), spacing)
 
     def paint(
         self, signal: Tensor, tissues: Tensor, levels: Levels, spacing: Sequence[float], rng: np.random.Generator
