@@ -8,11 +8,15 @@ from pathlib import Path
 from compactseg.cli import main
 
 
-def train_stages(data: Path, runs: Path, stages: Sequence[Sequence[object]], further: Sequence[str]) -> None:
-    """Each stage is the options of `compactseg train`, and all get the `further` ones. A finished one is skipped."""
+def train_stages(data: Path, runs: Path, stages: Sequence[Sequence[object]], further: Sequence[str]) -> Path:
+    """Each stage is the options of `compactseg train`, and all get the `further` ones. A finished one is skipped.
+
+    Returns the last one's folder.
+    """
     start: list[object] = []
     for number, options in enumerate(stages, 1):
         output = runs / f"stage{number}"
         words = ["train", data, output, "--preset", "brain", "--cache_dir", runs / "cache", *start, *options, *further]
         main(list(map(str, words)))
         start = ["--finetune_from", output, "--split", output / "training" / "split.json"]
+    return output

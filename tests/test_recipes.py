@@ -6,9 +6,11 @@ import re
 import nibabel as nib
 import numpy as np
 import pytest
+import torch
 
 import compactseg as cs
 from compactseg.workflows.demo import template
+from recipes.small_parcels import shortfalls
 from tests.helpers import BUNDLES, ROOT, dice, save, shell, tool, voxels
 
 STEP = 7  # in mm. The template's middle plane is among those that this keeps
@@ -41,4 +43,17 @@ def test_the_cards_command_carries_the_parcels_to_a_moved_brain_and_its_mirror_i
         found = voxels(tmp_path / "RUNS" / "references" / "labels" / f"{name}.nii.gz")
         assert np.array_equal(found > 1000, in_cortex)
         assert dice(found[in_cortex], 1000 + expected[in_cortex]) > 0.9
-    assert "Left visual network" in cs.Model(tmp_path / "RUNS" / "stage1", level=2).labels.values()
+    assert "Left visual network" in cs.Model(tmp_path / "RUNS" / "model", level=2).labels.values()
+
+
+@torch.no_grad()
+def test_a_class_that_is_raised_by_its_shortfall_wins_that_many_voxels():
+    head = cs.OneHotHead(4, cs.OneHotCodebook(5))
+    network = cs.Segmenter(torch.nn.Identity(), head, cs.ArgmaxDecoder(head))
+    rows = torch.randn(2000, 4)
+    head.weight.copy_(torch.cat([torch.eye(4), torch.zeros(1, 4)]))
+    head.bias[4] = -5
+    needed = shortfalls(network, rows, 20)
+    assert needed[:4].tolist() == [0] * 4
+    head.bias += needed + 1e-5
+    assert (network.decoder(rows) == 4).sum() == 20
