@@ -18,6 +18,7 @@ STAGES: list[Sequence[object]] = [
         f"--epochs {epochs} --val_interval {epochs} --new_contrasts {share} --learning_rate 0.0125 --seed {at}".split()
         for at, (epochs, share) in enumerate(_WITH_CONTRASTS, 1)
     ),
+    "--epochs 28 --val_interval 28 --new_contrasts 0.4 --learning_rate 0.006 --seed 6 --patch_size 96,112,96".split(),
 ]
 
 if __name__ == "__main__":

@@ -94,14 +94,11 @@ def plain_ids():
 
 
 @needs_shared
-@pytest.mark.parametrize(
-    ("contrast", "brightness", "least"), [("T1", 0.9, 0.84), ("T2", 1.4, 0.74), ("FLAIR", 1.5, 0.84)]
-)
-def test_most_of_the_painted_lesions_count_as_white_matter(contrast, brightness, least, plain_ids):
-    """The aim is 0.9 in every contrast. These bounds keep what the included weights reach."""
+@pytest.mark.parametrize(("contrast", "brightness"), [("T1", 0.9), ("T2", 1.4), ("FLAIR", 1.5)])
+def test_nine_tenths_of_the_painted_lesions_count_as_white_matter(contrast, brightness, plain_ids):
     image, affine = centre_of_ms07(contrast)
     mask = voxels(SHARED / "contrasts" / "lesions" / "ms04.nii.gz")[CENTRE] > 0
     image, lesions = with_lesions(image, plain_ids, mask, brightness)
     ids = np.asarray(cs.segment(image, BRAIN, affine=affine, mirror_average=False, amp=False).dataobj)
     assert lesions.sum() > 10_000
-    assert np.isin(ids[lesions], WHITE_MATTER).mean() >= least
+    assert np.isin(ids[lesions], WHITE_MATTER).mean() >= 0.9

@@ -77,7 +77,7 @@ class _MemberOutputs(nn.Module):
 class _Averaged(Segmenter):
     """Its members have applied their heads already."""
 
-    def __init__(self, members: Sequence[Member], decoder: Decoder) -> None:
+    def __init__(self, members: Sequence[Member], decoder: Any) -> None:
         super().__init__(_MemberOutputs(members), decoder.head, decoder)
         self.label_ids = members[0].network.label_ids
 
@@ -155,7 +155,7 @@ def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
 
 def parts_of(network: Any) -> list[Any]:
     """The networks whose narrow outputs lie side by side in this one's. They take turns, to share their memory."""
-    backbone = getattr(network, "backbone", None)
+    backbone: Any = getattr(network, "backbone", None)
     is_joined = isinstance(backbone, _MemberOutputs) and backbone.layers is None
     return [_MemberOutputs([member]) for member in backbone.members] if is_joined else [network]
 
