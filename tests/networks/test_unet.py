@@ -27,3 +27,17 @@ def test_only_training_returns_the_coarse_levels():
     network = cs.Segmenter(backbone, head, cs.HardDecoder(head), coarse_channels=[6])
     assert [output.shape[1:3] for output in network.features(image)] == [(3, 16), (3, 8)]
     assert network.eval()(image).shape == (1, 5, 16, 16, 16)
+
+
+@pytest.mark.parametrize("is_lean", [False, True])
+def test_in_bf16_a_level_of_two_planes_gets_the_gradient_of_fp32(is_lean):
+    backbone = cs.FeatureUNet(1, filters=[32] * 3, strides=[[1] * 3, [2] * 3, [2] * 3], kernels=[[3] * 3] * 3)
+    head = cs.OneHotHead(32, cs.OneHotCodebook(3))
+    network = cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head))
+    image = torch.randn(1, 1, 8, 16, 16)
+    gradients = []
+    for amp in (False, True):
+        with torch.autocast("cpu", enabled=amp):
+            features = (cs.lean(network) if is_lean else network).features(image)
+        gradients += torch.autograd.grad(features.float().sin().sum(), backbone.bottleneck.conv2.conv.weight)
+    assert (gradients[1] - gradients[0]).norm() < 0.3 * gradients[0].norm()

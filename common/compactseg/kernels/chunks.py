@@ -87,3 +87,8 @@ def sums_by_class(values: list[Tensor], classes: Tensor, num_classes: int) -> li
     if classes.is_cpu:
         return [sum_by_class(each, classes, num_classes) for each in values]
     return list(sum_by_runs(torch.stack(values, 2), classes, num_classes).unbind(2))
+
+
+def needs_fp32(input: Tensor) -> bool:
+    """In bf16 on AVX-512, torch gives a wrong gradient to the weight of a convolution whose input has two planes."""
+    return input.is_cpu and input.dim() == 5 and input.shape[2] == 2

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from compactseg.kernels.back_end import NORM_EPSILON, Activated, Gradients
-from compactseg.kernels.chunks import precise
+from compactseg.kernels.chunks import needs_fp32, precise
 from compactseg.kernels.halves import Halves, is_slow_in_torch
 
 _SPACE = (0, 2, 3, 4)  # all but the channels
@@ -36,6 +36,9 @@ class ReferenceLayers:
     def convolution_weight_gradient(
         self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int], grad: Tensor
     ) -> Tensor:
+        if input.dtype == torch.bfloat16 and needs_fp32(input):
+            found = _convolution_backward(input.float(), weight.float(), stride, padding, grad.float(), of=1)
+            return found.to(weight.dtype)
         if not is_slow_in_torch(input):
             return _convolution_backward(input, weight, stride, padding, grad, of=1)
         halves = Halves(input, weight, stride, padding)

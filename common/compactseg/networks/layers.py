@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from compactseg.kernels.back_end import NORM_EPSILON
-from compactseg.kernels.chunks import in_cpu_fp32, is_eager, precise
+from compactseg.kernels.chunks import in_cpu_fp32, is_eager, needs_fp32, precise
 from compactseg.kernels.convolutions import block_upsampling, convolution
 from compactseg.kernels.norms import dense_leaky_norm, leaky_norm
 
@@ -22,7 +22,14 @@ class Conv3d(nn.Conv3d):
         if not torch.jit.is_scripting():
             if in_cpu_fp32(input):
                 return self._on_cpu(input)
+            if torch.is_autocast_enabled("cpu") and needs_fp32(input):
+                return self._without_autocast(input)
         return self._conv_forward(input, self.weight, self.bias)
+
+    @torch.jit.unused
+    def _without_autocast(self, input: Tensor) -> Tensor:
+        with torch.autocast("cpu", enabled=False):
+            return self._conv_forward(input.to(self.weight.dtype), self.weight, self.bias).to(input.dtype)
 
     def _on_cpu(self, input: Tensor) -> Tensor:
         assert not isinstance(self.padding, str)
