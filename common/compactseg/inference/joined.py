@@ -153,19 +153,23 @@ def mirrored(network: Any, partners: Sequence[int]) -> Segmenter:
     return joined([member for each in networks for member in (Member(each), Member(each, [(0,)], partners))])
 
 
+def _kept_apart(network: Any) -> Sequence[Member]:
+    """The members whose narrow outputs lie side by side in this network's, if it has such."""
+    backbone = getattr(network, "backbone", None)
+    return backbone.members if isinstance(backbone, _MemberOutputs) and backbone.layers is None else ()
+
+
 def parts_of(network: Any) -> list[Any]:
-    """The networks whose narrow outputs lie side by side in this one's. They take turns, to share their memory."""
-    backbone: Any = getattr(network, "backbone", None)
-    is_joined = isinstance(backbone, _MemberOutputs) and backbone.layers is None
-    return [_MemberOutputs([member]) for member in backbone.members] if is_joined else [network]
+    """The networks that make this one's narrow output. They take turns, to share their memory."""
+    return [_MemberOutputs([member]) for member in _kept_apart(network)] or [network]
 
 
 def mirror_opinions(network: Any, rows: Tensor) -> tuple[Tensor, Tensor] | None:
     """The classes that the image and its mirror image give alone, if the rows of `mirrored` keep the two apart."""
-    backbone = network.backbone
-    if not isinstance(backbone, _MemberOutputs) or backbone.layers is not None or not backbone.members[-1].classes:
+    members = _kept_apart(network)
+    if not members or not members[-1].classes:
         return None
-    parts = rows.split([member.network.head.out_channels for member in backbone.members], 1)
-    plain, mirror = backbone.members[:2]
+    parts = rows.split([member.network.head.out_channels for member in members], 1)
+    plain, mirror = members[:2]
     partners = torch.tensor(mirror.classes, device=rows.device).argsort()
     return plain.network.decoder(parts[0]), partners[mirror.network.decoder(parts[1])]
