@@ -168,7 +168,7 @@ class Trainer(SupervisedTrainer):
         return engine.state.output
 
     def _read_losses(self) -> None:
-        """No checkpoint is written between two readings, so none gets the weights of a step that was not finite."""
+        """The run's own checkpoints follow a reading, so none gets the weights of a step that was not finite."""
         values = torch.stack(list(self._unread.values())).cpu().tolist() if self._unread else []
         self.new_losses = dict(zip(self._unread, values, strict=True))
         self._unread.clear()
