@@ -11,10 +11,9 @@ from torch import Tensor
 
 from compactseg.imaging.geometry import Box
 from compactseg.inference.windows import Walk
-from compactseg.kernels.pages import lasting_zeros
 
 _Span = tuple[int, int]  # a start and a stop along one axis
-_BLOCK_VOXELS = 2**16
+_BLOCK_VOXELS = 2**15
 
 
 def _spans(starts: Sequence[int], size: int, inner: slice) -> dict[int, list[_Span]]:
@@ -45,22 +44,21 @@ def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
     spans = list(map(_spans, walk.starts, weight.shape[:3], walk.inner))
     next_starts = [dict(itertools.pairwise([*each, math.inf])) for each in spans]
     origin = [side.start for side in walk.inner]
-    unfinished: dict[tuple[_Span, ...], tuple[Tensor, Tensor]] = {}
+    unfinished: dict[tuple[_Span, ...], tuple[Tensor, list[Tensor]]] = {}  # the sums, and the weights that are in them
     for corner in itertools.product(*spans):
         output = walk.output(corner)
         finished = []
         following = [each[start] for each, start in zip(next_starts, corner, strict=True)]
         for block in _blocks([each[start] for each, start in zip(spans, corner, strict=True)]):
             here = _box(block, corner)
-            if block not in unfinished:
-                shape = output[here].shape
-                unfinished[block] = (lasting_zeros(weight, *shape), lasting_zeros(weight, *shape[:3], 1))
-            sums, totals = unfinished[block]
-            sums.addcmul_(output[here], weight[here])
-            totals.add_(weight[here])
+            if block in unfinished:
+                unfinished[block][0].addcmul_(output[here], weight[here])
+            else:
+                unfinished[block] = (output[here] * weight[here], [])
+            unfinished[block][1].append(weight[here])
             if all(stop <= start for (_, stop), start in zip(block, following, strict=True)):
-                del unfinished[block]
-                finished.append((_box(block, origin), sums.div_(totals)))
+                sums, weights = unfinished.pop(block)
+                finished.append((_box(block, origin), sums.div_(sum(weights))))
         del output  # another walk may take its turn now
         while finished:
             yield finished.pop(0)

@@ -20,7 +20,7 @@ from compactseg.encoding.likelihoods import log_likelihood
 from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError
 from compactseg.kernels.devices import own_random_state
-from compactseg.kernels.pages import flipped, joined_channels
+from compactseg.kernels.pages import flipped_in_place, joined_channels
 from compactseg.networks.segmenter import Segmenter
 
 
@@ -46,7 +46,8 @@ def linear_segmenter(backbone: nn.Module, weight: Tensor, bias: Tensor, label_id
 def _features(member: Member, image: Tensor) -> Tensor:
     total = None
     for axes in member.flips:
-        output = flipped(features_of(member.network(flipped(image, axes))), axes)
+        seen = image.flip([2 + axis for axis in axes]) if axes else image
+        output = flipped_in_place(features_of(member.network(seen)), axes)
         total = output if total is None else total.float().add_(output)
     assert total is not None
     return total if len(member.flips) == 1 else total.div_(len(member.flips))

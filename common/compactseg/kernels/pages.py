@@ -6,7 +6,7 @@ import mmap
 import weakref
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 
 import torch
@@ -27,21 +27,6 @@ def on_huge_pages(empty: Tensor) -> Tensor:
         size = ctypes.c_size_t(empty.nbytes - skipped)
         ctypes.CDLL(None).madvise(start, size, mmap.MADV_HUGEPAGE)
     return empty
-
-
-def lasting_zeros(like: Tensor, *shape: int) -> Tensor:
-    """Contiguous zeros that will outlive many other tensors.
-
-    On Linux, large ones get pages of their own. In the heap they would pin the freed memory around them.
-    """
-    size = math.prod(shape) * like.itemsize
-    if size < _HUGE_PAGE or not like.is_cpu or not hasattr(mmap, "MADV_HUGEPAGE"):
-        return like.new_zeros(shape)
-    pages = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    with suppress(OSError):  # a kernel without huge pages
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    zeros = torch.frombuffer(pages, dtype=like.dtype).view(shape)
-    return zeros.zero_()  # a page that is read before it is written faults twice
 
 
 def channels_last(volumes: Tensor) -> Tensor:
@@ -87,13 +72,15 @@ def joined_channels(parts: list[Tensor]) -> Tensor:
     return result
 
 
-def flipped(volumes: Tensor, axes: Sequence[int]) -> Tensor:
-    """Along these axes of space. On a CPU, volumes that need no gradient go into memory that is used again."""
+def flipped_in_place(volumes: Tensor, axes: Sequence[int]) -> Tensor:
+    """Along these axes of space. On a CPU, volumes that need no gradient are used up for it."""
     if not axes:
         return volumes
     if torch.is_grad_enabled() or len(axes) > 1 or not in_cpu_fp32(volumes):
         return volumes.flip([2 + axis for axis in axes])
-    result = large_volumes(volumes, *volumes.shape)
-    backwards = torch.arange(volumes.shape[2 + axes[0]]).flip(0)
-    torch.index_select(volumes.movedim(1, 4), 1 + axes[0], backwards, out=result.movedim(1, 4))
-    return result
+    planes = volumes.unbind(2 + axes[0])
+    for front, back in zip(planes[: len(planes) // 2], reversed(planes), strict=False):
+        held = front.clone()
+        front.copy_(back)
+        back.copy_(held)
+    return volumes

@@ -16,7 +16,7 @@ from compactseg.kernels.chunks import precise
 from compactseg.kernels.pages import large_volumes
 
 SLAB_VALUES = 2**23  # about so many make one slab
-WORTH_OVERWRITING = 2**27  # bytes. It costs a copy of each slab
+WORTH_OVERWRITING = 2**25  # bytes. It costs a copy of each slab
 
 _TILE = 4  # planes. A slab is a multiple of Winograd's tile
 
@@ -108,7 +108,7 @@ def _convolve_in_place(back_end: BackEnd, sources: Sequence[Source], weight: Ten
     moments: list[Any] = []
     shares = []
     waiting = out[:, :, :0]
-    for start, stop in slabs(out.shape[2], 2 * out[0, :, 0].numel()):
+    for start, stop in slabs(out.shape[2], 4 * out[0, :, 0].numel()):
         low, high, front = _reach(start, stop, out.shape[2], weight.shape[2], 1)
         inputs = [each.planes(back_end, low, high) for each in sources]
         slab = torch.empty_like(out[:, :, start:stop])
