@@ -100,6 +100,18 @@ def test_a_loss_that_is_not_finite_is_named_by_its_step_when_it_is_read(dataset)
         engine.fire_event(Events.TERMINATE)
 
 
+@pytest.mark.parametrize("kernels", ["auto", "reference"])  # the first trains a lean twin of the network
+def test_a_handler_saves_no_weights_of_a_step_whose_loss_is_still_unread(kernels, dataset, tmp_path, monkeypatch):
+    monkeypatch.setattr(trainer.Trainer, "_read_losses", lambda _: None)
+    saver = {"_target_": "CheckpointSaver", "save_dir": str(tmp_path / "own"), "save_dict": {"network": "@network"}}
+    handlers = {"train#handlers": [saver | {"epoch_level": False, "save_interval": 1}]}
+    options = TINY | handlers | {"iterations_per_epoch": 9, "learning_rate": 1e30, "kernels": kernels}
+    assert "weights that are not finite" in refusal("onehot", "train", dataset, tmp_path / "out", **options)
+    saved = [torch.load(path) for path in (tmp_path / "own").iterdir()]
+    assert saved
+    assert all(each.isfinite().all() for state in saved for each in state.values())
+
+
 @functools.cache
 def listed_by_torch():
     folder = Path(torchgen.__file__).parent / "packaged" / "ATen" / "native"

@@ -10,7 +10,7 @@ from compactseg import InputError
 from compactseg.presets import PRESETS, Augmentation
 from compactseg.training.augmentation import grow_mask
 from compactseg.training.cache import CachedCase
-from compactseg.training.optimizers import RateSchedule, orthogonalise
+from compactseg.training.optimizers import Muon, RateSchedule, orthogonalise
 from compactseg.training.warps import cut_patch, draw_warp, warp_patch
 from tests.helpers import built, make_dataset, save, voxels
 
@@ -140,11 +140,30 @@ def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():
 
 @pytest.mark.parametrize("shape", [(8, 100), (40, 12)])
 def test_orthogonalising_keeps_the_singular_vectors_and_evens_out_the_values(shape):
-    matrix = torch.randn(shape)
-    left, _, right = torch.linalg.svd(matrix, full_matrices=False)
-    middle = left.T @ orthogonalise(matrix) @ right.T
-    torch.testing.assert_close(middle, middle.diag().diag(), atol=1e-3, rtol=0)
-    assert 0.6 < middle.diag().min() <= middle.diag().max() < 1.25
+    matrices = [torch.randn(shape), 1e-6 * torch.randn(min(shape), 70)]
+    for matrix, result in zip(matrices, orthogonalise(matrices), strict=True):
+        left, _, right = torch.linalg.svd(matrix, full_matrices=False)
+        middle = left.T @ result @ right.T
+        torch.testing.assert_close(middle, middle.diag().diag(), atol=1e-3, rtol=0)
+        assert 0.6 < middle.diag().min() <= middle.diag().max() < 1.25
+
+
+def test_muon_gives_each_kernel_the_step_of_its_definition():
+    kernels = [torch.randn(shape).requires_grad_() for shape in [(8, 4, 3, 3), (40, 1, 3, 3), (8, 8, 3, 3), (9, 20)]]
+    expected = [each.detach().double() for each in kernels]
+    momenta = [0] * len(kernels)
+    optimizer = Muon([{"params": kernels, "lr": 0.1, "weight_decay": 0.2, "orthogonal": True}])
+    for _ in range(3):
+        for number, kernel in enumerate(kernels):
+            kernel.grad = torch.randn_like(kernel)
+            momenta[number] = 0.9 * momenta[number] + 0.1 * kernel.grad.double()
+            x = (0.1 * kernel.grad.double() + 0.9 * momenta[number]).flatten(1)
+            x /= x.norm()
+            for _ in range(5):
+                x = 3.4445 * x - 4.7750 * x @ x.T @ x + 2.0315 * x @ x.T @ x @ x.T @ x
+            expected[number] = 0.98 * expected[number] - 0.1 * x.view(kernel.shape)
+        optimizer.step()
+    torch.testing.assert_close(kernels, [each.float() for each in expected], atol=1e-4, rtol=0)
 
 
 def test_with_an_ignore_label_every_patch_holds_annotated_voxels(tmp_path):

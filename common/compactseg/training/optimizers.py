@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -13,20 +14,24 @@ from compactseg.networks.segmenter import Segmenter
 from compactseg.values import choice
 
 
-def orthogonalise(matrix: Tensor) -> Tensor:
-    """Bring all singular values near 1 by five Newton-Schulz steps, with the coefficients of Jordan et al.'s Muon."""
-    if len(matrix) > matrix.shape[1]:
-        return orthogonalise(matrix.T).T
-    x = matrix / (matrix.norm() + 1e-12)
+def orthogonalise(matrices: Sequence[Tensor]) -> list[Tensor]:
+    """Bring all singular values near 1 by five Newton-Schulz steps, with the coefficients of Jordan et al.'s Muon.
+
+    The matrices' shorter sides must be equal, as they take these steps together.
+    """
+    wide = [each.T if len(each) > each.shape[1] else each for each in matrices]
     # Each step multiplies x by a polynomial of the small matrix x x^T, so the wide one is needed only twice.
-    gram = x @ x.T
-    identity = torch.eye(len(x), device=x.device)
-    total = identity
+    gram = torch.stack([x @ x.T for x in wide])
+    norms = gram.diagonal(dim1=1, dim2=2).sum(1).sqrt()[:, None, None] + 1e-12
+    gram = gram / norms / norms
+    identity = torch.eye(gram.shape[1], device=gram.device)
+    total = identity / norms
     for _ in range(5):
-        step = 3.4445 * identity - 4.7750 * gram + 2.0315 * gram @ gram
+        step = torch.baddbmm(gram, gram, gram, beta=-4.7750, alpha=2.0315).add_(identity, alpha=3.4445)
         total = step @ total
         gram = step @ gram @ step
-    return total @ x
+    results = [factor @ x for factor, x in zip(total, wide, strict=True)]
+    return [result if x is given else result.T for result, x, given in zip(results, wide, matrices, strict=True)]
 
 
 class Muon(torch.optim.AdamW):
@@ -44,14 +49,28 @@ class Muon(torch.optim.AdamW):
     @torch.no_grad()
     def step(self, closure: None = None) -> None:  # type: ignore[override]
         for group in self.param_groups:
-            for kernel in group["params"] if group.get("orthogonal") else ():
-                if kernel.grad is not None:
-                    momentum = self.state[kernel].setdefault("momentum", torch.zeros_like(kernel))
-                    update = kernel.grad.lerp(momentum.lerp_(kernel.grad, 0.1), 0.9)
-                    kernel.mul_(1 - group["lr"] * group["weight_decay"])
-                    kernel.sub_(orthogonalise(update.flatten(1)).view(kernel.shape), alpha=group["lr"])
-                    kernel.grad = None  # so that AdamW passes it over
+            kernels = [each for each in group["params"] if group.get("orthogonal") and each.grad is not None]
+            for _, alike in itertools.groupby(sorted(kernels, key=_shorter_side), _shorter_side):
+                self._orthogonal_step(list(alike), group["lr"], group["weight_decay"])
         super().step()
+
+    def _orthogonal_step(self, kernels: list[Any], rate: float, decay: float) -> None:
+        for kernel in kernels:
+            if "momentum" not in self.state[kernel]:
+                self.state[kernel]["momentum"] = torch.zeros_like(kernel)
+        momenta = [self.state[kernel]["momentum"] for kernel in kernels]
+        grads = [kernel.grad for kernel in kernels]
+        torch._foreach_lerp_(momenta, grads, 0.1)
+        torch._foreach_lerp_(grads, momenta, 0.9)
+        torch._foreach_mul_(kernels, 1 - rate * decay)
+        for kernel, update in zip(kernels, orthogonalise([grad.flatten(1) for grad in grads]), strict=True):
+            kernel.sub_(update.view(kernel.shape), alpha=rate)
+            kernel.grad = None  # so that AdamW passes it over
+
+
+def _shorter_side(kernel: Tensor) -> int:
+    """Of the matrix that has a row for each output channel."""
+    return min(len(kernel), kernel[0].numel())
 
 
 def _sgd(network: Segmenter, rate: float) -> torch.optim.Optimizer:

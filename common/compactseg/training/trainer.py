@@ -27,6 +27,7 @@ from compactseg.training.memory import Way
 
 MAX_GRADIENT_NORM = 12.0
 _STEPS_A_WAIT = 25
+_ADVICE = "The checkpoints so far are kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
 
 
 class Trainer(SupervisedTrainer):
@@ -69,6 +70,7 @@ class Trainer(SupervisedTrainer):
             warn("this training needs its whole batch at once, so a step takes more memory than was planned")
         self.one_at_a_time = way.one_at_a_time and splits
         place(network, target)
+        self._given_network = network
         if way.lean and (way.recompute or unet_layers(network.backbone)):  # checkpoints would only cost time
             network = lean(network, recompute=way.recompute)
         if compile is None:
@@ -100,6 +102,13 @@ class Trainer(SupervisedTrainer):
         self.new_losses: dict[int, float] = {}
         self._unread: dict[int, torch.Tensor] = {}
         self.add_event_handler(Events.TERMINATE | Events.TERMINATE_SINGLE_EPOCH, lambda *_, **__: self._read_losses())
+
+    def run(self) -> None:  # type: ignore[override]
+        with (
+            self._given_network.register_state_dict_post_hook(_require_finite),
+            self.network.register_state_dict_post_hook(_require_finite),
+        ):
+            super().run()
 
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         step = partial(self._step, engine, batchdata)
@@ -168,12 +177,14 @@ class Trainer(SupervisedTrainer):
         return engine.state.output
 
     def _read_losses(self) -> None:
-        """The run's own checkpoints follow a reading, so none gets the weights of a step that was not finite."""
         values = torch.stack(list(self._unread.values())).cpu().tolist() if self._unread else []
         self.new_losses = dict(zip(self._unread, values, strict=True))
         self._unread.clear()
         if failed := [step for step, value in self.new_losses.items() if not math.isfinite(value)]:
-            raise InputError(
-                f"the loss or its gradient is not finite at step {failed[0]}. The checkpoints so far are "
-                "kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
-            )
+            raise InputError(f"the loss or its gradient is not finite at step {failed[0]}. {_ADVICE}")
+
+
+def _require_finite(network: nn.Module, *_: object) -> None:
+    """A handler may ask for the weights before the loss of the step that spoiled them has been read."""
+    if not all(each.isfinite().all() for each in network.parameters()):
+        raise InputError(f"a step has left weights that are not finite. {_ADVICE}")
