@@ -6,6 +6,8 @@ import tests.startup.sitecustomize  # noqa: F401
 from compactseg.terminal import command_output
 
 os.environ["OMP_NUM_THREADS"] = "1"  # the tests run side by side, and exact repeats need a fixed thread count
+os.environ["OMP_WAIT_POLICY"] = "passive"  # where a tool starts more threads, idle ones would spin on the others' cores
+os.environ["TORCHINDUCTOR_VEC_ISA_OK"] = "1"  # torch would compile a trial for each instruction set
 os.environ["TRITON_INTERPRET"] = "1"  # Triton reads it once, when it is first imported
 os.environ["DGLBACKEND"] = "pytorch"
 os.environ.pop("TOTALSEG_WEIGHTS_PATH", None)  # the tests bring their own

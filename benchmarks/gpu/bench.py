@@ -69,9 +69,6 @@ class Bench:
         """A rehearsal traces the graphs too, and spares itself the minutes of compiling them."""
         return torch.compiler.set_stance(force_backend="aot_eager" if self.is_rehearsal else None)
 
-    def compiled(self, function: Any) -> Any:
-        return torch.compile(function, dynamic=False, backend="aot_eager" if self.is_rehearsal else "inductor")
-
     def wait(self) -> None:
         if not self.is_rehearsal:
             torch.cuda.synchronize()

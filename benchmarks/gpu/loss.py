@@ -49,9 +49,9 @@ def _compare(bench: Bench, classes: int, features: Tensor) -> None:
             bench.note(f"{classes} classes, {side}", **results[side], kernels=back_end_for(features.movedim(1, 4)).name)
     for peer in PEERS:
         name = f"{classes} classes, {peer} compiled"
-        with bench.attempt(name):
+        with bench.attempt(name), bench.compiler():
             try:
-                found = _measure(bench, bench.compiled(dice_ce(peer, head)), *given)
+                found = _measure(bench, torch.compile(dice_ce(peer, head), dynamic=False), *given)
             except torch.OutOfMemoryError:
                 bench.note(name, out_of_memory=True)
                 continue

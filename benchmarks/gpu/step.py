@@ -82,10 +82,10 @@ def nnunet_step(bench: Bench, problem: Problem) -> Step:
     }
     network = PlainConvUNet(4, levels, problem.filters, nn.Conv3d, 3, problem.strides, 2, problem.classes, 2, **layers)
     optimizer = _sgd(network.to(bench.device))
-    network = bench.compiled(network)
+    network = torch.compile(network, dynamic=False)
     options = {"batch_dice": False, "smooth": 1e-5, "do_bg": False, "ddp": False}
     finest = DC_and_CE_loss(options, {}, dice_class=MemoryEfficientSoftDiceLoss)
-    finest.dc = bench.compiled(finest.dc)
+    finest.dc = torch.compile(finest.dc, dynamic=False)
     weights = [2.0**-level for level in range(levels - 2)]
     loss = DeepSupervisionWrapper(finest, [*(each / sum(weights) for each in weights), 0])
     side = problem.target.shape[-1]
@@ -110,9 +110,9 @@ def _measured(bench: Bench, step: Step) -> dict[str, float]:
 def run(bench: Bench) -> None:
     problem = Problem.of(bench)
     seconds = {}
-    with tuned(bench.device):
+    with tuned(bench.device), bench.compiler():
         for name, way in (WAYS | {"compiled": Way()}).items():
-            with bench.attempt(name), bench.compiler():
+            with bench.attempt(name):
                 found = _measured(bench, our_step(bench, problem, way, compile=name == "compiled"))
                 seconds[name] = found["seconds"]
                 bench.note(name, **found)

@@ -50,7 +50,8 @@ def test_it_passes_under_address_sanitizer(tmp_path):
     flags = ["-mavx2", "-mfma"] * ("avx2" in libraries())
     library = build(tmp_path / "checked.so", "-O1", "-fsanitize=address", *flags)
     runtime = [shell(["gcc", f"-print-file-name={name}"]).strip() for name in ("libasan.so", "libstdc++.so")]
-    env = os.environ | {"LD_PRELOAD": " ".join(runtime), "ASAN_OPTIONS": "detect_leaks=0", "OMP_NUM_THREADS": "2"}
+    options = "detect_leaks=0:malloc_context_size=0"  # the second spares it a backtrace for each allocation
+    env = os.environ | {"LD_PRELOAD": " ".join(runtime), "ASAN_OPTIONS": options, "OMP_NUM_THREADS": "2"}
     code = f"from tests.kernels.test_builds import *; check_all(Library({library!r}))"
     assert "all properties hold" in shell([sys.executable, "-c", code], env=env, cwd=ROOT)
 
