@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from benchmarks.accuracy import accuracy
 from benchmarks.against_nnunet import against_nnunet
 from benchmarks.brain_checks import calibration, contrasts, quality
-from benchmarks.converted import converted_curve, converted_step, converted_validation, overlays
+from benchmarks.converted import converted_classes, converted_curve, converted_step, converted_validation, overlays
 from benchmarks.files import tiled
 from benchmarks.forward import forward
 from benchmarks.head_sizes import head_sizes
@@ -276,6 +276,7 @@ BENCHMARKS = {
         totalsegmentator,
         against_nnunet,
         converted_step,
+        converted_classes,
         converted_validation,
         converted_curve,
         overlays,

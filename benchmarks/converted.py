@@ -1,5 +1,8 @@
 """A script in the style of MONAI's tutorials, and the Zoo's bundles, each as it is and converted."""
 
+from dataclasses import replace
+from unittest import mock
+
 import monai.inferers
 import torch
 from matplotlib.figure import Figure
@@ -12,6 +15,7 @@ from monai.networks import nets
 import compactseg as cs
 from benchmarks.meter import DEVICE, fresh, measure
 from benchmarks.tables import agree
+from compactseg.converting.unet_ending import UNetEnding
 from tests.converting.zoo import prepared_copy, train_and_validate
 from tests.helpers import ROOT
 
@@ -45,6 +49,17 @@ def step(name, classes, way, size=96):
 
     work(32)  # libraries load, and the optimiser gets its state
     return measure(work)
+
+
+def thinned_step(name, classes, way):
+    """A whole step would take hours, so all strips but those of four planes leave out the last convolution."""
+    slab = UNetEnding.slab
+
+    def thinned(ending, box):
+        return slab(ending if box[0].start % 24 == 12 else replace(ending, residual=None), box)
+
+    with mock.patch.object(UNetEnding, "slab", thinned):
+        return step(name, classes, way)
 
 
 def validation(name, way, size=256):
@@ -81,11 +96,13 @@ def converted_step(args):
         _row(
             name + ", lean" * (way == "lean"), *(fresh("converted.step", name, 105, each) for each in ("as it is", way))
         )
-    for name in ("SegResNet", "UNet without residual units"):
-        few, many = (fresh("converted.step", name, classes, "converted")["mib"] for classes in (105, 1000))
-        print(
-            f"\n{name}, converted: {few:,.0f} MiB at 105 classes and {many:,.0f} at 1,000, which is {many / few:.2f}x."
-        )
+
+
+def converted_classes(args):
+    for name in ("SegResNet", "UNet without residual units", "UNet"):
+        few = fresh("converted.step", name, 105, "converted")["mib"]
+        many = fresh("converted.thinned_step" if name == "UNet" else "converted.step", name, 1000, "converted")["mib"]
+        print(f"\n{name}: {few:,.0f} MiB at 105 classes and {many:,.0f} at 1,000, which is {many / few:.2f}x.")
 
 
 def converted_validation(args):

@@ -84,18 +84,23 @@ class UNetEnding(Ending):
             x = torch.addcmul(self.affine[:, 1][by_channel], x, self.affine[:, 0][by_channel]).to(x.dtype)
         if self.activation:
             x = self.activation(x, *(each.to(x.dtype) for each in self.slopes))
-        if in_cpu_fp32(x):
-            convolved = convolution(x, weight, [1] * 3, halo)
+        if in_cpu_fp32(x) and len(box[0]) > 1:  # Winograd's algorithm wins back what it spends on the halo
+            convolved = convolution(x, weight, [1] * 3, halo)[:, :, *kept]
         else:
-            convolved = (F.conv3d if len(halo) == 3 else F.conv2d)(x, weight, None, 1, halo)
-        return (convolved.add_(bias[by_channel]).add_(x))[:, :classes, *kept]
+            ends = zip(halo, kept, read, strict=True)
+            borders = [(margin - own.start, margin + own.stop - len(wide)) for margin, own, wide in ends]
+            padded = F.pad(x, [size for both in reversed(borders) for size in both])
+            convolved = (F.conv3d if len(halo) == 3 else F.conv2d)(padded, weight)
+        return convolved.add_(bias[by_channel]).add_(x[:, :, *kept])[:, :classes]
 
     def boxes(self) -> list[Box]:
         """Slabs of whole planes, in the voxels' order. Where three planes are too large, strips of single ones."""
         classes, planes, rows, *rest = self.shape[1:]
         a_row = classes * math.prod(rest)
-        strips = list(slab_bounds(rows, 3 * a_row, SLAB_VALUES))
-        slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else SLAB_VALUES, SLAB_VALUES)
+        weights = self.residual[0].numel() if self.residual else 0
+        most = max(SLAB_VALUES - weights // 8, SLAB_VALUES // 2)  # to make room for a large weight's copies
+        strips = list(slab_bounds(rows, 3 * a_row, most))
+        slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else most, most)
         return [[range(*slab), range(*strip), *map(range, rest)] for slab in slabs for strip in strips]
 
     def whole(self) -> Tensor:
