@@ -9,7 +9,6 @@ import compactseg as cs
 from compactseg.inference import blocks, inferer
 from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
 from compactseg.inference.windows import Walk, Windows, blended_planes, gaussian, padded, window_starts
-from compactseg.kernels import pages
 
 
 def dense_inference(image, predict, roi, overlap, shape):
@@ -47,7 +46,7 @@ def test_streamed_inference_equals_dense_blending_resampling_and_argmax(seed):
     images, backbone, roi, overlap, shape = random_task(seed)
     head = cs.OneHotHead(6, cs.OneHotCodebook([2, 7, 150][seed % 3]))
     network = cs.Segmenter(backbone, head, cs.ArgmaxDecoder(head)).eval()
-    labels = cs.StreamedInferer(roi, overlap=overlap)(images, network, shape)
+    labels = cs.StreamedInferer(roi, overlap=overlap, sw_batch_size=[None, 2, 5][seed % 3])(images, network, shape)
 
     def all_scores(window):
         return F.conv3d(backbone(window), head.weight[:, :, None, None, None], head.bias)
@@ -60,7 +59,6 @@ def test_streamed_inference_equals_dense_blending_resampling_and_argmax(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_blocks_cover_the_image_once_with_the_values_of_the_planes(seed, monkeypatch):
     monkeypatch.setattr(blocks, "_BLOCK_VOXELS", 40)
-    monkeypatch.setattr(pages, "_HUGE_PAGE", 256)
     images, backbone, roi, overlap, _ = random_task(seed)
     whole, inner = padded(images[0], roi, None)
     starts = [window_starts(side, size, overlap) for side, size in zip(whole.shape[1:], roi, strict=True)]

@@ -19,6 +19,8 @@ from torch.utils._pytree import tree_leaves
 import compactseg as cs
 from compactseg.bundle.encodings import ENCODINGS
 from compactseg.foreign.running import made_fast
+from compactseg.inference import inferer
+from compactseg.inference.windows import windows_at_once
 from compactseg.kernels import devices, self_test
 from compactseg.kernels.choice import forced
 from compactseg.training import trainer
@@ -169,6 +171,21 @@ def test_blending_a_window_takes_a_few_operations():
             cs.StreamedInferer((64, 16, 16), overlap=0)(torch.zeros(1, 1, 64, width, 16), network, (1, 1, 1))
         counts.append(device.operations)
     assert counts[1] - counts[0] <= 6 + 2  # the scores keep a copy of the head's weight and of its bias
+
+
+@pytest.mark.parametrize(("free_gib", "batches"), [(70, [4, 2]), (8, [2, 2, 2]), (1, [1] * 6)])
+def test_a_card_gets_as_many_windows_at_once_as_it_has_room_for(free_gib, batches, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free_gib * 2**30, 80 * 2**30))
+    for name in ("memory_reserved", "memory_allocated"):
+        monkeypatch.setattr(torch.cuda, name, lambda _: 0)
+    monkeypatch.setattr(inferer, "windows_at_once", lambda _, size: windows_at_once(torch.device("cuda"), size))
+    head = cs.OneHotHead(1, cs.OneHotCodebook(3))
+    network = cs.Segmenter(torch.nn.Identity(), head, cs.ArgmaxDecoder(head)).to("meta")
+    seen = []
+    network.register_forward_pre_hook(lambda _, given: seen.append(len(given[0])))
+    with StandIn():
+        cs.StreamedInferer(96, overlap=0)(torch.zeros(1, 1, 288, 192, 96, device="meta"), network)
+    assert seen == batches
 
 
 @pytest.mark.parametrize(("capability", "dtype"), [(6, torch.float32), (7, torch.float16), (8, torch.bfloat16)])

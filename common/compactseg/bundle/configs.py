@@ -86,7 +86,7 @@ def _random_transforms() -> list[Config]:
     ]
 
 
-def _labelling(mirrors: str) -> Config:
+def _labelling(mirrors: str, **of_inferer: object) -> Config:
     """From a prepared scan to its labels. `mirrors` says whether its mirror image is segmented too."""
     inferer = {
         "_target_": "compactseg.StreamedInferer",
@@ -95,6 +95,7 @@ def _labelling(mirrors: str) -> Config:
         "amp": "@amp",
         "mirror": f"$@plan.mirror_partners if {mirrors} else None",
         **_planned("label_ids"),
+        **of_inferer,
     }
     steps = [_wired("ReviewLabelsd", "plan", "remove_islands", keys="pred"), _wired("RestoreLabelsd", keys="pred")]
     return {"inferer": inferer, "postprocessing": {"_target_": "Compose", "transforms": steps}}
@@ -158,7 +159,7 @@ def _validate_section() -> Config:
             "data": "$wiring.validation_items(@survey, @painter)",
             "transform": "@validate#preprocessing",
         },
-        **_labelling("@mirror_average and @fit.has_room_for_mirror"),
+        **_labelling("@mirror_average and @fit.has_room_for_mirror", sw_batch_size=1),  # as `memory` plans it
         "handlers": [],
         "key_metric": {"val_mean_dice": _wired("Validator", "plan")},
         "additional_metrics": {},

@@ -13,7 +13,8 @@ from compactseg.imaging.geometry import Box
 from compactseg.inference.windows import Walk
 
 _Span = tuple[int, int]  # a start and a stop along one axis
-_BLOCK_VOXELS = 2**15
+_BLOCK_VOXELS = 2**15  # small ones fill the gaps that others have left in the heap
+_BLOCK_VOXELS_ON_GPU = 2**19  # as each block costs some launches
 
 
 def _spans(starts: Sequence[int], size: int, inner: slice) -> dict[int, list[_Span]]:
@@ -23,10 +24,10 @@ def _spans(starts: Sequence[int], size: int, inner: slice) -> dict[int, list[_Sp
     return {start: [span for span in spans if start <= span[0] < start + size] for start in starts}
 
 
-def _blocks(spans: Sequence[Sequence[_Span]]) -> Iterator[tuple[_Span, ...]]:
-    """The cells that these spans make, each cut along its first axis into blocks of a handy size."""
+def _blocks(spans: Sequence[Sequence[_Span]], voxels: int) -> Iterator[tuple[_Span, ...]]:
+    """The cells that these spans make, each cut along its first axis into blocks of about so many voxels."""
     for (low, high), rows, columns in itertools.product(*spans):
-        depth = max(_BLOCK_VOXELS // ((rows[1] - rows[0]) * (columns[1] - columns[0])), 1)
+        depth = max(voxels // ((rows[1] - rows[0]) * (columns[1] - columns[0])), 1)
         for first in range(low, high, depth):
             yield (first, min(first + depth, high)), rows, columns
 
@@ -43,13 +44,15 @@ def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
     weight = walk.weight
     spans = list(map(_spans, walk.starts, weight.shape[:3], walk.inner))
     next_starts = [dict(itertools.pairwise([*each, math.inf])) for each in spans]
+    voxels = _BLOCK_VOXELS if weight.is_cpu else _BLOCK_VOXELS_ON_GPU
     origin = [side.start for side in walk.inner]
     unfinished: dict[tuple[_Span, ...], tuple[Tensor, list[Tensor]]] = {}  # the sums, and the weights that are in them
+    outputs = walk.outputs(itertools.product(*spans))
     for corner in itertools.product(*spans):
-        output = walk.output(corner)
+        output = next(outputs)
         finished = []
         following = [each[start] for each, start in zip(next_starts, corner, strict=True)]
-        for block in _blocks([each[start] for each, start in zip(spans, corner, strict=True)]):
+        for block in _blocks([each[start] for each, start in zip(spans, corner, strict=True)], voxels):
             here = _box(block, corner)
             if block in unfinished:
                 unfinished[block][0].addcmul_(output[here], weight[here])

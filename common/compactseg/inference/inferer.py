@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -30,6 +31,7 @@ from compactseg.inference.windows import (
     padded,
     resampled_planes,
     window_starts,
+    windows_at_once,
 )
 from compactseg.kernels.devices import autocast_to, memory_format, precision, sent, tuned
 from compactseg.kernels.pages import reused_memory
@@ -73,6 +75,7 @@ class StreamedInferer(MapInferer):
         mirror: the class that each class becomes in a mirror. If it is given, the scores are averaged with those of
             the image mirrored along its first axis.
         label_ids: the id of each class, for a network that is no `Segmenter`. The default is the class's index.
+        sw_batch_size: how many windows the network gets at once. The default is one on a CPU, and on a GPU what fits.
     """
 
     padding: float | None = None
@@ -85,6 +88,7 @@ class StreamedInferer(MapInferer):
         amp: bool = False,
         mirror: Sequence[int] | None = None,
         label_ids: Sequence[int] | None = None,
+        sw_batch_size: int | None = None,
     ) -> None:
         super().__init__()
         self.roi_size = ensure_tuple(roi_size) if np.size(roi_size) == 2 else ensure_tuple_rep(roi_size, 3)
@@ -92,6 +96,11 @@ class StreamedInferer(MapInferer):
         self.amp = switch("amp", amp, False)
         self.mirror = mirror
         self.label_ids = label_ids
+        self.sw_batch_size = None if sw_batch_size is None else whole("sw_batch_size", sw_batch_size)
+
+    def batch_size(self, home: torch.device, size: Sequence[int]) -> int:
+        """For windows of this size, whose buffer is on this device."""
+        return self.sw_batch_size or windows_at_once(home, size)
 
     def windows(self, shape: Sequence[int], size: Sequence[int]) -> Windows:
         """For an image of this shape. A 2D network's `size` begins with 1."""
@@ -221,7 +230,7 @@ class StreamedInferer(MapInferer):
         target = labels.movedim(axis, 0)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         whole, inner = self.pad(image.to(home), size)
-        windows = self.windows(whole.shape[1:], size)
+        windows = replace(self.windows(whole.shape[1:], size), batch=self.batch_size(home, size))
         walks = [Walk(whole, inner, windows, axis, partial(self.features, part)) for part in parts_of(model)]
         if labels.shape == image.shape[1:]:
             streams = list(map(blended_blocks, walks))

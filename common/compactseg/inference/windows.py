@@ -14,11 +14,23 @@ from torch.nn import functional as F
 
 from compactseg.imaging.geometry import Taps, linear_taps
 
+_BATCH_VOXELS = 2**22  # so many keep a large card busy
+_BYTES_A_VOXEL = 4096  # several times what a U-Net takes, which leaves room for the buffer
+
 
 def window_starts(size: int, roi: int, overlap: float) -> list[int]:
     """nnU-Net's placement: the fewest evenly spread windows that overlap at least so much."""
     count = math.ceil((size - roi) / max(roi * (1 - overlap), 1)) + 1
     return np.linspace(0, size - roi, count).round().astype(int).tolist()
+
+
+def windows_at_once(device: torch.device, roi: Sequence[int]) -> int:
+    """On a card, as many as pay off and easily fit. A CPU gains nothing from a batch."""
+    if device.type != "cuda":
+        return 1
+    held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+    room = (torch.cuda.mem_get_info(device)[0] + held) // _BYTES_A_VOXEL
+    return max(min(room, _BATCH_VOXELS) // math.prod(roi), 1)
 
 
 def gaussian(roi: Sequence[int]) -> Tensor:
@@ -29,10 +41,11 @@ def gaussian(roi: Sequence[int]) -> Tensor:
 
 @dataclass(frozen=True)
 class Windows:
-    """Where the windows start along each axis, and the weight of each of their voxels."""
+    """Where the windows start along each axis, the weight of each of their voxels, and how many make a batch."""
 
     starts: Sequence[Sequence[int]]
     weight: Tensor
+    batch: int = 1
 
 
 def padded(image: Tensor, roi: Sequence[int], value: float | None) -> tuple[Tensor, list[slice]]:
@@ -64,12 +77,19 @@ class Walk:
         self._image = image.movedim(1 + axis, 1)
         self._axis = axis
         self._predict = predict
+        self._batch = windows.batch
 
-    def output(self, corner: Sequence[int]) -> Tensor:
-        """The network's output in the window that starts here, as (depth, height, width, channels)."""
-        window = [slice(start, start + side) for start, side in zip(corner, self.weight.shape[:3], strict=True)]
-        output = self._predict(self._image[:, *window].movedim(1, 1 + self._axis)[None])
-        return output[0].movedim(1 + self._axis, 1).movedim(0, 3).to(self.weight.device)
+    def window(self, corner: Sequence[int]) -> Tensor:
+        """The image in the window that starts here, with its axes in their own order."""
+        box = [slice(start, start + side) for start, side in zip(corner, self.weight.shape[:3], strict=True)]
+        return self._image[:, *box].movedim(1, 1 + self._axis)
+
+    def outputs(self, corners: Iterator[Sequence[int]]) -> Iterator[Tensor]:
+        """The network's output in each of these windows, as (depth, height, width, channels). None is held on to."""
+        while windows := [self.window(corner) for corner in itertools.islice(corners, self._batch)]:
+            batch = list(self._predict(torch.stack(windows)).movedim(2 + self._axis, 2).movedim(1, 4))
+            while batch:
+                yield batch.pop(0).to(self.weight.device)
 
 
 def blended_planes(walk: Walk) -> Iterator[Tensor]:
@@ -77,6 +97,7 @@ def blended_planes(walk: Walk) -> Iterator[Tensor]:
     weight = walk.weight
     slabs, *across = walk.starts
     depth, height, width, _ = weight.shape
+    outputs = walk.outputs(itertools.product(*walk.starts))
     ring = None
     # Plane p lives at p modulo the depth.
     totals = weight.new_zeros(depth, *(side.stop - side.start for side in walk.inner[1:]), 1)
@@ -84,7 +105,7 @@ def blended_planes(walk: Walk) -> Iterator[Tensor]:
         turn = x % depth
         for y, z in itertools.product(*across):
             (ys, own_ys), (zs, own_zs) = _shared(y, height, walk.inner[1]), _shared(z, width, walk.inner[2])
-            output = walk.output((x, y, z))
+            output = next(outputs)
             if ring is None:
                 ring = weight.new_zeros(*totals.shape[:3], output.shape[3])
             for there, here in ((slice(turn, depth), slice(depth - turn)), (slice(turn), slice(depth - turn, depth))):

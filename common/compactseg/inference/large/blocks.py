@@ -42,14 +42,14 @@ class _LazyWalk(Walk):
         super().__init__(torch.empty((), device=device).expand(1, *shape), inner, windows, 0, predict)
         self._read = read
 
-    def output(self, corner: Sequence[int]) -> Tensor:
+    def window(self, corner: Sequence[int]) -> Tensor:
         x, y, z = corner
         _, (top, *_), (left, *_) = self.starts
         if (y, z) == (top, left):
             self._image = self._read(
                 (slice(x, x + self._size[0]), slice(top, self.shape[1]), slice(left, self.shape[2]))
             )
-        return super().output((0, y - top, z - left))
+        return super().window((0, y - top, z - left))
 
 
 class Blocks:
@@ -101,10 +101,9 @@ class Blocks:
             [start for start in every if side.start < start + roi and start < side.stop]
             for every, side, roi in zip(self.windows.starts, needed, self.inferer.roi_size, strict=True)
         ]
-        predict = partial(self.inferer.features, self.network)
-        return _LazyWalk(
-            self._read, needed, Windows(starts, self.windows.weight), predict, self.network.label_ids.device
-        )
+        device = self.network.label_ids.device
+        windows = Windows(starts, self.windows.weight, self.inferer.batch_size(device, self.inferer.roi_size))
+        return _LazyWalk(self._read, needed, windows, partial(self.inferer.features, self.network), device)
 
     @torch.no_grad()
     def _planes(self, box: Box) -> Iterator[Tensor]:
