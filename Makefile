@@ -17,7 +17,8 @@ GPU_PYTHON_VERSION ?= 3.12
 PURE_WHEELS := monai nibabel pytorch-ignite fire termcolor lazy-loader tensorboardX beautifulsoup4 soupsieve \
 	nnunetv2 dynamic-network-architectures
 
-PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
+# Huge pages spare the tests most of their page faults, which are slow on a virtual machine.
+PYTEST := GLIBC_TUNABLES=glibc.malloc.hugetlb=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo lint quick test site bench gpu gpu_wheels wheels wheels_test arm windows
 
