@@ -103,7 +103,7 @@ class Trainer(SupervisedTrainer):
         self._unread: dict[int, torch.Tensor] = {}
         self.add_event_handler(Events.TERMINATE | Events.TERMINATE_SINGLE_EPOCH, lambda *_, **__: self._read_losses())
 
-    def run(self) -> None:  # type: ignore[override]
+    def run(self) -> None:
         with (
             self._given_network.register_state_dict_post_hook(_require_finite),
             self.network.register_state_dict_post_hook(_require_finite),
