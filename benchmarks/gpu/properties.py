@@ -1,4 +1,4 @@
-"""The property tests on the card: each kernel, loss and decoder, `lean` and the inferer, in each precision."""
+"""The property tests on the card: each kernel, loss and decoder, `lean`, the inferer and the augmentation."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""Each loss and decoder, `lean` and the inferer on a device and in a precision, against a CPU in 64 bits.
+"""Each loss and decoder, `lean`, the inferer and the augmentation on a device and in a precision, against a CPU.
 
 Each check returns its largest error.
 """
@@ -11,6 +11,11 @@ import torch
 
 import compactseg as cs
 from compactseg.kernels.devices import autocast_to
+from compactseg.presets import Augmentation
+from compactseg.training.augmentation import change_intensity
+from compactseg.training.cache import packed
+from compactseg.training.cuts import HOST, Cut
+from compactseg.training.warps import draw_warp
 from tests.encoding import dense, parts
 from tests.kernels.tf32 import tf32
 from tests.networks.properties import with_random_norms
@@ -117,4 +122,28 @@ def inferer(device, precision):
     return error
 
 
-CHECKS = [losses, decoders, lean, inferer]
+def augmentation(device, precision):
+    """It runs outside autocast. The case has too many classes for a byte, and lies in the order of a NIfTI file."""
+    names = "rotation scale noise blur brightness contrast low_resolution gamma inverted_gamma"
+    chances = Augmentation(**dict.fromkeys(names.split(), 1))
+    ids = np.asfortranarray(np.random.default_rng(0).integers(1000, size=(20, 18, 16)))
+    case = packed(np.stack([np.sin(ids), np.cos(ids)]).astype(np.float32), ids)
+    size = np.array([16, 16, 16])
+
+    def patch(where):
+        rng = np.random.default_rng(0)
+        image, classes = Cut.of(case, size * 0, size, draw_warp(case, size * 0, size, [1] * 3, [], chances, rng)).patch(
+            where
+        )
+        return change_intensity(image, chances, rng), classes
+
+    expected = patch(HOST)
+    with tf32(device, precision == "tf32"):
+        image, classes = patch(device)
+    assert (classes.cpu() != expected[1]).float().mean() <= 0.002
+    error = _error([image], expected[:1])
+    assert error <= 5 * PRECISIONS[precision][1], error
+    return error
+
+
+CHECKS = [losses, decoders, lean, inferer, augmentation]

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from dataclasses import replace
 from pathlib import Path
 from unittest import mock
 
@@ -23,7 +24,9 @@ from compactseg.inference import inferer
 from compactseg.inference.windows import windows_at_once
 from compactseg.kernels import devices, self_test
 from compactseg.kernels.choice import forced
+from compactseg.presets import PRESETS, Augmentation
 from compactseg.training import trainer
+from compactseg.training.loader import DeviceLoader
 from compactseg.training.memory import Way
 from tests.helpers import BUNDLES, TINY, built, refusal, run
 
@@ -93,6 +96,18 @@ def test_a_step_waits_only_at_the_end_of_an_epoch_and_inference_stays_on_the_dev
     with StandIn():
         labels = cs.StreamedInferer(32)(torch.zeros(1, 1, 32, 32, 32), network.eval(), (2, 5, 5))
     assert labels.is_cpu
+
+
+def test_the_host_never_waits_for_a_patch_that_the_device_augments(dataset, tmp_path):
+    names = "rotation scale noise blur brightness contrast low_resolution gamma inverted_gamma"
+    recipe = replace(PRESETS["nnunet"], augmentation=Augmentation(**dict.fromkeys(names.split(), 1)))
+    stream = built("train#dataset", dataset, recipe=recipe, patch_size=16, epochs=1, iterations_per_epoch=4)
+    stream.fill_cache(tmp_path)
+    with StandIn() as device:
+        batches = list(DeviceLoader(stream, torch.device("meta")))
+    assert not device.waits
+    assert {ATEN.grid_sampler_3d.default, ATEN.flip.default, ATEN.upsample_trilinear3d.default} <= device.used
+    assert [each.is_meta for batch in batches for each in batch.values()] == [True] * 8
 
 
 def test_a_loss_that_is_not_finite_is_named_by_its_step_when_it_is_read(dataset):

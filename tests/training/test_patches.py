@@ -5,13 +5,16 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
+from monai.transforms import AdjustContrast
 
 from compactseg import InputError
 from compactseg.presets import PRESETS, Augmentation
-from compactseg.training.augmentation import grow_mask
+from compactseg.training.augmentation import grow_mask, with_gamma
 from compactseg.training.cache import CachedCase
+from compactseg.training.cuts import Cut
+from compactseg.training.loader import DeviceLoader, patch_loader
 from compactseg.training.optimizers import Muon, RateSchedule, orthogonalise
-from compactseg.training.warps import cut_patch, draw_warp, warp_patch
+from compactseg.training.warps import draw_warp
 from tests.helpers import built, make_dataset, save, voxels
 
 SIZE = np.array([24, 24, 24])
@@ -78,12 +81,37 @@ def test_a_patch_depends_only_on_its_number(dataset, tmp_path, preset):
     assert all(patch["image"].isfinite().all() and patch["label"].shape == (1, 24, 24, 24) for patch in forwards)
 
 
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_device_makes_the_patches_that_the_host_would(workers, dataset, tmp_path):
+    stream = patches(dataset, tmp_path, patch_size=16, epochs=1, iterations_per_epoch=20)
+    on_device = list(DeviceLoader(stream, torch.device("cpu"), num_workers=workers))
+    assert len(on_device) == 20
+    torch.testing.assert_close(on_device, list(patch_loader(stream, "cpu")), rtol=0, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("options", "on_card"),
+    [
+        ({}, True),
+        ({"preset": "fast"}, True),
+        ({"preset": "brain"}, False),
+        ({"new_contrasts": 0.5}, False),
+        ({"train#random_transforms#3": {"_target_": "RandFlipd", "keys": ["image", "label"]}}, False),
+    ],
+)
+def test_a_card_augments_unless_a_transform_needs_the_host(options, on_card, dataset):
+    stream = built("train#dataset", dataset, **options)
+    assert isinstance(patch_loader(stream, "cuda", workers=0), DeviceLoader) == on_card
+
+
 def test_a_warp_of_nothing_is_a_straight_cut():
     case = ball(7)
     start = np.array([-3, 2, 5])
     rng = np.random.default_rng(0)
     knots = draw_warp(case, start, SIZE, [1, 1, 1], [], Augmentation(rotation=1, degrees=0), rng)
-    torch.testing.assert_close(warp_patch(case, knots, SIZE), cut_patch(case, start, SIZE), atol=1e-4, rtol=0)
+    torch.testing.assert_close(
+        Cut.of(case, start, SIZE, knots).patch(), Cut.of(case, start, SIZE).patch(), atol=1e-4, rtol=0
+    )
 
 
 def test_warps_move_image_and_classes_together_and_ventricles_grow():
@@ -94,7 +122,7 @@ def test_warps_move_image_and_classes_together_and_ventricles_grow():
         knots = draw_warp(
             case, SIZE * 0, SIZE, [2, 2, 2], [1], Augmentation(rotation=1, elastic=1, large_ventricles=1), rng
         )
-        image, classes = warp_patch(case, knots, SIZE)
+        image, classes = Cut.of(case, SIZE * 0, SIZE, knots).patch()
         assert ((image > -1.5) != classes).sum() < 0.15 * classes.sum()
         volumes.append(int(classes.sum()))
     assert np.mean(volumes) > 1.5 * (case.classes > 1).sum()
@@ -121,10 +149,15 @@ def test_an_untouched_patch_has_only_the_scans_own_values(dataset, tmp_path):
 
 def test_a_grown_mask_changes_only_the_background_near_the_tissue():
     case = ball(5)
-    image, classes = cut_patch(case, SIZE * 0, SIZE)
+    image, classes = Cut.of(case, SIZE * 0, SIZE).patch()
     changed = (grow_mask(image, classes, case.darkest, [2, 2, 2], np.random.default_rng(0)) != image)[0].numpy()
     assert changed[(ball(5.5).classes - case.classes) > 0].all()
     assert not changed[(case.classes > 1) | (ball(10).classes == 1)].any()
+
+
+@pytest.mark.parametrize("channel", [torch.linspace(-2, 9, 60) ** 2, torch.full((60,), 3.0)])
+def test_a_gamma_curve_is_monais(channel):
+    torch.testing.assert_close(with_gamma(channel, 1.4), AdjustContrast(1.4, retain_stats=True)(channel).as_tensor())
 
 
 def test_nnunets_rate_falls_by_a_power_of_0_9_each_epoch():

@@ -11,8 +11,9 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn import functional as F
 
+from compactseg.kernels.devices import sent
 from compactseg.presets import Augmentation
-from compactseg.training.fields import smooth_noise
+from compactseg.training.fields import blurred, smooth_noise
 
 
 def grow_mask(
@@ -72,12 +73,10 @@ def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Genera
         return np.flatnonzero(rng.random(len(image)) < (share if rng.random() < chance else 0))
 
     for channel in drawn_channels(chances.noise):
-        image[channel] += torch.from_numpy(rng.standard_normal(image.shape[1:], np.float32)) * rng.uniform(0, 0.1)
+        noise = torch.from_numpy(rng.standard_normal(image.shape[1:], np.float32))
+        image[channel] += sent(noise, image.device) * rng.uniform(0, 0.1)
     for channel in drawn_channels(chances.blur, 0.5):
-        image[channel] = (
-            transforms.GaussianSmooth(rng.uniform(0.5, 1))(image[channel, None] - image[channel].min())[0]
-            + image[channel].min()
-        )
+        image[channel] = blurred(image[channel, None], rng.uniform(0.5, 1), (1, 1, 1))[0]
     for channel in drawn_channels(chances.brightness):
         image[channel] *= rng.uniform(0.75, 1.25)
     for channel in drawn_channels(chances.contrast):
@@ -86,8 +85,14 @@ def change_intensity(image: Tensor, chances: Augmentation, rng: np.random.Genera
     for channel in drawn_channels(chances.low_resolution, 0.5):
         coarse = F.interpolate(image[channel, None, None], scale_factor=rng.uniform(0.5, 1), mode="nearest-exact")
         image[channel] = F.interpolate(coarse, image.shape[1:], mode="trilinear")[0, 0]
-    for inverted, chance in ((True, chances.inverted_gamma), (False, chances.gamma)):
+    for sign, chance in ((-1, chances.inverted_gamma), (1, chances.gamma)):
         for channel in drawn_channels(chance):
-            gamma = transforms.AdjustContrast(rng.uniform(0.7, 1.5), invert_image=inverted, retain_stats=True)
-            image[channel] = torch.as_tensor(gamma(image[channel]))
+            image[channel] = sign * with_gamma(sign * image[channel], rng.uniform(0.7, 1.5))
     return image
+
+
+def with_gamma(channel: Tensor, gamma: float) -> Tensor:
+    """It keeps its mean and its deviation. MONAI's `AdjustContrast` does the same, but waits for a GPU."""
+    low, high = channel.aminmax()
+    curved = ((channel - low) / (high - low + 1e-7)) ** gamma
+    return (curved - curved.mean()) * (channel.std() / (curved.std() + 1e-8)) + channel.mean()

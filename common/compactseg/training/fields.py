@@ -32,7 +32,7 @@ def blurred(field: Tensor, deviation: float, spacing: Sequence[float]) -> Tensor
     """A Gaussian filter. As three matrix products, its time doesn't depend on the deviation."""
     matrices = []
     for size, step in zip(field.shape[1:], spacing, strict=True):
-        places = torch.arange(size) * step
+        places = torch.arange(size, device=field.device) * step
         weights = _gaussian_weights(places, places, deviation)
         matrices.append(weights / weights.sum(1, keepdim=True))
     return _along_each_axis(field.float(), matrices)

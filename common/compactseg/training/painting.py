@@ -30,9 +30,10 @@ from compactseg.plan import Plan
 from compactseg.presets import PAINTED
 from compactseg.training.augmentation import thicken_slices
 from compactseg.training.cache import CachedCase, packed
+from compactseg.training.cuts import Cut
 from compactseg.training.fields import smooth_noise
 from compactseg.training.folder import RunFolder
-from compactseg.training.warps import cut_patch, draw_warp, warp_patch
+from compactseg.training.warps import draw_warp
 
 
 def fineness(survey: Survey, plan: Plan) -> np.ndarray:
@@ -141,7 +142,7 @@ class Painter:
         if self.plan.table.ignore is None:  # a scan has air around its anatomy, and a map is cropped to it
             start = start + np.round(rng.normal(0, 0.1, 3) * size).astype(int)
         warp = draw_warp(case, start, size, (self.plan.spacing / self.fine).tolist(), [], PAINTED, rng)
-        _, rows = cut_patch(case, start, size) if warp is None else warp_patch(case, warp, size)
+        _, rows = Cut.of(case, start, size, warp).patch()
         return as_scanned(*paint(rows, case.palette, self.fine, self.plan.spacing, rng), rng)
 
     def write_validation(self) -> None:

@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 import torch
-from monai.data import MetaTensor, list_data_collate
+from monai.data import MetaTensor
 from monai.transforms import Compose, Randomizable, RandomizableTrait, apply_transform
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from compactseg.datasets.annotation import Annotation
 from compactseg.datasets.cases import Case
@@ -24,11 +24,13 @@ from compactseg.datasets.survey import Survey
 from compactseg.datasets.targets import Targets
 from compactseg.errors import InputError
 from compactseg.inference.preprocessing import NormalizeScand, ResampleScand
+from compactseg.kernels.devices import sent
 from compactseg.processes import rank, world_size
 from compactseg.training.cache import Cache, CachedCase, packed
 from compactseg.training.painting import Painter
-from compactseg.training.random_transforms import RandomStep, RandPatchd
-from compactseg.workers import cores
+from compactseg.training.random_transforms import RandIntensityd, RandMirrord, RandomStep, RandPatchd, RandRescand
+
+Patch = dict[str, Tensor]
 
 
 class PatchDataset(Dataset):
@@ -125,23 +127,47 @@ class PatchDataset(Dataset):
         cases = ((self.stored.load(number), self.stored.cases[number].annotation) for number in numbers)
         return next((case, annotation) for case, annotation in cases if len(case.annotated))
 
-    def __getitem__(self, index: int) -> dict[str, Tensor] | list[dict[str, Tensor]]:
+    def _begin(self, index: int) -> tuple[dict[str, Any], CachedCase]:
         step, place = divmod(index, self.batch_size)
         number = (self.steps[step] * world_size() + rank()) * self.batch_size + place
         rng = np.random.default_rng([self.seed, number])
         case, annotation = self._draw_case(rng)
-        item: Any = {"rng": rng, "on_class": self._is_on_class(number)}
-        steps = list(self.random)
-        if steps and isinstance(steps[0], RandPatchd):
-            item = steps.pop(0)(item | {"case": case})
-        else:
-            item |= {
-                "image": torch.tensor(case.image).float(),
-                "label": torch.tensor(case.classes[None].astype(np.int32)) - 1,
-            }
-        if annotation.as_item():
-            item["label"] = torch.from_numpy(self.targets.lookup(annotation))[item["label"]]
-        for position, transform in enumerate(steps):
+        lookup = torch.from_numpy(self.targets.lookup(annotation)) if annotation.as_item() else None
+        return {"number": number, "rng": rng, "on_class": self._is_on_class(number), "lookup": lookup}, case
+
+    def __getitem__(self, index: int) -> Patch | list[Patch]:
+        item, case = self._begin(index)
+        if self.random and isinstance(self.random[0], RandPatchd):
+            return self._augmented(self.random[0](item | {"case": case}), self.random[1:])
+        image = torch.tensor(case.image).float()
+        label = torch.tensor(case.classes[None].astype(np.int32)) - 1
+        return self._augmented(item | {"image": image, "label": label}, self.random)
+
+    @property
+    def runs_on_a_gpu(self) -> bool:
+        """Whether `cut` and `finish` can make its patches. A user's own transforms may need the host."""
+        kinds = [type(each) for each in self.random]
+        are_ours = kinds[:1] == [RandPatchd] and set(kinds[1:]) <= {RandRescand, RandMirrord, RandIntensityd}
+        return are_ours and not any(each.needs_host for each in self.random)
+
+    def cut(self, index: int) -> dict[str, Any]:
+        """The host's part of a patch."""
+        item, case = self._begin(index)
+        cutter = self.random[0]
+        start = cutter.draw_start(case, item["rng"], on_class=item["on_class"])
+        cut, untouched = cutter.draw_cut(case, start, item["rng"])
+        return item | {"cut": cut, "untouched": untouched}
+
+    def finish(self, item: dict[str, Any], device: torch.device) -> Patch | list[Patch]:
+        """The patch of a `cut`, made on this device."""
+        image, label = item["cut"].patch(device)
+        return self._augmented(item | {"image": image, "label": label}, self.random[1:])
+
+    def _augmented(self, item: Any, transforms: Sequence[Any]) -> Patch | list[Patch]:
+        number = item["number"]
+        if item["lookup"] is not None:
+            item["label"] = sent(item["lookup"], item["label"].device)[item["label"]]
+        for position, transform in enumerate(transforms):
             if isinstance(transform, Randomizable) and not isinstance(transform, RandomStep):
                 transform.set_random_state(
                     int(np.random.default_rng([self.seed, number, 1 + position]).integers(2**32))
@@ -158,23 +184,8 @@ def _plain(tensor: Any) -> Tensor:
     return tensor.as_tensor() if isinstance(tensor, MetaTensor) else torch.as_tensor(tensor)
 
 
-def _as_patch(item: dict[str, Any]) -> dict[str, Tensor]:
+def _as_patch(item: dict[str, Any]) -> Patch:
     label = _plain(item["label"])
     if label.is_floating_point() and (label != label.round()).any():
         raise InputError("a transform has blended the labels of a patch; give it the mode 'nearest' for 'label'")
     return {"image": _plain(item["image"]).float(), "label": label.int()}
-
-
-def patch_loader(dataset: PatchDataset, device: object, workers: int | None = None) -> DataLoader:
-    """On a CPU the network needs all the cores, so patches are made between steps. A GPU is fed by workers."""
-    on_cpu = str(device).startswith("cpu")
-    if workers is None:
-        workers = 0 if on_cpu else min(12, cores())
-    return DataLoader(
-        dataset,
-        dataset.batch_size,
-        num_workers=workers,
-        collate_fn=list_data_collate,
-        pin_memory=str(device).startswith("cuda"),
-        generator=torch.Generator(),
-    )

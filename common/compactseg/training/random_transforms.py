@@ -9,24 +9,27 @@ from typing import Any
 import numpy as np
 import torch
 from monai.transforms import Randomizable, Transform
-from torch import Tensor
 
 from compactseg.datasets.targets import Targets
 from compactseg.imaging.labels import IGNORED, LabelTable
+from compactseg.kernels.devices import sent
 from compactseg.plan import Plan
 from compactseg.presets import Augmentation
 from compactseg.training.augmentation import change_intensity, vary_scan
 from compactseg.training.brain_tissues import brain_tissues
 from compactseg.training.cache import CachedCase, packed
+from compactseg.training.cuts import Cut
 from compactseg.training.painting import Painter
 from compactseg.training.rescanning import Rescanner, can_rescan
-from compactseg.training.warps import cut_patch, draw_warp, ventricle_classes, warp_patch
+from compactseg.training.warps import draw_warp, ventricle_classes
 
 Item = dict[str, Any]
 
 
 class RandomStep(Randomizable, Transform):
     """Base of these transforms. They draw from the item's "rng", so that a patch depends on nothing but its number."""
+
+    needs_host = False  # it reads the values of a patch, and so would have to wait for a GPU
 
     def __call__(self, data: Item) -> Item:
         return data | self.apply(data, data.get("rng") or np.random.default_rng(self.R.randint(2**31)))
@@ -66,26 +69,30 @@ class RandPatchd(RandomStep):
         self.ventricles = ventricle_classes(table.names)
         self.chances = _as_chances(chances)
         self.painter = painter
+        self.needs_host = bool(painter) or self.sparse
 
     def apply(self, item: Item, rng: np.random.Generator) -> Item:
         case = item.get("case") or packed(np.asarray(item["image"]), np.asarray(item["label"][0]).astype(np.int32))
-        start = self._draw_start(case, rng, on_class=item.get("on_class", False))
-        untouched = self.chances.untouched > 0 and not self.painter and rng.random() < self.chances.untouched
+        start = self.draw_start(case, rng, on_class=item.get("on_class", False))
+        untouched = False
         if self.painter:
             image, classes = self.painter.patch(case, start, self.size, rng)
-        elif untouched:
-            image, classes = cut_patch(case, start, self.size)
         else:
-            image, classes = self._warped(case, start, rng)
+            cut, untouched = self.draw_cut(case, start, rng)
+            image, classes = cut.patch()
+            if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
+                image, classes = Cut.of(case, start, self.size).patch()
         return {"image": image, "label": classes, "case": case, "start": start, "untouched": untouched}
 
-    def _warped(self, case: CachedCase, start: np.ndarray, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-        warp = draw_warp(case, start, self.size, self.spacing, self.ventricles, self.chances, rng)
-        image, classes = cut_patch(case, start, self.size) if warp is None else warp_patch(case, warp, self.size)
-        is_empty = self.sparse and (classes == IGNORED).all()  # the warp has moved the annotated voxels out
-        return cut_patch(case, start, self.size) if is_empty else (image, classes)
+    def draw_cut(self, case: CachedCase, start: np.ndarray, rng: np.random.Generator) -> tuple[Cut, bool]:
+        """The cut, and whether its patch is to stay untouched."""
+        untouched = self.chances.untouched > 0 and rng.random() < self.chances.untouched
+        warp = (
+            None if untouched else draw_warp(case, start, self.size, self.spacing, self.ventricles, self.chances, rng)
+        )
+        return Cut.of(case, start, self.size, warp), untouched
 
-    def _draw_start(self, case: CachedCase, rng: np.random.Generator, *, on_class: bool) -> np.ndarray:
+    def draw_start(self, case: CachedCase, rng: np.random.Generator, *, on_class: bool) -> np.ndarray:
         """A patch's first voxel. It stays inside the case, or holds all of it along an axis that is too short."""
         size = self.size
         slack = case.classes.shape - size
@@ -120,6 +127,7 @@ class RandRescand(RandomStep):
         if chances.changes_signal and can_rescan(plan):
             tissues = None if targets.sets else brain_tissues(plan.table.names)
             self.rescanner = Rescanner(chances, plan.spacing, tissues, plan.masked_ml is not None)
+        self.needs_host = any((self.rescanner, chances.loose_mask, chances.bias_field, chances.thick_slices))
 
     def apply(self, item: Item, rng: np.random.Generator) -> Item:
         if item.get("untouched") or "case" not in item:
@@ -146,7 +154,8 @@ class RandMirrord(RandomStep):
     def apply(self, item: Item, rng: np.random.Generator) -> Item:
         if not self.prob or self.partners is None or rng.random() >= self.prob:
             return {}
-        return {"image": item["image"].flip(1), "label": self.partners[item["label"].flip(1).int()]}
+        label = item["label"].flip(1).int()
+        return {"image": item["image"].flip(1), "label": sent(self.partners, label.device)[label]}
 
 
 class RandIntensityd(RandomStep):

@@ -1,4 +1,4 @@
-"""Cutting a patch out of a case, straight or warped. All chance comes from the generator that is passed in."""
+"""How a patch is rotated, scaled and bent. All chance comes from the generator that is passed in."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
-from torch import Tensor
-from torch.nn import functional as F
 
 from compactseg.presets import Augmentation
 from compactseg.training.cache import CachedCase
@@ -90,30 +88,3 @@ def _swell(knots: np.ndarray, classes: np.ndarray, grown: Sequence[int], step: n
             + np.stack([ndimage.map_coordinates(s, at, order=1) for s in slope]) * (mm / 3 / step)[:, None, None, None]
         )
     return knots
-
-
-def cut_patch(case: CachedCase, start: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Image (channels, *size) and classes (1, *size). Outside the case lies dark background."""
-    low, high = (np.clip(corner, 0, case.classes.shape) for corner in (start, start + size))
-    source = tuple(map(slice, low, high))
-    target = tuple(map(slice, low - start, high - start))
-    image = np.empty((len(case.image), *size), np.float32)
-    classes = np.ones((1, *size), np.int32)
-    image[...] = case.darkest[:, None, None, None]
-    image[(slice(None), *target)] = case.image[(slice(None), *source)]
-    classes[0][target] = case.classes[source]
-    return torch.from_numpy(image), torch.from_numpy(classes) - 1
-
-
-def warp_patch(case: CachedCase, knots: np.ndarray, size: np.ndarray) -> tuple[Tensor, Tensor]:
-    """The patch that `draw_warp` described: trilinear for the image, and nearest for the classes."""
-    low = np.floor(knots.min((1, 2, 3))).astype(int)
-    extent = np.ceil(knots.max((1, 2, 3))).astype(int) - low + 2
-    image, classes = cut_patch(case, low, extent)
-    relative = 2 * (np.moveaxis(knots, 0, 3) - low) / (extent - 1) - 1
-    coarse = torch.from_numpy(relative[None, ..., ::-1].astype(np.float32))  # torch lists axes last to first
-    grid = F.interpolate(coarse.movedim(4, 1), size.tolist(), mode="trilinear", align_corners=True).movedim(1, 4)
-    return (
-        F.grid_sample(image[None], grid, padding_mode="border", align_corners=True)[0] if len(image) else image,
-        F.grid_sample(classes[None].float(), grid, mode="nearest", align_corners=True)[0].int(),
-    )
