@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 from ignite.engine import Events
@@ -18,11 +20,12 @@ from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
 from compactseg.formats.units import assumed
 from compactseg.imaging.labels import LabelTable
-from compactseg.inference.pipeline import Item, Pipeline, infer
+from compactseg.inference.look_ahead import SCANS_AHEAD, LookAhead, looks_ahead_on
+from compactseg.inference.pipeline import Item, Pipeline, predict, refuse_steps_on_scores
 from compactseg.inference.probabilities import MapRequest
 from compactseg.inference.stock_metrics import StockMetric
 from compactseg.kernels.choice import forced
-from compactseg.kernels.devices import checked_device
+from compactseg.kernels.devices import checked_device, tuned
 from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 
@@ -32,8 +35,10 @@ class ScanEvaluator(Evaluator):
 
     Handlers find the dataset's entry in `state.batch`, and the postprocessed one in `state.output`, which is None for
     a scan that failed. They can report a fault of their own by `attempt`. One that knows of earlier results sets
-    `earlier`, which gives such an output for an entry, or None if the scan has to be segmented. One that wants
-    maps of probabilities sets `request`. MONAI's own metrics need the label `table`, for their one-hot maps.
+    `earlier`, which gives such an output for an entry, or None if the scan has to be segmented. It also sets
+    `is_due`, which tells without any side effect that a scan will most likely have to be: a GPU then starts on it
+    ahead of its turn. One that wants maps of probabilities sets `request`. MONAI's own metrics need the label `table`,
+    for their one-hot maps.
     """
 
     def __init__(
@@ -57,6 +62,7 @@ class ScanEvaluator(Evaluator):
         # A rank without scans still takes one empty step, so that it joins the others when results are gathered.
         numbers: list[Any] = processes.share(range(len(dataset))) or [None]
         self.earlier: Callable[[Item], Item | None] = lambda entry: None  # before the handlers attach
+        self.is_due: Callable[[Item], bool] = lambda entry: False
         self.request: MapRequest | None = None
         metrics = {**(key_val_metric or {}), **(additional_metrics or {})}
         for name, metric in metrics.items():
@@ -70,6 +76,7 @@ class ScanEvaluator(Evaluator):
             val_handlers=val_handlers,
             decollate=False,
         )
+        self.numbers = numbers
         self.dataset = dataset
         self.network = network
         self.inferer = inferer
@@ -87,7 +94,10 @@ class ScanEvaluator(Evaluator):
 
     def run(self, global_epoch: int = 1) -> None:
         self.failed = {}
+        self._ahead = LookAhead(self.dataset.__getitem__, self._predict)
         with (
+            tuned(self.state.device),  # which the threads would otherwise switch off for each other
+            closing(self._ahead),
             forced(self.kernels),
             assumed(self.units),
             progress_bar("Segmenting", self.state.epoch_length, "scan", shown=self.progress) as bar,
@@ -117,12 +127,21 @@ class ScanEvaluator(Evaluator):
         engine.state.batch = self.dataset.data[batchdata]
         with held_warnings() as warnings:
             output = self.attempt(lambda: self.earlier(engine.state.batch) or self._segment(batchdata))
+        self._ahead.drop(batchdata)
         for message in warnings:
             warn(message)
         return output and {**output, "warnings": warnings}
 
     def _segment(self, number: int) -> Item:
-        return infer(self.dataset[number], self.inferer, self.network, self.postprocessing, self.request)
+        refuse_steps_on_scores(self.postprocessing)
+        if not looks_ahead_on(self.state.device):
+            return self.postprocessing(self._predict(self.dataset[number]))
+        following = [each for each in self.numbers if each > number][:SCANS_AHEAD]
+        due = itertools.takewhile(lambda each: self.is_due(self.dataset.data[each]), following)
+        return self.postprocessing(self._ahead.take(number, due))
+
+    def _predict(self, prepared: Item) -> Item:
+        return predict(prepared, self.inferer, self.network, self.request)
 
 
 def evaluator_for(pipeline: Pipeline, items: list[Item], handlers: Sequence[Any], **options: Any) -> ScanEvaluator:

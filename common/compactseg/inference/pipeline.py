@@ -40,18 +40,13 @@ class Pipeline:
 
     def __call__(self, item: Item, request: MapRequest | None = None) -> Item:
         """The item with "pred": label ids, (1, *shape), on the grid of the scan, and with the maps that are wanted."""
-        return infer(self.preprocessing(item), self.inferer, self.network, self.postprocessing, request)
+        refuse_steps_on_scores(self.postprocessing)
+        return self.postprocessing(predict(self.preprocessing(item), self.inferer, self.network, request))
 
 
-def infer(
-    prepared: Item,
-    inferer: Inferer,
-    network: nn.Module,
-    postprocessing: Callable[[Item], Any],
-    request: MapRequest | None = None,
-) -> Item:
+def predict(prepared: Item, inferer: Inferer, network: nn.Module, request: MapRequest | None = None) -> Item:
+    """The item that the postprocessing takes."""
     maps = ProbabilityMaps(request) if request and (request.names or request.by_sums) else None
-    _refuse_steps_on_scores(postprocessing)
     return_freed_memory()  # that of the preprocessing
     with eval_mode(network):
         if isinstance(inferer, MapInferer):
@@ -60,10 +55,10 @@ def infer(
             labels = labels_by(inferer, prepared["image"][None], network, maps)
     figures = getattr(labels, "meta", {}).get(CERTAINTY)
     sure = None if figures is None else Certainty.of(figures[0].tolist())
-    return postprocessing({**prepared, "pred": labels[0], CERTAINTY: sure, MAPS: maps})
+    return {**prepared, "pred": labels[0], CERTAINTY: sure, MAPS: maps}
 
 
-def _refuse_steps_on_scores(postprocessing: Any) -> None:
+def refuse_steps_on_scores(postprocessing: Any) -> None:
     """MONAI's would take a label map for the scores of one class, and give 0 or 1 everywhere."""
     for step in getattr(postprocessing, "transforms", ()):
         discretises = isinstance(step, AsDiscreted) and (any(step.argmax) or any(step.to_onehot))

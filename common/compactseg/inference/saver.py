@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import os
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
@@ -81,6 +82,7 @@ class ResultSaver:
         engine.add_event_handler(Events.ITERATION_COMPLETED, lambda: self.until_saved.close())
         engine.add_event_handler(Events.COMPLETED, self._all_done)
         engine.earlier = lambda entry: self._earlier(entry) or self._by_blocks(engine, entry)
+        engine.is_due = self._is_due
 
     def _start(self, engine: ScanEvaluator) -> None:
         entries = engine.dataset.data
@@ -137,6 +139,10 @@ class ResultSaver:
             if first in inputs or real_path(result.parent) in folders:
                 held = f"the input {inputs[first]}" if first in inputs else "the references"
                 raise InputError(f"{self.folder}: it holds {held}, where results would go; choose another --output_dir")
+
+    def _is_due(self, entry: Item) -> bool:
+        results = self.writer.results(Case.of_item(entry))
+        return results.format != "ome_zarr" and (self.options.overwrite or not os.path.exists(results.files[0]))
 
     def _earlier(self, entry: Item) -> Item | None:
         case = Case.of_item(entry)
