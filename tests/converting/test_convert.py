@@ -68,6 +68,18 @@ def test_a_unets_ending_in_fp32_where_it_takes_the_cpu_kernels(units, kernel, st
     torch.testing.assert_close(found, step(*pair, *data), rtol=1e-3, atol=1e-5)
 
 
+@pytest.mark.parametrize("slab_values", [4000, 2**23], ids=["strips", "planes"])
+@pytest.mark.parametrize(("dtype", "rtol", "atol"), [(torch.float64, 0, 1e-9), (torch.float32, 1e-3, 1e-5)])
+def test_a_unets_ending_with_several_blocks_of_classes(dtype, rtol, atol, slab_values, monkeypatch):
+    monkeypatch.setattr("compactseg.converting.unet_ending.SLAB_VALUES", slab_values)
+    network = nets.UNet(3, 1, 140, (4, 6), [2], num_res_units=2, act="tanh").to(dtype)
+    pair = (network, losses.DiceCELoss(**USUAL))
+    data = [each.to(dtype) for each in batch((4, 4, 4), 140)]
+    with stays_flat():
+        found = step(*cs.convert(*copy.deepcopy(pair)), *data)
+    torch.testing.assert_close(found, step(*pair, *data), rtol=rtol, atol=atol)
+
+
 @pytest.mark.parametrize("seed", range(12))
 @pytest.mark.parametrize("kind", ARGUMENTS, ids=lambda kind: kind.__name__)
 def test_every_loss_with_random_arguments(kind, seed):

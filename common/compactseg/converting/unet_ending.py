@@ -25,6 +25,7 @@ from compactseg.networks.last_layers import BATCH_NORMS
 
 Box = Sequence[range]
 SLAB_VALUES = 2**23
+_BLOCK_CHANNELS = 128
 _LANES = 16  # the CPU kernels take channels in whole vectors
 _INSTANCE_NORMS = (nn.InstanceNorm2d, nn.InstanceNorm3d)
 _DROPOUTS = (nn.Dropout, nn.Dropout2d, nn.Dropout3d)
@@ -39,7 +40,8 @@ class UNetEnding(Ending):
         geometry: its stride and its padding.
         affine: what the norm comes to: a scale and a shift, (batch, 2, channels).
         activation: takes a tensor and the `slopes`.
-        residual: the weight and bias of the residual unit's convolution.
+        residual: the weight and bias of the residual unit's convolution. The weight is in blocks of output channels, as
+            each slab's backward pass takes several copies of what it convolves with.
     """
 
     up: tuple[Tensor, Tensor]
@@ -47,7 +49,7 @@ class UNetEnding(Ending):
     affine: Tensor | None = None
     activation: Callable[..., Tensor] | None = None
     slopes: tuple[Tensor, ...] = ()
-    residual: tuple[Tensor, Tensor] | None = None
+    residual: tuple[tuple[Tensor, ...], Tensor] | None = None
 
     def samples(self, part: slice) -> Self:
         return replace(super().samples(part), affine=None if self.affine is None else self.affine[part])
@@ -73,8 +75,9 @@ class UNetEnding(Ending):
         classes = self.shape[1]
         if self.residual is None:
             return self.upsampled(box)[:, :classes]
-        weight, bias = (each.to(self.features.dtype) for each in self.residual)
-        halo = [size // 2 for size in weight.shape[2:]]
+        weights = [each.to(self.features.dtype) for each in self.residual[0]]
+        bias = self.residual[1].to(self.features.dtype)
+        halo = [size // 2 for size in weights[0].shape[2:]]
         spans = zip(box, halo, self.shape[2:], strict=True)
         read = [range(max(span.start - margin, 0), min(span.stop + margin, size)) for span, margin, size in spans]
         kept = [slice(span.start - wide.start, span.stop - wide.start) for span, wide in zip(box, read, strict=True)]
@@ -85,19 +88,19 @@ class UNetEnding(Ending):
         if self.activation:
             x = self.activation(x, *(each.to(x.dtype) for each in self.slopes))
         if in_cpu_fp32(x) and len(box[0]) > 1:  # Winograd's algorithm wins back what it spends on the halo
-            convolved = convolution(x, weight, [1] * 3, halo)[:, :, *kept]
+            convolved = _by_blocks(lambda weight: convolution(x, weight, [1] * 3, halo)[:, :, *kept], weights)
         else:
             ends = zip(halo, kept, read, strict=True)
             borders = [(margin - own.start, margin + own.stop - len(wide)) for margin, own, wide in ends]
             padded = F.pad(x, [size for both in reversed(borders) for size in both])
-            convolved = (F.conv3d if len(halo) == 3 else F.conv2d)(padded, weight)
+            convolved = _by_blocks(partial(F.conv3d if len(halo) == 3 else F.conv2d, padded), weights)
         return convolved.add_(bias[by_channel]).add_(x[:, :, *kept])[:, :classes]
 
     def boxes(self) -> list[Box]:
         """Slabs of whole planes, in the voxels' order. Where three planes are too large, strips of single ones."""
         classes, planes, rows, *rest = self.shape[1:]
         a_row = classes * math.prod(rest)
-        weights = self.residual[0].numel() if self.residual else 0
+        weights = sum(each.numel() for each in self.residual[0]) if self.residual else 0
         most = max(SLAB_VALUES - weights // 8, SLAB_VALUES // 2)  # to make room for a large weight's copies
         strips = list(slab_bounds(rows, 3 * a_row, most))
         slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else most, most)
@@ -137,6 +140,20 @@ class UNetEnding(Ending):
         shares = means.new_tensor([math.prod(map(len, box)) / math.prod(self.shape[2:]) for box in boxes])[:, None]
         mean = (shares * means).sum(1)
         return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
+
+
+def _by_blocks(convolve: Callable[[Tensor], Tensor], weights: Sequence[Tensor]) -> Tensor:
+    """In both passes, glibc hands back what one block has freed, which would otherwise pile up in its heap."""
+    if len(weights) == 1:
+        return convolve(weights[0])
+    blocks = []
+    for weight in weights:
+        blocks.append(convolve(weight))
+        if weight.is_cpu:
+            return_freed_memory()
+        if weight.is_cpu and blocks[-1].requires_grad:
+            blocks[-1].register_hook(lambda _: return_freed_memory())
+    return torch.cat(blocks, 1)
 
 
 def _pooled(mean: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -231,5 +248,5 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
         affine=widened(_affine(steps["N"], ending), 2) if "N" in steps else None,
         activation=F.prelu if slopes else activation,
         slopes=slopes,
-        residual=(widened(residual.weight, 0, 1), widened(residual.bias, 0)),
+        residual=(widened(residual.weight, 0, 1).split(_BLOCK_CHANNELS), widened(residual.bias, 0)),
     )
