@@ -14,7 +14,7 @@ from tests.patients import RADIUS, TUMOURS, with_midline_shift, with_tumour
 from tests.scored_dice import scored_dice
 
 PEOPLE = ("oasis1003", "oasis1101", "oasis1119")  # of the test scans
-RECIPE = {"preset": "brain", "epochs": 5, "learning_rate": 0.004, "new_contrasts": 0.15, "averaging": 100}
+RECIPE = {"preset": "brain", "epochs": 8, "learning_rate": 0.004, "new_contrasts": 0.15, "averaging": 100}
 
 
 def _segmented(model, image, affine=None):

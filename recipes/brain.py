@@ -19,6 +19,7 @@ STAGES: list[Sequence[object]] = [
         for at, (epochs, share) in enumerate(_WITH_CONTRASTS, 1)
     ),
     "--epochs 28 --val_interval 28 --new_contrasts 0.4 --learning_rate 0.006 --seed 6 --patch_size 96,112,96".split(),
+    "--epochs 18 --val_interval 18 --new_contrasts 0.2 --learning_rate 0.003 --seed 7".split(),
 ]
 
 if __name__ == "__main__":

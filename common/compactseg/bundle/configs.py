@@ -203,7 +203,9 @@ def _train(encoding: Encoding) -> Config:
         "network": _wired("placed_network", "plan", "device", network="@network_def"),
         "assignment": encoding.assignment,
         "loss": encoding.loss | {"head": "$@network.head"},
-        "optimizer": _wired("make_optimizer", "network", name="$@recipe.optimizer", lr="@learning_rate"),
+        "optimizer": _wired(
+            "make_optimizer", "network", name="$@recipe.optimizer", lr="@learning_rate", adds_classes="@keep_classes"
+        ),
         "lr_scheduler": _wired(
             "RateSchedule",
             "optimizer",

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR
 
 from compactseg.networks.segmenter import Segmenter
-from compactseg.values import choice
+from compactseg.values import choice, switch
 
 
 def orthogonalise(matrices: Sequence[Tensor]) -> list[Tensor]:
@@ -73,18 +73,19 @@ def _shorter_side(kernel: Tensor) -> int:
     return min(len(kernel), kernel[0].numel())
 
 
-def _sgd(network: Segmenter, rate: float) -> torch.optim.Optimizer:
+def _sgd(network: Segmenter, rate: float, adds_classes: bool) -> torch.optim.Optimizer:
     return torch.optim.SGD(network.parameters(), rate, momentum=0.99, nesterov=True, weight_decay=3e-5)
 
 
-def _muon(network: Segmenter, rate: float) -> torch.optim.Optimizer:
+def _muon(network: Segmenter, rate: float, adds_classes: bool) -> torch.optim.Optimizer:
+    """Adam moves a weight by at most its rate a step. At a fine-tuning's low rate, a new class would not get far."""
     backbone = list(network.backbone.parameters())
     heads = nn.ModuleList([network.head, network.coarse_heads])
     return Muon(
         [
             {"params": [p for p in backbone if p.dim() > 1], "lr": rate, "orthogonal": True, "weight_decay": 0.01},
             {"params": [p for p in backbone if p.dim() <= 1], "lr": rate / 4},
-            {"params": list(heads.parameters()), "lr": rate / 2},
+            {"params": list(heads.parameters()), "lr": 3 * rate if adds_classes else rate / 2},
         ]
     )
 
@@ -113,6 +114,6 @@ class RateSchedule(LambdaLR):
         super().__init__(optimizer, lambda step: factor(step, epochs, epoch_length))
 
 
-def make_optimizer(network: Segmenter, *, name: str, lr: float) -> torch.optim.Optimizer:
-    """A preset's optimiser: "sgd" or "muon"."""
-    return OPTIMIZERS[choice("name", name, OPTIMIZERS)](network, float(lr))
+def make_optimizer(network: Segmenter, *, name: str, lr: float, adds_classes: object = False) -> torch.optim.Optimizer:
+    """A preset's optimiser: "sgd" or "muon". Where a trained model gets new classes, Muon's head learns faster."""
+    return OPTIMIZERS[choice("name", name, OPTIMIZERS)](network, float(lr), switch("keep_classes", adds_classes))
