@@ -23,7 +23,7 @@ def read(monkeypatch):
     names = []
     load = LoadScand.apply
     monkeypatch.setattr(LoadScand, "apply", lambda s, item, *rest: names.append(item["name"]) or load(s, item, *rest))
-    monkeypatch.setattr(evaluator, "looks_ahead_on", lambda _: True)
+    monkeypatch.setattr(evaluator, "scans_ahead", lambda _: 2)
     return names
 
 

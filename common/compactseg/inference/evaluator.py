@@ -20,7 +20,7 @@ from compactseg.datasets.cases import Case
 from compactseg.errors import held_warnings, is_out_of_memory, raise_faults, short_message, warn
 from compactseg.formats.units import assumed
 from compactseg.imaging.labels import LabelTable
-from compactseg.inference.look_ahead import SCANS_AHEAD, LookAhead, looks_ahead_on
+from compactseg.inference.look_ahead import LookAhead, scans_ahead
 from compactseg.inference.pipeline import Item, Pipeline, predict, refuse_steps_on_scores
 from compactseg.inference.probabilities import MapRequest
 from compactseg.inference.stock_metrics import StockMetric
@@ -134,11 +134,9 @@ class ScanEvaluator(Evaluator):
 
     def _segment(self, number: int) -> Item:
         refuse_steps_on_scores(self.postprocessing)
-        if not looks_ahead_on(self.state.device):
-            return self.postprocessing(self._predict(self.dataset[number]))
-        following = [each for each in self.numbers if each > number][:SCANS_AHEAD]
+        following = [each for each in self.numbers if each > number][: scans_ahead(self.state.device)]
         due = itertools.takewhile(lambda each: self.is_due(self.dataset.data[each]), following)
-        return self.postprocessing(self._ahead.take(number, due))
+        return self.postprocessing(self._ahead.take(number, list(due)))
 
     def _predict(self, prepared: Item) -> Item:
         return predict(prepared, self.inferer, self.network, self.request)

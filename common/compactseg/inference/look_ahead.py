@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextvars
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import torch
@@ -12,12 +12,12 @@ import torch
 from compactseg.errors import held_warnings, warn
 from compactseg.inference.pipeline import Item
 
-SCANS_AHEAD = 2
+_STEPS = 2  # reading and predicting
 
 
-def looks_ahead_on(device: torch.device) -> bool:
+def scans_ahead(device: torch.device) -> int:
     """A CPU has no cores to spare, and torch can't use an Apple GPU from several threads."""
-    return device.type == "cuda"
+    return _STEPS if device.type == "cuda" else 0
 
 
 class LookAhead:
@@ -28,7 +28,7 @@ class LookAhead:
         self._predict = predict
         self._reading = threading.Lock()
         self._predicting = threading.Lock()
-        self._threads = ThreadPoolExecutor(SCANS_AHEAD)
+        self._threads = ThreadPoolExecutor(_STEPS)
         self._begun: dict[int, Future[Item]] = {}
         self._warnings: dict[int, list[str]] = {}
         self._is_warm = False
@@ -40,18 +40,20 @@ class LookAhead:
             with self._predicting:
                 return self._predict(prepared)
 
-    def take(self, number: int, following: Iterable[int]) -> Item:
+    def take(self, number: int, following: Sequence[int]) -> Item:
         """A scan's prediction, with its warnings and its fault, as if it were made now. The `following` ones begin.
 
         The first scan has the card to itself, as kernels are then compiled, and chosen by their times.
         """
-        for each in (number, *following) if self._is_warm else (number,):
+        if number not in self._begun and not (following and self._is_warm):
+            prediction = self._predict(self._read(number))
+            self._is_warm = True
+            return prediction
+        for each in (number, *following):
             if each not in self._begun:
                 self._begun[each] = self._threads.submit(contextvars.copy_context().run, self._work, each)
         try:
-            prediction = self._begun[number].result()
-            self._is_warm = True
-            return prediction
+            return self._begun[number].result()
         finally:
             for message in self._warnings.get(number, ()):
                 warn(message)
