@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import timedelta
@@ -46,6 +47,9 @@ def leave() -> None:
     """Leave the group that `join` made. One that the caller made is the caller's to end."""
     if _own_groups and _own_groups.pop() is dist.group.WORLD:
         dist.destroy_process_group()
+        # gloo's threads outlive that while a trainer refers to the group. They need the interpreter to free their last
+        # tensors, and abort the process if it has begun to end. torch has no way to wait for them.
+        time.sleep(0.25)
 
 
 @contextmanager
