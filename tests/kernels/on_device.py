@@ -27,6 +27,8 @@ PRECISIONS = {
     "bf16": (torch.bfloat16, 2e-2),
     "fp16": (torch.float16, 4e-3),
 }
+_ON_DEVICE = "rotation scale noise blur brightness contrast low_resolution gamma inverted_gamma"
+EVERY_AUGMENTATION = Augmentation(**dict.fromkeys(_ON_DEVICE.split(), 1))
 
 
 @contextmanager
@@ -124,18 +126,15 @@ def inferer(device, precision):
 
 def augmentation(device, precision):
     """It runs outside autocast. The case has too many classes for a byte, and lies in the order of a NIfTI file."""
-    names = "rotation scale noise blur brightness contrast low_resolution gamma inverted_gamma"
-    chances = Augmentation(**dict.fromkeys(names.split(), 1))
     ids = np.asfortranarray(np.random.default_rng(0).integers(1000, size=(20, 18, 16)))
     case = packed(np.stack([np.sin(ids), np.cos(ids)]).astype(np.float32), ids)
     size = np.array([16, 16, 16])
 
     def patch(where):
         rng = np.random.default_rng(0)
-        image, classes = Cut.of(case, size * 0, size, draw_warp(case, size * 0, size, [1] * 3, [], chances, rng)).patch(
-            where
-        )
-        return change_intensity(image, chances, rng), classes
+        knots = draw_warp(case, size * 0, size, [1] * 3, [], EVERY_AUGMENTATION, rng)
+        image, classes = Cut.of(case, size * 0, size, knots).patch(where)
+        return change_intensity(image, EVERY_AUGMENTATION, rng), classes
 
     expected = patch(HOST)
     with tf32(device, precision == "tf32"):

@@ -24,11 +24,12 @@ from compactseg.inference import inferer
 from compactseg.inference.windows import windows_at_once
 from compactseg.kernels import devices, self_test
 from compactseg.kernels.choice import forced
-from compactseg.presets import PRESETS, Augmentation
+from compactseg.presets import PRESETS
 from compactseg.training import trainer
 from compactseg.training.loader import DeviceLoader
 from compactseg.training.memory import Way
 from tests.helpers import BUNDLES, TINY, built, refusal, run
+from tests.kernels.on_device import EVERY_AUGMENTATION
 
 pytestmark = pytest.mark.slow
 
@@ -99,8 +100,7 @@ def test_a_step_waits_only_at_the_end_of_an_epoch_and_inference_stays_on_the_dev
 
 
 def test_the_host_never_waits_for_a_patch_that_the_device_augments(dataset, tmp_path):
-    names = "rotation scale noise blur brightness contrast low_resolution gamma inverted_gamma"
-    recipe = replace(PRESETS["nnunet"], augmentation=Augmentation(**dict.fromkeys(names.split(), 1)))
+    recipe = replace(PRESETS["nnunet"], augmentation=EVERY_AUGMENTATION)
     stream = built("train#dataset", dataset, recipe=recipe, patch_size=16, epochs=1, iterations_per_epoch=4)
     stream.fill_cache(tmp_path)
     with StandIn() as device:
