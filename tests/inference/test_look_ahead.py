@@ -1,6 +1,7 @@
 """A GPU's way through a folder, taken on the CPU."""
 
 import threading
+from unittest import mock
 
 import pytest
 
@@ -74,3 +75,15 @@ def test_a_scan_with_a_current_result_is_not_read(ct_model, scans, tmp_path, rea
     read.clear()
     run(ct_model, "inference", scans, tmp_path / "out", report=False)
     assert sorted(read) == list("abce")
+
+
+def test_a_users_own_postprocessing_gets_the_scans_in_their_turn(ct_model, scans, tmp_path, read):
+    seen = []
+
+    def noting(item):
+        seen.append((item["name"], threading.current_thread()))
+        return item
+
+    with mock.patch("builtins.noting", noting, create=True):
+        run(ct_model, "inference", scans, tmp_path / "out", report=False, **{"postprocessing#transforms#0": "$noting"})
+    assert seen == [(name, threading.current_thread()) for name in "abcde"]

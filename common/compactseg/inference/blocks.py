@@ -68,9 +68,14 @@ def blended_blocks(walk: Walk) -> Iterator[tuple[Box, Tensor]]:
 
 
 def as_blocks(planes: Iterator[Tensor]) -> Iterator[tuple[Box, Tensor]]:
-    """Each of a stream of planes as a block, with its box."""
-    for index, plane in enumerate(planes):
-        yield (slice(index, index + 1), slice(0, plane.shape[0]), slice(0, plane.shape[1])), plane[None]
+    """A stream of planes as blocks, with their boxes. A CPU takes them one by one."""
+    start = 0
+    for first in planes:
+        height, width, _ = first.shape
+        further = 0 if first.is_cpu else _BLOCK_VOXELS_ON_GPU // (height * width)
+        block = torch.stack([first, *itertools.islice(planes, further)]) if further else first[None]
+        yield (slice(start, start + len(block)), slice(0, height), slice(0, width)), block
+        start += len(block)
 
 
 def side_by_side(streams: Sequence[Iterator[tuple[Box, Tensor]]]) -> Iterator[tuple[Box, Tensor]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import itertools
 import operator
 from collections.abc import Callable, Mapping, Sequence
@@ -25,7 +26,7 @@ from compactseg.inference.pipeline import Item, Pipeline, predict, refuse_steps_
 from compactseg.inference.probabilities import MapRequest
 from compactseg.inference.stock_metrics import StockMetric
 from compactseg.kernels.choice import forced
-from compactseg.kernels.devices import checked_device, tuned
+from compactseg.kernels.devices import checked_device
 from compactseg.options.units import UnitOptions
 from compactseg.progress_bars import progress_bar
 
@@ -94,9 +95,8 @@ class ScanEvaluator(Evaluator):
 
     def run(self, global_epoch: int = 1) -> None:
         self.failed = {}
-        self._ahead = LookAhead(self.dataset.__getitem__, self._predict)
+        self._ahead = LookAhead(self.dataset, self._predict, self.postprocessing)
         with (
-            tuned(self.state.device),  # which the threads would otherwise switch off for each other
             closing(self._ahead),
             forced(self.kernels),
             assumed(self.units),
@@ -134,9 +134,10 @@ class ScanEvaluator(Evaluator):
 
     def _segment(self, number: int) -> Item:
         refuse_steps_on_scores(self.postprocessing)
-        following = [each for each in self.numbers if each > number][: scans_ahead(self.state.device)]
+        start = bisect.bisect(self.numbers, number)
+        following = self.numbers[start : start + scans_ahead(self.state.device)]
         due = itertools.takewhile(lambda each: self.is_due(self.dataset.data[each]), following)
-        return self.postprocessing(self._ahead.take(number, list(due)))
+        return self._ahead.take(number, list(due))
 
     def _predict(self, prepared: Item) -> Item:
         return predict(prepared, self.inferer, self.network, self.request)

@@ -33,7 +33,7 @@ from compactseg.inference.windows import (
     window_starts,
     windows_at_once,
 )
-from compactseg.kernels.devices import autocast_to, memory_format, precision, sent, tuned
+from compactseg.kernels.devices import autocast_to, made_current, memory_format, precision, sent
 from compactseg.kernels.pages import reused_memory
 from compactseg.networks.cutting import memory_of_scores, noise, uncut
 from compactseg.networks.last_layers import is_2d
@@ -158,7 +158,7 @@ class StreamedInferer(MapInferer):
         if maps:
             maps.start(model, output_shape)
         # Profiling a script costs more than it gains here.
-        with torch.jit.optimized_execution(False), tuned(device), reused_memory():
+        with torch.jit.optimized_execution(False), made_current(device), reused_memory():
             for image, out in zip(inputs.as_subclass(Tensor), labels, strict=True):
                 try:
                     rows = self._segment(image, model, out[0], meta, device, maps)

@@ -1,4 +1,4 @@
-"""Keeping a GPU busy over a folder: one scan is read, and another is on the card, while a third is written."""
+"""Getting through a folder on a GPU: the next scans are read and labelled in threads, while one is written."""
 
 from __future__ import annotations
 
@@ -6,29 +6,45 @@ import contextvars
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
 
 import torch
+from monai.data import Dataset
+from monai.transforms import Compose
 
 from compactseg.errors import held_warnings, warn
 from compactseg.inference.pipeline import Item
 
-_STEPS = 2  # reading and predicting
+_SCANS = 3
 
 
 def scans_ahead(device: torch.device) -> int:
     """A CPU has no cores to spare, and torch can't use an Apple GPU from several threads."""
-    return _STEPS if device.type == "cuda" else 0
+    return _SCANS if device.type == "cuda" else 0
+
+
+def _is_ours(transform: Any) -> bool:
+    """Our own transforms keep no state, and write nothing."""
+    steps = Compose([transform]).flatten().transforms
+    return all(type(each).__module__.startswith("compactseg.inference.") for each in steps)
 
 
 class LookAhead:
-    """Reads scans and predicts their labels in threads. Each of those two steps takes one scan at a time."""
+    """Takes scans from a dataset to their postprocessed labels. The network gets one scan at a time.
 
-    def __init__(self, read: Callable[[int], Item], predict: Callable[[Item], Item]) -> None:
-        self._read = read
+    So does a preprocessing with somebody else's transforms, and such a postprocessing waits for its scan's turn.
+    """
+
+    def __init__(self, dataset: Dataset, predict: Callable[[Item], Item], postprocess: Callable[[Item], Any]) -> None:
+        self._dataset = dataset
         self._predict = predict
-        self._reading = threading.Lock()
+        self._postprocess = postprocess
+        self._finishes_ahead = _is_ours(postprocess)
+        reads_together = type(dataset) is Dataset and _is_ours(dataset.transform)
+        self._reading: AbstractContextManager = nullcontext() if reads_together else threading.Lock()
         self._predicting = threading.Lock()
-        self._threads = ThreadPoolExecutor(_STEPS)
+        self._threads = ThreadPoolExecutor(_SCANS)
         self._begun: dict[int, Future[Item]] = {}
         self._warnings: dict[int, list[str]] = {}
         self._is_warm = False
@@ -36,27 +52,30 @@ class LookAhead:
     def _work(self, number: int) -> Item:
         with held_warnings() as self._warnings[number]:
             with self._reading:
-                prepared = self._read(number)
+                item: Any = self._dataset[number]
             with self._predicting:
-                return self._predict(prepared)
+                item = self._predict(item)
+            return self._postprocess(item) if self._finishes_ahead else item
 
     def take(self, number: int, following: Sequence[int]) -> Item:
-        """A scan's prediction, with its warnings and its fault, as if it were made now. The `following` ones begin.
+        """A scan's output, with its warnings and its fault, as if it were made now. The `following` ones begin.
 
-        The first scan has the card to itself, as kernels are then compiled, and chosen by their times.
+        The first scan runs alone, as models are then loaded, and kernels compiled.
         """
         if number not in self._begun and not (following and self._is_warm):
-            prediction = self._predict(self._read(number))
+            item: Any = self._dataset[number]
+            item = self._predict(item)
             self._is_warm = True
-            return prediction
+            return self._postprocess(item)
         for each in (number, *following):
             if each not in self._begun:
                 self._begun[each] = self._threads.submit(contextvars.copy_context().run, self._work, each)
         try:
-            return self._begun[number].result()
+            item = self._begun[number].result()
         finally:
             for message in self._warnings.get(number, ()):
                 warn(message)
+        return item if self._finishes_ahead else self._postprocess(item)
 
     def drop(self, number: int) -> None:
         """Free a scan, whether or not it was taken."""

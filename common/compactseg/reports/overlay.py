@@ -79,7 +79,8 @@ def draw_overlay(scan: Volume, ids: np.ndarray, table: LabelTable, marked: np.nd
             nearest = int(np.abs(indices - mark[axis]).argmin())
             indices[nearest] = round(mark[axis])
             rings[view] = {nearest: np.delete((mark + 0.5) / ids.shape, axis)}
-        planes[view] = (grey.take(indices, axis), table.classes(ids.take(indices, axis)).clip(0))
+        shown_planes = (*[slice(None)] * axis, indices)  # `take` would first copy the whole volume
+        planes[view] = (grey[shown_planes], table.classes(ids[shown_planes]).clip(0))
     if not has_colours(table):
         adjacency = sum(class_adjacency(classes, len(table)) for _, classes in planes.values())
         table = with_distinct_colours(table, sparse.csr_array(adjacency))

@@ -24,7 +24,7 @@ from compactseg.inference.large import steps
 from compactseg.inference.large.blocks import Blocks
 from compactseg.inference.results import IMAGE, StoredLabels
 from compactseg.inference.writer import ResultWriter
-from compactseg.kernels.devices import return_freed_memory, tuned
+from compactseg.kernels.devices import made_current, return_freed_memory
 from compactseg.plan import Plan
 from compactseg.progress_bars import progress_bar
 
@@ -75,7 +75,7 @@ class Job:
         own = boxes[len(boxes) * rank // ranks : len(boxes) * (rank + 1) // ranks]
         left = [box for box in own if not self._record(box).exists()]
         turn = self.blocks.turn
-        with eval_mode(self.engine.network), tuned(self.engine.state.device):
+        with eval_mode(self.engine.network), made_current(self.engine.state.device):
             for box in progress_bar(self.scan[0].path.name, len(left), "block", left):
                 counts = np.zeros(len(self.ids), int)
                 for slab, ids in self.blocks.labels(box, self.ids, counts):
