@@ -11,6 +11,7 @@ from benchmarks import score_figures
 from benchmarks.__main__ import BENCHMARKS
 from benchmarks.accuracy import ROWS
 from benchmarks.gpu.__main__ import PARTS
+from benchmarks.gpu.step import WAYS
 from tests.helpers import BUNDLES, ROOT, shell, tool
 
 RESULTS = ROOT / "docs" / "results.md"
@@ -55,8 +56,8 @@ def test_the_check_of_a_card_is_rehearsed(tmp_path):
     figures = {path.stem: json.loads(path.read_text()) for path in tmp_path.iterdir()}
     assert set(figures) == set(PARTS)
     assert all("rehearsal" in each["card"] for each in figures.values())
-    assert figures["loss"]["5 classes, triton"]["kernels"] == "triton"
-    assert set(figures["step"]["nnU-Net compiled"]["over_ours"]) == {"plain", "lean", "leanest", "compiled"}
+    assert figures["loss"]["5 classes, eager"]["kernels"] == "triton"
+    assert set(figures["step"]["nnU-Net compiled"]["over_ours"]) == {*WAYS, "not replayed"}
     assert figures["segmenting"]["against the CPU"]["agreement"] == 1
 
 

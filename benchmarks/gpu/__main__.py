@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 # The seconds that each part may take on a card. Together they stay under ten minutes.
-PARTS = {"properties": 90, "loss": 120, "step": 220, "profile": 25, "training": 90, "segmenting": 50}
+PARTS = {"properties": 110, "loss": 150, "step": 135, "profile": 40, "training": 105, "segmenting": 55}
 _REHEARSAL_SECONDS = 600
 
 
@@ -36,7 +36,7 @@ def _environment(arguments: argparse.Namespace, scratch: Path) -> dict[str, str]
     for wheel in arguments.wheels.glob("*.whl") if arguments.wheels else ():
         with zipfile.ZipFile(wheel) as archive:
             archive.extractall(scratch / "libraries")
-    paths = [ROOT / "common", ROOT, scratch / "libraries", *filter(None, [os.environ.get("PYTHONPATH")])]
+    paths = [ROOT / "common", ROOT, *sys.path, scratch / "libraries"]  # what is installed comes before the wheels
     return os.environ | {
         "PYTHONPATH": os.pathsep.join(map(str, paths)),
         "PYTHONUNBUFFERED": "1",

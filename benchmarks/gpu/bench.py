@@ -81,16 +81,25 @@ class Bench:
         return time.perf_counter() - start
 
     def measure(self, work: Callable[[], object], repeats: int = 10) -> dict[str, float]:
-        """The first call's time, the median of the later ones, and their peak above what was held before."""
+        """The first call's time, the median of the later ones, and their peak above what was held before.
+
+        That is the peak of the tensors, and of all that torch took from the card for them.
+        """
         first = self.seconds(work)
         if self.is_rehearsal:
             return {"first_seconds": first, "seconds": first, "mib": 0.0}
-        work()
         gc.collect()
+        torch.cuda.empty_cache()
         torch.cuda.reset_peak_memory_stats()
-        before = torch.cuda.memory_allocated()
-        seconds = statistics.median(self.seconds(work) for _ in range(repeats))
-        return {"first_seconds": first, "seconds": seconds, "mib": (torch.cuda.max_memory_allocated() - before) / 2**20}
+        allocated = torch.cuda.memory_allocated()
+        reserved = torch.cuda.memory_reserved()
+        work()  # a step is recorded now, and its replays allocate nothing
+        return {
+            "first_seconds": first,
+            "seconds": statistics.median(self.seconds(work) for _ in range(repeats)),
+            "mib": (torch.cuda.max_memory_allocated() - allocated) / 2**20,
+            "reserved_mib": (torch.cuda.max_memory_reserved() - reserved) / 2**20,
+        }
 
 
 def main(part: str, device: str, figures: str, scratch: str, data: str | None = None) -> None:

@@ -1,7 +1,7 @@
 """Head and Dice+CE in bf16, on two patches of 128^3 with 32 features, against the compiled dense losses."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -30,7 +30,7 @@ def _measure(bench: Bench, loss: Callable[..., Tensor], weight: Tensor, features
         torch.autograd.grad(value, [features, weight])
         values.append(value.detach())
 
-    return bench.measure(work) | {"loss": values[0].item()}
+    return bench.measure(work, 20) | {"loss": values[0].item()}
 
 
 def _compare(bench: Bench, classes: int, features: Tensor) -> None:
@@ -40,13 +40,14 @@ def _compare(bench: Bench, classes: int, features: Tensor) -> None:
     ours.checks_target = False  # as in a training
     results = {}
     for side, kernels in {
-        "default": nullcontext(),
-        "triton": bench.triton_kernels(),
-        "reference": forced("reference"),
+        "eager": bench.triton_kernels,
+        "compiled": bench.compiler,
+        "reference": partial(forced, "reference"),
     }.items():
-        with bench.attempt(f"{classes} classes, {side}"), kernels:
-            results[side] = _measure(bench, ours, *given)
+        with bench.attempt(f"{classes} classes, {side}"), kernels():
+            results[side] = _measure(bench, torch.compile(ours, dynamic=False) if side == "compiled" else ours, *given)
             bench.note(f"{classes} classes, {side}", **results[side], kernels=back_end_for(features.movedim(1, 4)).name)
+            assert abs(results[side]["loss"] / results["eager"]["loss"] - 1) < 1e-3, "it gives another loss"
     for peer in PEERS:
         name = f"{classes} classes, {peer} compiled"
         with bench.attempt(name), bench.compiler():
@@ -55,8 +56,9 @@ def _compare(bench: Bench, classes: int, features: Tensor) -> None:
             except torch.OutOfMemoryError:
                 bench.note(name, out_of_memory=True)
                 continue
-            assert abs(found["loss"] / results["default"]["loss"] - 1) < 0.02, "its loss is not ours"
-            bench.note(name, **found, over_ours=found["seconds"] / results["default"]["seconds"])
+            assert abs(found["loss"] / results["eager"]["loss"] - 1) < 0.02, "its loss is not ours"
+            over_ours = {side: found["seconds"] / each["seconds"] for side, each in results.items()}
+            bench.note(name, **found, over_ours=over_ours)
 
 
 def run(bench: Bench) -> None:

@@ -13,6 +13,7 @@ def run(bench: Bench) -> None:
     step = our_step(bench, Problem.of(bench), WAYS["plain"])
     with tuned(bench.device):
         step()
+        step()
         with profile() as recorded:
             seconds = bench.seconds(step)
     kind = DeviceType.CPU if bench.is_rehearsal else DeviceType.CUDA

@@ -11,7 +11,7 @@ from benchmarks.gpu.bench import Bench
 from compactseg.cli import main
 
 _ROOT = Path(__file__).parents[2]
-_FURTHER = 4
+_FURTHER = 8
 
 
 def _model_and_scan(bench: Bench) -> tuple[Path, Path]:
@@ -35,8 +35,9 @@ def run(bench: Bench) -> None:
     model, scan = _model_and_scan(bench)
     first = _seconds_of_folder(bench, model, scan, 1, "first")
     one = _seconds_of_folder(bench, model, scan, 1, "one")
-    several = _seconds_of_folder(bench, model, scan, 1 + _FURTHER, "several")
-    bench.note("a folder", scan=scan.name, first_seconds=first, seconds_a_further_head=(several - one) / _FURTHER)
+    further = 1 if bench.is_rehearsal else _FURTHER
+    several = _seconds_of_folder(bench, model, scan, 1 + further, "several")
+    bench.note("a folder", scan=scan.name, first_seconds=first, seconds_a_further_head=(several - one) / further)
     found = np.asanyarray(nib.load(bench.scratch / "one results" / "head0_seg.nii.gz").dataobj)
     expected = np.asanyarray(cs.segment(scan, model, device="cpu", amp=False).dataobj)
     agreement = float(np.mean((found == expected)[(found > 0) | (expected > 0)]))

@@ -16,7 +16,12 @@ from compactseg.training.memory import Way
 from compactseg.training.trainer import Trainer
 
 Step = Callable[[], Any]
-WAYS = {"plain": Way(), "lean": Way(one_at_a_time=True, lean=True), "leanest": Way(True, True, True)}
+WAYS = {
+    "plain": Way(),
+    "one at a time": Way(one_at_a_time=True),
+    "lean": Way(one_at_a_time=True, lean=True),
+    "leanest": Way(True, True, True),
+}
 
 
 class Problem(NamedTuple):
@@ -41,7 +46,7 @@ def _sgd(network: nn.Module) -> torch.optim.Optimizer:
     return torch.optim.SGD(network.parameters(), 0.01, momentum=0.99, nesterov=True, weight_decay=3e-5)
 
 
-def our_step(bench: Bench, problem: Problem, way: Way, *, compile: bool = False) -> Step:
+def our_step(bench: Bench, problem: Problem, way: Way, *, replays: bool = True) -> Step:
     """The trainer's own step."""
     torch.manual_seed(0)
     filters = problem.filters
@@ -58,8 +63,8 @@ def our_step(bench: Bench, problem: Problem, way: Way, *, compile: bool = False)
         optimizer=_sgd(network),
         loss_function=cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(head), network.coarse_heads),
         way=way,
-        compile=compile,
     )
+    trainer.replay = trainer.replay if replays else None
     trainer.state.iteration = 1  # within an epoch, at whose end it would wait for the card
     return lambda: trainer._iteration(trainer, batch)
 
@@ -104,19 +109,19 @@ def nnunet_step(bench: Bench, problem: Problem) -> Step:
 
 
 def _measured(bench: Bench, step: Step) -> dict[str, float]:
-    return bench.measure(step, 5) | {"loss": float(step()[0]["loss"])}
+    return bench.measure(step) | {"loss": float(step()[0]["loss"])}
 
 
 def run(bench: Bench) -> None:
     problem = Problem.of(bench)
     seconds = {}
     with tuned(bench.device), bench.compiler():
-        for name, way in (WAYS | {"compiled": Way()}).items():
+        for name, way in (WAYS | {"not replayed": Way()}).items():
             with bench.attempt(name):
-                found = _measured(bench, our_step(bench, problem, way, compile=name == "compiled"))
+                found = _measured(bench, our_step(bench, problem, way, replays=name in WAYS))
                 seconds[name] = found["seconds"]
                 bench.note(name, **found)
                 assert abs(found["loss"] / bench.figures["plain"]["loss"] - 1) < 0.02, "it trains to another loss"
             gc.collect()
-        found = bench.measure(nnunet_step(bench, problem), 5)
+        found = bench.measure(nnunet_step(bench, problem))
     bench.note("nnU-Net compiled", **found, over_ours={name: found["seconds"] / each for name, each in seconds.items()})

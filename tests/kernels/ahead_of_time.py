@@ -5,33 +5,33 @@ import re
 import subprocess
 import sys
 import tempfile
+from types import SimpleNamespace
+from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
 
-from compactseg.kernels import cuda, triton_kernels
+from compactseg.kernels import cuda
 
+SHARED = 99 * 1024  # the least that a card with bf16 gives a program
 TYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
-KERNELS = ("softmax", "softmax_gradient", "best_class")
-SIZES = ("voxels", "classes", "width", "row_stride", "stride", "grad_row_stride", "grad_stride")
 
 
-def figures(name, capability, width, kind, channels_last):
-    """As a launch on a whole patch specialises it: a stride of 1 is a constant, and all else divides by 16."""
-    kernel = getattr(triton_kernels, name)
-    constants = cuda.block_sizes(width, TYPES[kind])
-    options = {"num_warps": constants.pop("num_warps"), **cuda.OPTIONS}
-    unit = "stride" if channels_last else "row_stride"
-    constants |= dict.fromkeys({unit, f"grad_{unit}"} & set(kernel.arg_names), 1)
-    types = dict.fromkeys(SIZES, "i32") | dict.fromkeys(constants, "constexpr")
-    types |= {"rows": f"*{kind}", "grad_rows": f"*{kind}", "weight": "*bf16", "own": "*i64", "best": "*i64"}
-    signature = {each: types.get(each, "*fp32") for each in kernel.arg_names}
-    aligned = {(at,): [["tt.divisibility", 16]] for at, each in enumerate(signature) if each not in constants}
-    binary = triton.compile(
-        ASTSource(kernel, signature, constants, aligned), GPUTarget("cuda", capability, 32), options
-    )
+def compiled_by(work):
+    """The kernels that the work launches, by their names. They are compiled for its arguments, and not run."""
+    found = []
+    run = triton.JITFunction.run
+
+    def only_compile(kernel, *arguments, warmup, **options):
+        found.append((kernel.__name__, run(kernel, *arguments, warmup=True, **options)))
+
+    with mock.patch.object(triton.JITFunction, "run", only_compile):
+        work()
+    return found
+
+
+def figures(binary):
     with tempfile.NamedTemporaryFile() as file:
         file.write(binary.asm["cubin"])
         file.flush()
@@ -46,13 +46,34 @@ def figures(name, capability, width, kind, channels_last):
     }
 
 
+def head(width, kind, channels_last, classes):
+    rows = torch.empty(2, 256, width) if channels_last else torch.empty(2, width, 256).mT
+    layer = rows.to(TYPES[kind]), torch.empty(classes, width), torch.empty(classes)
+    mask = torch.empty(2, 256)
+    _, volumes, notes = cuda.Cuda().softmax(*layer, mask.long(), mask)
+    cuda.Cuda().softmax_gradient(*layer, mask.long(), mask, notes, mask, volumes)
+    cuda.Cuda().best_row(layer[0][0], *layer[1:])
+
+
+def aim_at(capability):
+    target = GPUTarget("cuda", capability, 32)
+    card = SimpleNamespace(get_current_device=int, get_current_stream=int, get_current_target=lambda: target)
+    triton.runtime.driver.set_active(card)
+
+
 if __name__ == "__main__":
-    # With --all, every type and layout. The tests take each width in bf16, and the fullest blocks of the other types.
-    cases = [(width, "bf16", True) for width in (16, 32, 64, 128)] + [(16, "fp16", False), (128, "fp32", False)]
+    aim_at(int(sys.argv[1]))
+    # With --all, every type and layout. The tests take each width in bf16, and the fullest blocks of fp32.
+    cases = [(width, "bf16", True, 145) for width in (16, 32, 64, 128)]
+    cases += [(32, "bf16", True, 108), (128, "fp32", False, 145)]
     if "--all" in sys.argv:
-        cases = list(itertools.product((16, 32, 64, 128), TYPES, (True, False)))
-    for case, name in itertools.product(cases, KERNELS):
-        found = figures(name, int(sys.argv[1]), *case)
-        print(name, *case, found, flush=True)
-        assert found["tensor core instructions"] > 0 == found["spilled"]
-        assert found["shared"] <= 2**16
+        cases = list(itertools.product((16, 32, 64, 128), TYPES, (True, False), (9, 108, 145)))
+    faults = []
+    for case in cases:
+        for name, binary in compiled_by(lambda case=case: head(*case)):
+            if name != "split_layer":
+                found = figures(binary)
+                print(name, *case, found, flush=True)
+                if found["spilled"] or not found["tensor core instructions"] or found["shared"] > SHARED:
+                    faults.append((name, *case))
+    assert not faults, faults

@@ -1,6 +1,6 @@
-"""Each loss and decoder, `lean`, the inferer and the augmentation on a device and in a precision, against a CPU.
+"""Each loss and decoder, `lean`, the inferer, `convert` and the augmentation on a device and in a precision.
 
-Each check returns its largest error.
+Each check holds them to a CPU, and returns its largest error.
 """
 
 import copy
@@ -8,8 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 import torch
+from monai.losses import DiceCELoss
+from monai.networks.nets import UNet
 
 import compactseg as cs
+from compactseg.kernels.choice import forced
 from compactseg.kernels.devices import autocast_to
 from compactseg.presets import Augmentation
 from compactseg.training.augmentation import change_intensity
@@ -35,6 +38,13 @@ EVERY_AUGMENTATION = Augmentation(**dict.fromkeys(_ON_DEVICE.split(), 1))
 def _computing(device, precision):
     with tf32(device, precision == "tf32"), autocast_to(device, PRECISIONS[precision][0]):
         yield
+
+
+def launched_as_one_operation(monkeypatch):
+    """On the stand-in device, where Triton's kernels can't run."""
+    from triton.runtime import KernelInterface
+
+    monkeypatch.setattr(KernelInterface, "__getitem__", lambda *_: lambda first, *_, **__: first.new_empty(0).zero_())
 
 
 def _error(found, expected):
@@ -96,7 +106,7 @@ def _network():
 
 
 def lean(device, precision):
-    """Its gradients must be about as good as the plain network's."""
+    """Its gradients, and those of the plain network on the kernels, must be about as good as on torch's layers."""
     network = _network()
     image = torch.randn(1, 1, 12, 8, 8)
 
@@ -107,8 +117,10 @@ def lean(device, precision):
     network.to(device)
     with _computing(device, precision):
         plain, thin = (_error(gradients(each, image.to(device)), expected) for each in (network, cs.lean(network)))
-    assert thin <= 3 * plain + 1e-3, (thin, plain)
-    return thin
+        with forced("reference"):
+            usual = _error(gradients(network, image.to(device)), expected)
+    assert max(thin, plain) <= 3 * usual + 1e-3, (thin, plain, usual)
+    return max(thin, plain)
 
 
 def inferer(device, precision):
@@ -116,12 +128,32 @@ def inferer(device, precision):
     network = _network().eval()
     image = torch.randn(1, 1, 12, 8, 8)
     infer = cs.StreamedInferer(8)
-    expected = infer(image.double(), copy.deepcopy(network).double(), (5, 6, 7))
+    with forced("reference"):
+        expected = infer(image.double(), copy.deepcopy(network).double(), (5, 6, 7))
     infer.precision = lambda _: PRECISIONS[precision][0]
     with tf32(device, precision == "tf32"):
         error = float((infer(image, network.to(device), (5, 6, 7)) != expected).float().mean())
     assert error <= 5 * PRECISIONS[precision][1] + 0.005, error
     return error
+
+
+def converted(device, precision):
+    """MONAI's UNet with its loss. Its gradients must be about as good as those of the pair as it was."""
+    torch.manual_seed(0)
+    pair = UNet(3, 1, 7, (4, 6), (2,), num_res_units=1, act="gelu"), DiceCELoss(to_onehot_y=True, softmax=True)
+    image = torch.randn(2, 1, 8, 6, 4)
+    target = torch.randint(7, image.shape)
+
+    def gradients(network, loss, image):
+        return torch.autograd.grad(1024 * loss(network(image), target.to(image.device)), list(network.parameters()))
+
+    expected = gradients(copy.deepcopy(pair[0]).double(), pair[1], image.double())
+    pair[0].to(device)
+    with _computing(device, precision):
+        usual = _error(gradients(*pair, image.to(device)), expected)
+        flat = _error(gradients(*cs.convert(*pair), image.to(device)), expected)
+    assert flat <= 3 * usual + 1e-4, (flat, usual)
+    return flat
 
 
 def augmentation(device, precision):
@@ -145,4 +177,4 @@ def augmentation(device, precision):
     return error
 
 
-CHECKS = [losses, decoders, lean, inferer, augmentation]
+CHECKS = [losses, decoders, lean, inferer, converted, augmentation]

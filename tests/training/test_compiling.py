@@ -2,10 +2,8 @@
 
 import pytest
 import torch
-from torch.nn import functional as F
 
 import compactseg as cs
-from compactseg.networks.layers import LeakyInstanceNorm
 from compactseg.training import compiling
 from tests.helpers import TINY, built
 
@@ -47,22 +45,18 @@ def test_a_training_goes_on_where_the_compiler_fails(dataset, tmp_path, eager):
 
 
 @pytest.mark.parametrize(
-    ("kernels", "epochs", "expected"), [("triton", 1000, True), ("triton", 2, False), ("reference", 1000, False)]
+    ("kernels", "steps", "is_ours", "expected"),
+    [
+        ("triton", 10**4, False, True),
+        ("triton", 500, False, False),
+        ("reference", 10**4, False, False),
+        ("triton", 10**4, True, False),
+    ],
 )
-def test_by_default_only_a_long_run_compiles_and_only_where_triton_works(
-    kernels, epochs, expected, dataset, monkeypatch
+def test_by_default_only_a_long_run_of_another_backbone_compiles_and_only_where_triton_works(
+    kernels, steps, is_ours, expected, dataset, monkeypatch
 ):
     monkeypatch.setattr(compiling, "chosen_name", lambda *_: kernels)
-    trainer = built("train#trainer", dataset, **OPTIONS | {"epochs": epochs, "iterations_per_epoch": 250})
-    assert bool(trainer.compiled) == expected
-
-
-def test_the_norm_for_the_compiler_is_torchs_and_stays_channels_last():
-    norm = LeakyInstanceNorm(4, 0.01).double()
-    for each in norm.parameters():
-        torch.nn.init.normal_(each)
-    x = torch.randn(2, 4, 5, 3, 6, dtype=torch.float64)
-    found = norm._for_compiler(x)
-    torch.testing.assert_close(found, F.leaky_relu(F.instance_norm(x, weight=norm.weight, bias=norm.bias), 0.01))
-    compiled = torch.compile(norm.to("meta"), backend="eager", fullgraph=True)
-    assert compiled(x.to("meta")).is_contiguous(memory_format=torch.channels_last_3d)
+    other = {"backbone": "$torch.nn.Conv3d(1, 4, 1)", "preset": "fast"}
+    options = OPTIONS | {"epochs": steps // 250, "iterations_per_epoch": 250} | ({} if is_ours else other)
+    assert bool(built("train#trainer", dataset, **options).compiled) == expected

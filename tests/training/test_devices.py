@@ -29,7 +29,7 @@ from compactseg.training import trainer
 from compactseg.training.loader import DeviceLoader
 from compactseg.training.memory import Way
 from tests.helpers import BUNDLES, TINY, built, refusal, run
-from tests.kernels.on_device import EVERY_AUGMENTATION
+from tests.kernels.on_device import EVERY_AUGMENTATION, launched_as_one_operation
 
 pytestmark = pytest.mark.slow
 
@@ -45,16 +45,18 @@ class StandIn(TorchDispatchMode):
         self.operations = 0
         self.used = set()  # the operations there, and the types that they took
         self.scattered = []  # what a GPU adds up with atomic operations
+        self.queued = 0  # the most values that may go to one address
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
         there = any(each.is_meta for each in tensors)
-        self.operations += there and not func.is_view
+        self.operations += there and not func.is_view and "empty" not in str(func)  # neither launches anything
         if there:
             self.used |= {func, *(each.dtype for each in tensors if each.is_meta), kwargs.get("dtype")}
         if re.match(r"aten\.(scatter_add|index_add)", str(func)):
             self.scattered.append(args[3])
+            self.queued = max(self.queued, args[3].shape[args[1]])
         if func is ATEN._to_copy.default and kwargs.get("device", args[0].device) != args[0].device:
             if there or not kwargs.get("non_blocking"):
                 self.waits.append(func)
@@ -250,7 +252,7 @@ def test_the_printed_precision_is_that_of_the_named_device(dataset, tmp_path, mo
 
 
 @pytest.mark.parametrize("name", ["adjacency_tree", "binary_tree", "binary", "hamming"])
-def test_the_papers_step_takes_under_a_thousand_operations_for_a_code_and_scatters_little(name):
+def test_the_papers_step_takes_under_a_thousand_operations_for_a_code_and_spreads_its_atomic_adds(name):
     with torch.device("meta"):
         features = [torch.empty(2, 32 << level, *[128 >> level] * 3, requires_grad=True) for level in range(3)]
         target = torch.empty(2, 1, 128, 128, 128, dtype=torch.int32)
@@ -263,7 +265,7 @@ def test_the_papers_step_takes_under_a_thousand_operations_for_a_code_and_scatte
             [head(each) for head, each in zip(heads, features, strict=True)], target
         ).backward()
     assert device.operations < 1000
-    assert sum(each.numel() for each in device.scattered) < 2 * target.numel()
+    assert device.queued <= target.numel() // 500
     assert torch.float64 not in {each.dtype for each in device.scattered}
 
 
@@ -277,7 +279,7 @@ def operations_of(work):
 
 def test_a_step_that_fits_launches_about_as_much_as_the_plain_networks(dataset, monkeypatch):
     cuda = pytest.importorskip("compactseg.kernels.cuda")
-    monkeypatch.setattr(cuda._Layer, "launch", lambda _, kernel, programs, rows, *rest: rows + 0)
+    launched_as_one_operation(monkeypatch)
     filters = (32, 64, 128, 256, 320, 320)
     part = parts("onehot", dataset, preset="nnunet", filters=filters, patch_size=128, batch_size=2, amp=False)
     engine = part("train::trainer")

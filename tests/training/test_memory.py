@@ -10,7 +10,8 @@ import pytest
 import torch
 
 import compactseg as cs
-from compactseg.kernels.runs import sum_by_runs
+from compactseg.kernels.choice import forced
+from compactseg.kernels.chunks import _scattered
 from compactseg.networks.lean.stepping import has_independent_samples, levels_of, sample_by_sample
 from compactseg.options.training import TrainingOptions
 from compactseg.training.folder import RunFolder
@@ -18,6 +19,7 @@ from compactseg.training.memory import GIB, Budget, Way, plan_memory, step_bytes
 from compactseg.workflows.train import check
 from tests.encoding.dense import NAMES, draw_pair
 from tests.helpers import TINY, built, planned, surveyed
+from tests.kernels.on_device import launched_as_one_operation
 from tests.networks.properties import draw_unet
 from tests.tensor_memory import TensorMemory
 
@@ -100,10 +102,7 @@ def test_check_plans_for_a_gpu_that_is_not_here(dataset):
     assert re.search(r"device +cuda, bf16.*about 2\.\d GiB a process, with a lean backbone", said, re.DOTALL)
 
 
-@pytest.mark.parametrize("way", [Way(), Way(True), Way(True, True), Way(True, True, True)], ids=Way.describe)
-@pytest.mark.parametrize(("preset", "size"), [("nnunet", 128), ("nnunet", 96), ("brain", 128)])
-def test_the_estimate_is_torchs_own_count_on_the_stand_in_device(preset, size, way, large):
-    plan = planned(large, device="cuda", preset=preset, patch_size=size, batch_size=2)
+def peak_of_a_step(plan, way):
     network = built("network_def", plan=plan).to("meta")
     assert weight_bytes(plan) == pytest.approx(sum(each.nbytes for each in network.parameters()), rel=0.02)
     loss = cs.DeepSupervisionLoss(cs.StreamedDiceCELoss(network.head), network.coarse_heads)
@@ -117,7 +116,31 @@ def test_the_estimate_is_torchs_own_count_on_the_stand_in_device(preset, size, w
             sample_by_sample(model, model, levels_of(loss), image, target, torch.Tensor.backward)
         else:
             loss(model(image), target).backward()
-    assert weight_bytes(plan) + step_bytes(plan, way, 4, on_cpu=False) == pytest.approx(memory.peak, rel=0.15)
+    return memory.peak
+
+
+@pytest.mark.parametrize("way", [Way(), Way(True), Way(True, True), Way(True, True, True)], ids=Way.describe)
+@pytest.mark.parametrize(("preset", "size"), [("nnunet", 128), ("nnunet", 96), ("brain", 128)])
+def test_the_estimate_is_torchs_own_count_on_the_stand_in_device(preset, size, way, large):
+    plan = planned(large, device="cuda", preset=preset, patch_size=size, batch_size=2)
+    peak = peak_of_a_step(plan, way)
+    assert weight_bytes(plan) + step_bytes(plan, way, 4, on_cpu=False) == pytest.approx(peak, rel=0.15)
+
+
+@pytest.mark.parametrize("way", [Way(), Way(True)], ids=Way.describe)
+def test_the_estimate_holds_where_activations_are_made_again(way, large, monkeypatch):
+    cuda = pytest.importorskip("compactseg.kernels.cuda")
+    launched_as_one_operation(monkeypatch)
+    plan = planned(large, device="cuda", patch_size=128, batch_size=2)
+    with forced(cuda.Cuda()):
+        peak = peak_of_a_step(plan, way)
+    assert weight_bytes(plan) + step_bytes(plan, way, 4, on_cpu=False, remakes=True) == pytest.approx(peak, rel=0.15)
+
+
+def test_the_papers_training_gets_the_plain_network_in_3_gib(large):
+    budget = Budget("cuda:99", amp=True, memory=3)
+    plan = planned(large, device="cuda", patch_size=128, batch_size=2)
+    assert plan_memory(plan, large, budget).way == Way(one_at_a_time=True)
 
 
 def test_a_run_resumes_with_another_memory_and_keeps_its_patch(dataset, tmp_path, monkeypatch):
@@ -147,10 +170,10 @@ def test_a_resumed_run_is_planned_as_it_began(first, later, large):
     assert planned(large, device="cuda", memory=max(later, 9), begun=begun) == plan
 
 
-def test_sums_by_runs_are_the_plain_sums_with_their_gradient():
+def test_an_accelerators_sums_by_class_are_the_plain_sums_with_their_gradient():
     classes = torch.randint(5, (2, 3000)) * 2
     values = torch.randn(2, 3000, 3, dtype=torch.float64, requires_grad=True)
     expected = torch.nn.functional.one_hot(classes, 11).double().mT @ values
-    found = sum_by_runs(values, classes, 11)
+    found = _scattered(values, classes, 11)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(each.sin().sum(), values) for each in (found, expected)))

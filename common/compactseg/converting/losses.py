@@ -18,7 +18,7 @@ from compactseg.encoding.endings import Ending, StackedEnding
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.score_sums import labels_and_mask, softmax_sums, summed
 from compactseg.encoding.scores import flat_ending, outside_graphs
-from compactseg.kernels.chunks import sums_by_class
+from compactseg.kernels.chunks import sum_by_class
 from compactseg.kernels.devices import autocast
 
 Volumes = tuple[Tensor, Tensor, Tensor]  # each class's overlap, predicted volume and true volume
@@ -36,7 +36,7 @@ def _volumes(ending: Ending, labels: Tensor, mask: Tensor, *, sigmoid: bool = Fa
     else:
         log_p, predicted = softmax_sums(ending, labels, mask, power)
         own_p = log_p.exp()
-    overlap, true = sums_by_class([own_p * mask, mask], labels, ending.shape[1])
+    overlap, true = (sum_by_class(each, labels, ending.shape[1]) for each in (own_p * mask, mask))
     return overlap, predicted, true
 
 

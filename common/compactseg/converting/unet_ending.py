@@ -26,7 +26,7 @@ from compactseg.networks.last_layers import BATCH_NORMS
 Box = Sequence[range]
 SLAB_VALUES = 2**23
 _BLOCK_CHANNELS = 128
-_LANES = 16  # the CPU kernels take channels in whole vectors
+_LANES = 16  # the CPU kernels and the tensor cores take channels in whole vectors
 _INSTANCE_NORMS = (nn.InstanceNorm2d, nn.InstanceNorm3d)
 _DROPOUTS = (nn.Dropout, nn.Dropout2d, nn.Dropout3d)
 
@@ -101,7 +101,8 @@ class UNetEnding(Ending):
         classes, planes, rows, *rest = self.shape[1:]
         a_row = classes * math.prod(rest)
         weights = sum(each.numel() for each in self.residual[0]) if self.residual else 0
-        most = max(SLAB_VALUES - weights // 8, SLAB_VALUES // 2)  # to make room for a large weight's copies
+        values = SLAB_VALUES if self.features.is_cpu else 4 * SLAB_VALUES  # on a GPU, each slab costs launches
+        most = max(values - weights // 8, values // 2)  # to make room for a large weight's copies
         strips = list(slab_bounds(rows, 3 * a_row, most))
         slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else most, most)
         return [[range(*slab), range(*strip), *map(range, rest)] for slab in slabs for strip in strips]
@@ -223,7 +224,9 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
     if is_hooked or (steps and not unit) or not _is_usual(up, steps, residual):
         return None
     classes = up.out_channels
-    spare = -classes % _LANES if unit and in_cpu_fp32(features) else 0
+    spare = -classes % _LANES if unit and (in_cpu_fp32(features) or features.is_cuda) else 0
+    if features.is_cuda:  # channels last, or cuDNN would transpose every slab
+        features = features.movedim(1, -1).contiguous().movedim(-1, 1)
 
     def widened(tensor: Tensor | None, *axes: int) -> Tensor:
         """A copy, with the spare channels along these axes."""

@@ -18,7 +18,7 @@ from compactseg.encoding.targets import checked_classes
 from compactseg.errors import InputError
 from compactseg.kernels.chunks import as_rows, for_rows, precise
 from compactseg.kernels.devices import autocast
-from compactseg.processes import sum_across_ranks
+from compactseg.processes import sum_across_ranks, world_size
 
 SMOOTH = 1e-5
 
@@ -51,6 +51,8 @@ def pooled(overlap: Tensor, predicted: Tensor, true: Tensor) -> tuple[Tensor, Te
 
 def mean_over_samples(terms: Tensor) -> Tensor:
     """The mean along the first axis, over all ranks."""
+    if world_size() == 1:
+        return terms.mean(0)
     return sum_across_ranks(terms.sum(0)) / sum_across_ranks(terms.new_full((), len(terms)))
 
 

@@ -19,7 +19,7 @@ from compactseg.encoding.losses import (
     weighted_mean,
 )
 from compactseg.errors import InputError
-from compactseg.kernels.chunks import sum_by_class, sums_by_class
+from compactseg.kernels.chunks import sum_by_class
 from compactseg.kernels.class_sums import with_class_sums
 from compactseg.kernels.softmax import dense_softmax, streamed_softmax
 from compactseg.processes import sum_across_ranks
@@ -72,7 +72,7 @@ class SoftmaxLoss(TwoStepLoss):
     def volumes(self, reduced: Sequence[Tensor], labels: Tensor, mask: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Each class's overlap, predicted volume and true volume, all (batch, classes)."""
         log_p, predicted = reduced[:2]
-        overlap, true = sums_by_class([log_p.exp() * mask, mask], labels, self.num_labels)
+        overlap, true = (sum_by_class(each, labels, self.num_labels) for each in (log_p.exp() * mask, mask))
         return overlap[:, : self.num_classes], predicted, true[:, : self.num_classes]
 
     def voxel_weights(self, classes: Tensor, mask: Tensor) -> Tensor:

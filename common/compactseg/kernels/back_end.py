@@ -21,6 +21,19 @@ class Activated(NamedTuple):
         return Activated(self.values[:, :, start:stop], self.terms)
 
 
+class FusedNorms(Protocol):
+    """`kernels.fused_norms`, for a channels-last batch."""
+
+    def norm_terms(self, volumes: Tensor, weight: Tensor, bias: Tensor, slope: float) -> Tensor:
+        """What the other two need to know of each sample and channel."""
+
+    def normalised(self, volumes: Tensor, terms: Tensor) -> Tensor:
+        """With the activation."""
+
+    def norm_gradients(self, volumes: Tensor, terms: Tensor, grad: Tensor) -> Gradients:
+        """`grad` is channels last too."""
+
+
 class BackEnd(Protocol):
     """The heavy operations and their gradients, on tensors that autograd doesn't follow.
 
@@ -31,6 +44,10 @@ class BackEnd(Protocol):
 
     name: str
     notes_per_voxel: int  # how many numbers `softmax` leaves for its gradient
+
+    @property
+    def norms(self) -> FusedNorms | None:
+        """Without these, a batch goes through `leaky_norm` sample by sample."""
 
     def takes(self, rows: Tensor) -> bool:
         """Whether this back end handles features of this device, type and width."""

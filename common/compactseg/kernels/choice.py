@@ -12,8 +12,9 @@ import torch
 from torch import Tensor
 
 from compactseg.errors import InputError, warn
-from compactseg.kernels.back_end import BackEnd
+from compactseg.kernels.back_end import BackEnd, FusedNorms
 from compactseg.kernels.cpu import Cpu
+from compactseg.kernels.devices import has_bfloat16
 from compactseg.kernels.native_library import libraries
 from compactseg.kernels.reference import Reference
 from compactseg.kernels.trial import passes_trial
@@ -21,6 +22,7 @@ from compactseg.kernels.trial import passes_trial
 REFERENCE: BackEnd = Reference()
 VARIABLE = "COMPACTSEG_KERNELS"
 _FORCED = ContextVar[BackEnd | None]("kernels", default=None)
+ANY_WIDTH = 32  # a backbone's layers have kernels for all widths, and go by the trial of this one
 IN_USE: dict[str, BackEnd] = {}  # by name, as an operator's arguments can't be objects
 
 
@@ -46,14 +48,14 @@ def _fastest_on_cpu() -> BackEnd:
 
 @functools.cache
 def _fastest_on_gpu(device: torch.device, dtype: torch.dtype, width: int) -> BackEnd:
-    """Triton compiles anew for each type and width, so each has its own trial."""
+    """Triton compiles anew for each type and width, so each has its own trial. The kernels multiply in bf16."""
     try:
         from compactseg.kernels.cuda import Cuda
     except ImportError:
         return REFERENCE
     candidate = Cuda()
     like = torch.empty(0, width, dtype=dtype, device=device)
-    return candidate if candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
+    return candidate if has_bfloat16(device) and candidate.takes(like) and passes_trial(candidate, like) else REFERENCE
 
 
 def has_fused_layers(device: torch.device, dtype: torch.dtype, kernels: str | None) -> bool:
@@ -62,6 +64,10 @@ def has_fused_layers(device: torch.device, dtype: torch.dtype, kernels: str | No
         return False
     with forced(kernels or "auto"):
         return isinstance(back_end_for(torch.empty(0, 1, device=device)), Cpu)
+
+
+def norms_for(device: torch.device, dtype: torch.dtype) -> FusedNorms | None:
+    return IN_USE[chosen_name(device, dtype, ANY_WIDTH)].norms
 
 
 def back_end_for(rows: Tensor) -> BackEnd:
@@ -82,16 +88,17 @@ def chosen_name(device: torch.device, dtype: torch.dtype, width: int) -> str:
     return back_end.name
 
 
-def back_end_name(features: Tensor, axis: int = -1) -> str:
-    """The key in `IN_USE` of the back end for features whose channels lie along `axis`.
+def back_end_name(features: Tensor, width: int | None = None) -> str:
+    """The key in `IN_USE` of the back end for features of this width, which is by default their last axis's.
 
     The backward pass gets the same one by it, in whatever thread. A compiled graph keeps the one it was compiled with.
     """
+    width = width or int(features.shape[-1])
     if torch.compiler.is_compiling():
         from compactseg.kernels.compiling import as_constant
 
-        return as_constant(chosen_name, features.device, features.dtype, int(features.shape[axis]))
-    return chosen_name(features.device, features.dtype, int(features.shape[axis]))
+        return as_constant(chosen_name, features.device, features.dtype, width)
+    return chosen_name(features.device, features.dtype, width)
 
 
 @contextmanager

@@ -4,8 +4,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
-
-from compactseg.kernels.runs import sum_by_runs
+from torch.nn import functional as F
 
 
 def chunk_rows(rows: Tensor, width: int) -> int:
@@ -55,7 +54,8 @@ def precise(tensor: Tensor) -> Tensor:
 
 def is_eager() -> bool:
     """Whether operations really run, and are not being recorded for an export."""
-    return not torch.compiler.is_exporting() and not torch.jit.is_tracing()
+    # In torch 2.11, `is_exporting()` holds under `torch.compile` too.
+    return not torch.compiler._is_exporting_flag and not torch.jit.is_tracing()
 
 
 def in_cpu_fp32(input: Tensor) -> bool:
@@ -72,7 +72,7 @@ def for_rows(parameter: Tensor, rows: Tensor) -> Tensor:
 def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     """(batch, voxels, ...) to (batch, classes, ...). A CPU adds in 64 bits, as a running 32-bit sum drifts."""
     if not values.is_cpu:
-        return sum_by_runs(values, classes, num_classes)
+        return _scattered(values, classes, num_classes)
     wide = torch.float64
     total = values.new_zeros(len(values), num_classes, *values.shape[2:], dtype=wide)
     step = chunk_rows(values, 2 * values[:, :1].numel())
@@ -82,11 +82,16 @@ def sum_by_class(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
     return total.to(values.dtype)
 
 
-def sums_by_class(values: list[Tensor], classes: Tensor, num_classes: int) -> list[Tensor]:
-    """`sum_by_class` for each of several (batch, voxels). An accelerator sorts the voxels once for all."""
-    if classes.is_cpu:
-        return [sum_by_class(each, classes, num_classes) for each in values]
-    return list(sum_by_runs(torch.stack(values, 2), classes, num_classes).unbind(2))
+def _scattered(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
+    """Neighbouring voxels add into tables of their own, so that a GPU's threads don't queue, and each sum is short."""
+    rest = values.shape[2:]
+    tables = min(1 << (2**20 // num_classes // rest.numel()).bit_length(), 1024)
+    if spare := -classes.shape[1] % tables:
+        values = F.pad(values, (*[0, 0] * len(rest), 0, spare))
+        classes = F.pad(classes, (0, spare))
+    values = values.unflatten(1, (-1, tables))
+    owners = classes.reshape(*values.shape[:3], *[1] * len(rest)).expand_as(values)
+    return values.new_zeros(len(values), num_classes, tables, *rest).scatter_add_(1, owners, values).sum(2)
 
 
 def needs_fp32(input: Tensor) -> bool:

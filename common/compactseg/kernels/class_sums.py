@@ -7,8 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from compactseg.kernels.chunks import chunks, precise
-from compactseg.kernels.runs import sum_by_runs
+from compactseg.kernels.chunks import chunks, precise, sum_by_class
 
 
 def with_class_sums(rows: Tensor, classes: Tensor, mask: Tensor, num_classes: int) -> tuple[Tensor, Tensor]:
@@ -33,7 +32,7 @@ class _ClassSums(torch.autograd.Function):
     def forward(ctx: Any, rows: Tensor, owners: Tensor, num_classes: int) -> tuple[Tensor, Tensor]:
         ctx.save_for_backward(owners)
         if not rows.is_cpu:
-            return rows.view_as(rows), sum_by_runs(precise(rows), owners, num_classes + 1)[:, :-1].clone()
+            return rows.view_as(rows), sum_by_class(precise(rows), owners, num_classes + 1)[:, :-1].clone()
         sums = precise(rows.new_zeros(len(rows), num_classes + 1, rows.shape[2]))
         for sample, own, own_sums in zip(rows, owners, sums, strict=True):
             for start, stop in chunks(sample, rows.shape[2]):  # one running sum over all voxels would drift

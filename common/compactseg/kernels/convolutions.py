@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.kernels.choice import IN_USE, back_end_name
+from compactseg.kernels.choice import ANY_WIDTH, IN_USE, back_end_name
 from compactseg.kernels.operators import differentiable_gradients, operator
 from compactseg.kernels.pages import channels_last, empty_channels_last, on_huge_pages
 
@@ -51,7 +51,7 @@ def _convolution_weight_gradient(
 class _Convolution(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, input: Tensor, weight: Tensor, stride: list[int], padding: list[int]) -> Tensor:
-        ctx.back_end = back_end_name(input, 1)
+        ctx.back_end = back_end_name(input, ANY_WIDTH)
         ctx.stride = stride
         ctx.padding = padding
         ctx.save_for_backward(input, weight)

@@ -2,60 +2,93 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-import triton
 from torch import Tensor
-from torch.nn import functional as F
 
 from compactseg.kernels import triton_kernels as kernels
 from compactseg.kernels.back_end import Gradients
-from compactseg.kernels.reference import Reference
+from compactseg.kernels.cuda_layers import CudaLayers
 
 _WIDEST = 128  # wider blocks would not fit the registers. Such layers have few voxels
 _PIECES = {torch.bfloat16: 1, torch.float16: 2, torch.float32: 3}
-# A block's voxels and classes, by the most values in a voxel's pieces. Larger blocks spill registers on sm_80 or sm_90.
-_BLOCKS = {32: (128, 64), 64: (64, 32), 96: (32, 32), 128: (32, 16), 384: (16, 16)}
-OPTIONS = {"num_stages": 1, "maxnreg": 255}  # left to itself, the assembler may spill to fit a smaller limit
 _PROGRAMS = 1056  # a multiple of an H100's multiprocessors
-_PARTIAL_SUMS = 2**24  # the most values that all programs keep together
+_WHOLE = 128  # a layer is filled up to a multiple of so many classes
 
 
-def block_sizes(width: int, dtype: torch.dtype) -> dict[str, int]:
-    padded = max(16, triton.next_power_of_2(width))
-    voxels, classes = next(block for most, block in _BLOCKS.items() if padded * _PIECES[dtype] <= most)
-    return {"PIECES": _PIECES[dtype], "WIDTH": padded, "VOXELS": voxels, "CLASSES": classes, "num_warps": 8}
+class Block(NamedTuple):
+    voxels: int
+    classes: int
+    warps: int
+    stages: int = 1
+
+
+class Blocks(NamedTuple):
+    """The kernels' blocks. The wide ones are for classes that all fit them, but not `by_class`."""
+
+    by_voxel: Block
+    gradient_by_voxel: Block
+    by_class: Block
+    wide: Block | None = None
+    wide_gradient: Block | None = None
+
+
+# By the most values in a voxel's pieces. These were the fastest on an H100 that spill no registers there or on an A100.
+_BLOCKS = {
+    32: Blocks(Block(128, 64, 4, 2), Block(64, 64, 4), Block(64, 64, 4, 3), Block(64, 128, 4, 3), Block(64, 128, 4)),
+    64: Blocks(Block(64, 64, 4, 2), Block(64, 32, 4, 2), Block(64, 64, 4, 2)),
+    128: Blocks(Block(64, 32, 4), Block(32, 32, 4), Block(64, 32, 4)),
+    384: Blocks(Block(16, 16, 8), Block(16, 16, 8), Block(16, 16, 8)),
+}
 
 
 class _Layer:
-    """A last layer in the kernels' form, for features of one shape and type."""
+    """A last layer in the kernels' form, with the features, (batch, voxels, channels), that it is applied to."""
 
-    def __init__(self, rows: Tensor, weight: Tensor, bias: Tensor, blocks: dict[str, int]) -> None:
-        self.sizes = block_sizes(rows.shape[-1], rows.dtype) | blocks
-        self.spare = -len(weight) % self.sizes["CLASSES"]
-        self.weight = weight.new_zeros(len(weight) + self.spare, 3, self.sizes["WIDTH"], dtype=torch.bfloat16)
-        high, middle, low = self.weight[: len(weight), :, : weight.shape[1]].unbind(1)
-        rest = weight - high.copy_(weight)
-        torch.sub(rest, middle.copy_(rest), out=low)
-        self.bias = F.pad(bias.float(), (0, self.spare), value=-math.inf)
-        self.blocks = triton.cdiv(rows.shape[-2], self.sizes["VOXELS"])
-        self.programs = max(1, min(self.blocks, _PROGRAMS, _PARTIAL_SUMS // self.weight[:, 0].numel()))
+    def __init__(self, rows: Tensor, weight: Tensor, bias: Tensor, block: Block | None) -> None:
+        self.rows = rows
+        self.classes, channels = weight.shape
+        self.width = max(16, 1 << (channels - 1).bit_length())
+        values = self.width * _PIECES[rows.dtype]
+        self.blocks = Blocks(block, block, block) if block else next(b for most, b in _BLOCKS.items() if values <= most)
+        whole = max(_WHOLE, self.blocks.by_class.classes)
+        parts = -(-self.classes // whole)
+        self.weight = weight.new_empty(parts * whole, 3, self.width, dtype=torch.bfloat16)
+        self.bias = bias.new_empty(parts * whole)
+        given = weight.contiguous(), bias.contiguous(), self.classes, channels
+        kernels.split_layer[parts,](*given, self.weight, self.bias, self.width, whole, enable_fp_fusion=False)
 
-    def launch(self, kernel: Any, programs: int, rows: Tensor, *rest: Any) -> None:
-        layer = self.weight, self.bias, len(rows), len(self.bias), rows.shape[1]
-        with torch.cuda.device_of(rows):
-            kernel[programs,](rows, *rows.stride(), *layer, *rest, **self.sizes, **OPTIONS)
+    def block_by_class(self, wide: Block | None) -> Block:
+        return wide if wide and self.blocks.by_class.classes < self.classes <= wide.classes else self.blocks.by_class
+
+    def _launch(self, kernel: Any, grid: tuple[int, int], block: Block, *rest: Any, **constants: int) -> None:
+        batch, voxels, channels = self.rows.shape
+        layer = self.rows, self.rows.stride(), self.weight, self.bias, voxels, self.classes, channels
+        sizes = _PIECES[self.rows.dtype], self.width, block.voxels, block.classes
+        # Left to itself, the assembler may spill to fit a smaller limit.
+        options = {"num_warps": block.warps, "num_stages": block.stages, "maxnreg": 255, "enable_fp_fusion": True}
+        kernel[*grid, batch](*layer, *rest, *sizes, **constants, **options)
+
+    def by_voxel(self, kernel: Any, block: Block, *rest: Any) -> None:
+        self._launch(kernel, (-(-self.rows.shape[1] // block.voxels), 1), block, *rest)
+
+    def by_class(self, kernel: Any, block: Block, *rest: Any, values: int) -> Tensor:
+        """The kernel's sums over all voxels, which are so many values for each class: (batch, classes, values)."""
+        batch, voxels, _ = self.rows.shape
+        across = -(-self.classes // block.classes)
+        along = max(1, min(-(-voxels // block.voxels), _PROGRAMS // across // batch))
+        sums = self.bias.new_empty(batch, along, self.classes, values)
+        self._launch(kernel, (across, along), block, *rest, sums, ALONE=across == 1, STAGES=block.stages)
+        return sums.sum(1)
 
 
-class Cuda(Reference):
+class Cuda(CudaLayers):
     name = "triton"
-    notes_per_voxel = 2
 
-    def __init__(self, blocks: dict[str, int] | None = None) -> None:
-        """`blocks` replaces some of `block_sizes`."""
-        self.blocks = blocks or {}
+    def __init__(self, block: Block | None = None) -> None:
+        """`block` replaces those of all kernels."""
+        self.block = block
 
     def takes(self, rows: Tensor) -> bool:
         return rows.shape[-1] <= _WIDEST and rows.dtype in _PIECES
@@ -63,13 +96,15 @@ class Cuda(Reference):
     def softmax(
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        layer = _Layer(rows, weight, bias, self.blocks)
+        layer = _Layer(rows, weight, bias, self.block)
+        block = layer.block_by_class(layer.blocks.wide)
         log_p = mask.new_empty(mask.shape)
-        notes = mask.new_empty(len(rows), 2, rows.shape[1])
-        sums = mask.new_zeros(len(rows), layer.programs, len(layer.bias))
-        for sample in zip(rows, classes.contiguous(), mask.contiguous(), log_p, notes, sums, strict=True):
-            layer.launch(kernels.softmax, layer.programs, *sample)
-        return log_p, sums[..., : len(weight)].sum(1), notes
+        notes = mask.new_empty(len(rows), 1, rows.shape[1])
+        given = classes.contiguous(), log_p, notes
+        if layer.classes > block.classes:
+            layer.by_voxel(kernels.totals_by_voxel, layer.blocks.by_voxel, *given)
+        volumes = layer.by_class(kernels.volumes_by_class, block, *given, mask.contiguous(), values=1)
+        return log_p, volumes[..., 0], notes
 
     def softmax_gradient(
         self,
@@ -82,19 +117,20 @@ class Cuda(Reference):
         grad_log_p: Tensor,
         grad_volumes: Tensor,
     ) -> Gradients:
-        layer = _Layer(rows, weight, bias, self.blocks)
+        layer = _Layer(rows, weight, bias, self.block)
+        block = layer.block_by_class(layer.blocks.wide_gradient)
+        is_alone = layer.classes <= block.classes
         grad_rows = torch.empty_like(rows)
-        by_weight = mask.new_zeros(layer.programs, len(layer.bias), layer.sizes["WIDTH"])
-        by_bias = mask.new_zeros(layer.programs, len(layer.bias))
-        given = [
-            each.contiguous() for each in (classes, mask, notes, grad_log_p, F.pad(grad_volumes, (0, layer.spare)))
-        ]
-        for sample, out, *own in zip(rows, grad_rows, *given, strict=True):
-            layer.launch(kernels.softmax_gradient, layer.programs, sample, *own, out, *out.stride(), by_weight, by_bias)
-        return grad_rows, by_weight[:, : len(weight), : rows.shape[2]].sum(0), by_bias[:, : len(weight)].sum(0)
+        shifts = notes if is_alone else torch.empty_like(notes)
+        inputs = classes, mask, notes, grad_log_p, grad_volumes
+        given = *(each.contiguous() for each in inputs), shifts, grad_rows, grad_rows.stride()
+        if not is_alone:
+            layer.by_voxel(kernels.gradient_by_voxel, layer.blocks.gradient_by_voxel, *given)
+        sums = layer.by_class(kernels.gradient_by_class, block, *given, values=rows.shape[2] + 1)
+        return grad_rows, sums[..., :-1].sum(0), sums[..., -1].sum(0)
 
     def best_row(self, rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        layer = _Layer(rows, weight, bias, self.blocks)
+        layer = _Layer(rows[None], weight, bias, self.block)
         best = rows.new_empty(len(rows), dtype=torch.long)
-        layer.launch(kernels.best_class, layer.blocks, rows, best)
+        layer.by_voxel(kernels.best_class, layer.blocks.by_voxel, best)
         return best

@@ -88,8 +88,8 @@ def autocast_to(device: torch.device, dtype: torch.dtype) -> AbstractContextMana
 
 
 def memory_format(device: torch.device) -> torch.memory_format:
-    """Channels last on a CPU. On a GPU, torch's instance norm would copy every tensor out of that format and back."""
-    return torch.channels_last_3d if device.type == "cpu" else torch.contiguous_format
+    """Channels last, which the CPU kernels and cuDNN's tensor cores read. Other devices keep torch's default."""
+    return torch.channels_last_3d if device.type in ("cpu", "cuda") else torch.contiguous_format
 
 
 def sent(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
@@ -101,9 +101,12 @@ def place(network: torch.nn.Module, device: object) -> torch.nn.Module:
     """Move a network to the device, with its 3D kernels in the memory format that is faster there."""
     target = checked_device(device)
     network.to(target)
+    # On a GPU, these norms would copy every tensor out of channels-last, and the next convolution back.
+    copies = any(isinstance(each, torch.nn.GroupNorm | torch.nn.InstanceNorm3d) for each in network.modules())
+    layout = torch.contiguous_format if copies and target.type != "cpu" else memory_format(target)
     for tensor in (*network.parameters(), *network.buffers()):
         if tensor.dim() == 5:
-            tensor.data = tensor.data.to(memory_format=memory_format(target))
+            tensor.data = tensor.data.to(memory_format=layout)
     return network
 
 

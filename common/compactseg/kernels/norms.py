@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from compactseg.kernels.back_end import NORM_EPSILON
-from compactseg.kernels.choice import IN_USE, back_end_name
+from compactseg.kernels.choice import ANY_WIDTH, IN_USE, back_end_name
 from compactseg.kernels.operators import differentiable_gradients, empty_gradients, operator
 from compactseg.kernels.pages import channels_last
 
@@ -39,7 +39,7 @@ def _leaky_norm_gradient(
 class _LeakyNorm(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, sample: Tensor, weight: Tensor, bias: Tensor, slope: float) -> Tensor:
-        ctx.back_end = back_end_name(sample, 1)
+        ctx.back_end = back_end_name(sample, ANY_WIDTH)
         ctx.slope = slope
         output, moments = _leaky_norm(ctx.back_end, sample, weight, bias, slope)
         ctx.save_for_backward(sample, weight, bias, moments)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional as F
 
-from compactseg.kernels.back_end import NORM_EPSILON, Activated, Gradients
+from compactseg.kernels.back_end import NORM_EPSILON, Activated, FusedNorms, Gradients
 from compactseg.kernels.chunks import needs_fp32, precise
 from compactseg.kernels.halves import Halves, is_slow_in_torch
 
@@ -16,6 +16,8 @@ _SPACE = (0, 2, 3, 4)  # all but the channels
 
 
 class ReferenceLayers:
+    norms: FusedNorms | None = None
+
     def convolution(self, input: Tensor, weight: Tensor, stride: Sequence[int], padding: Sequence[int]) -> Tensor:
         if not is_slow_in_torch(input):
             return F.conv3d(input, weight, None, stride, padding)
@@ -102,11 +104,13 @@ class ReferenceLayers:
         result = self.convolution(joined, weight, stride, padding)
         del joined
         out.copy_(result)
-        if not moments:
-            return None
-        result = precise(result)
-        mean = result.mean(_SPACE, keepdim=True)
-        return torch.stack([mean.flatten(), result.sub_(mean).square_().mean(_SPACE)])
+        return self._moments(result) if moments else None
+
+    def _moments(self, slab: Tensor) -> Tensor:
+        """The slab is used up."""
+        slab = precise(slab)
+        mean = slab.mean(_SPACE, keepdim=True)
+        return torch.stack([mean.flatten(), slab.sub_(mean).square_().mean(_SPACE)])
 
     def slab_weight_gradient(
         self, input: Activated, weight: Tensor, stride: Sequence[int], front: int, grad: Tensor

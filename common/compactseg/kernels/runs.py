@@ -1,11 +1,9 @@
-"""Sums over each class's voxels on an accelerator, without an atomic add for each value.
+"""Weighted sums over each class's voxels, without storing the products.
 
 The voxels are sorted by class, and cut into short runs. Each run is summed by itself, and those sums are scattered.
 """
 
 from __future__ import annotations
-
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,37 +22,13 @@ class ClassRuns:
         self.owners = ordered[self.starts.clamp_max(len(classes) - 1)]  # a run that is empty may have any
         self.num_classes = num_classes
 
-    def sum(self, values: Tensor) -> Tensor:
-        """From (voxels, channels) to (classes, channels)."""
-        return self._by_class(F.embedding_bag(self.order, values, self.starts, mode="sum"))
-
     def outer_sums(self, values: Tensor, weights: Tensor) -> Tensor:
-        """A weighted `sum` for each column of `weights`, (voxels, columns): (classes, columns, channels)."""
+        """Of (voxels, channels), weighted by each column of (voxels, columns): (classes, columns, channels)."""
         columns = weights.shape[1]
         starts = self.starts + len(self.order) * torch.arange(columns, device=weights.device)[:, None]
         factors = weights[self.order].T.flatten()
         runs = F.embedding_bag(
             self.order.repeat(columns), values, starts.flatten(), mode="sum", per_sample_weights=factors
         )
-        return self._by_class(runs.unflatten(0, (columns, -1)).transpose(0, 1))
-
-    def _by_class(self, runs: Tensor) -> Tensor:
+        runs = runs.unflatten(0, (columns, -1)).transpose(0, 1)
         return runs.new_zeros(self.num_classes, *runs.shape[1:]).index_add_(0, self.owners, runs)
-
-
-class _SumByRuns(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
-        ctx.save_for_backward(classes)
-        return ClassRuns(classes, num_classes).sum(values)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
-        return grad.index_select(0, *ctx.saved_tensors), None, None
-
-
-def sum_by_runs(values: Tensor, classes: Tensor, num_classes: int) -> Tensor:
-    """(batch, voxels, ...) to (batch, classes, ...), with gradients."""
-    apart = classes + num_classes * torch.arange(len(classes), device=classes.device)[:, None]
-    sums = _SumByRuns.apply(values.reshape(classes.numel(), -1), apart.flatten(), len(classes) * num_classes)
-    return sums.view(len(classes), num_classes, *values.shape[2:])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from compactseg.kernels.back_end import Activated, BackEnd
 from compactseg.kernels.chunks import precise
+from compactseg.kernels.devices import memory_format
 from compactseg.kernels.pages import large_volumes
 
 SLAB_VALUES = 2**23  # about so many make one slab
@@ -47,17 +48,24 @@ class Source(NamedTuple):
 
 def empty_sample(like: Tensor, *shape: int) -> Tensor:
     """In the memory format that is faster on its device."""
-    return large_volumes(like, 1, *shape) if like.is_cpu else like.new_empty(1, *shape)
+    is_channels_last = memory_format(like.device) == torch.channels_last_3d
+    return large_volumes(like, 1, *shape) if is_channels_last else like.new_empty(1, *shape)
 
 
-def slabs(depth: int, plane_values: int) -> Iterator[tuple[int, int]]:
+def slab_values(on_cpu: bool) -> int:
+    """A CPU's slab fits its cache. Elsewhere it is larger, as each one costs launches."""
+    return SLAB_VALUES if on_cpu else 4 * SLAB_VALUES
+
+
+def slabs(sample: Tensor, plane_values: int) -> Iterator[tuple[int, int]]:
     """The start and the stop of each slab."""
-    thickness = max(SLAB_VALUES // plane_values // _TILE, 1) * _TILE
+    depth = sample.shape[2]
+    thickness = max(slab_values(sample.is_cpu) // plane_values // _TILE, 1) * _TILE
     return ((start, min(start + thickness, depth)) for start in range(0, depth, thickness))
 
 
 def slabs_of(sample: Tensor) -> Iterator[tuple[int, int]]:
-    return slabs(sample.shape[2], sample[0, :, 0].numel())
+    return slabs(sample, sample[0, :, 0].numel())
 
 
 def _reach(start: int, stop: int, depth: int, size: int, step: int) -> tuple[int, int, int]:
@@ -69,7 +77,7 @@ def _reach(start: int, stop: int, depth: int, size: int, step: int) -> tuple[int
 
 def _output_slabs(shapes: Sequence[Sequence[int]], out: Tensor, step: int) -> Iterator[tuple[int, int]]:
     read = sum(channels * height * width for channels, _, height, width in shapes) * step
-    return slabs(out.shape[2], max(read, out[0, :, 0].numel()))
+    return slabs(out, max(read, out[0, :, 0].numel()))
 
 
 def convolve(
@@ -108,7 +116,7 @@ def _convolve_in_place(back_end: BackEnd, sources: Sequence[Source], weight: Ten
     moments: list[Any] = []
     shares = []
     waiting = out[:, :, :0]
-    for start, stop in slabs(out.shape[2], 4 * out[0, :, 0].numel()):
+    for start, stop in slabs(out, 4 * out[0, :, 0].numel()):
         low, high, front = _reach(start, stop, out.shape[2], weight.shape[2], 1)
         inputs = [each.planes(back_end, low, high) for each in sources]
         slab = torch.empty_like(out[:, :, start:stop])
@@ -183,7 +191,7 @@ def upsampling_gradients(
     grad_input = empty_sample(grad, *coarse.shape[1:])
     grad_matrix = precise(torch.zeros_like(matrix))
     grad_bias = grad_matrix.new_zeros(channels)
-    for start, stop in slabs(coarse.shape[2], 2 * stride[0] * channels * grad[0, 0, 0].numel()):
+    for start, stop in slabs(coarse, 2 * stride[0] * channels * grad[0, 0, 0].numel()):
         fine = empty_sample(grad, channels, (stop - start) * stride[0], *grad.shape[3:])
         _spread_back(back_end, flipped, grad, start * stride[0], fine)
         sizes = [size for pair in zip((stop - start, *coarse.shape[3:]), stride, strict=True) for size in pair]

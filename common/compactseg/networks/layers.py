@@ -8,8 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from compactseg.kernels.back_end import NORM_EPSILON
-from compactseg.kernels.chunks import in_cpu_fp32, is_eager, needs_fp32, precise
+from compactseg.kernels.choice import norms_for
+from compactseg.kernels.chunks import in_cpu_fp32, is_eager, needs_fp32
 from compactseg.kernels.convolutions import block_upsampling, convolution
+from compactseg.kernels.fused_norms import fused_norms, without_keeping
 from compactseg.kernels.norms import dense_leaky_norm, leaky_norm
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -24,12 +26,19 @@ class Conv3d(nn.Conv3d):
                 return self._on_cpu(input)
             if torch.is_autocast_enabled("cpu") and needs_fp32(input):
                 return self._without_autocast(input)
+            if hasattr(input, "remake"):
+                return self._without_keeping(input)
         return self._conv_forward(input, self.weight, self.bias)
 
     @torch.jit.unused
     def _without_autocast(self, input: Tensor) -> Tensor:
         with torch.autocast("cpu", enabled=False):
             return self._conv_forward(input.to(self.weight.dtype), self.weight, self.bias).to(input.dtype)
+
+    @torch.jit.unused
+    def _without_keeping(self, input: Tensor) -> Tensor:
+        with without_keeping(input):
+            return self._conv_forward(input, self.weight, self.bias)
 
     def _on_cpu(self, input: Tensor) -> Tensor:
         assert not isinstance(self.padding, str)
@@ -58,20 +67,21 @@ class LeakyInstanceNorm(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         if not torch.jit.is_scripting():
-            if x.is_cpu and is_eager():
-                return self._on_cpu(x)
-            if torch.compiler.is_compiling() and is_eager():
-                return self._for_compiler(x)
+            if is_eager():
+                return self._on_kernels(x)
+        return self._in_torch(x)
+
+    def _in_torch(self, x: Tensor) -> Tensor:
         return F.leaky_relu_(F.instance_norm(x, weight=self.weight, bias=self.bias), self.slope)
 
-    def _for_compiler(self, x: Tensor) -> Tensor:
-        """It is fused, and stays channels last, as tensor cores want it. torch's own norm would copy it out of that."""
-        values = precise(x).movedim(1, 4)
-        variance, mean = torch.var_mean(values, (1, 2, 3), correction=0, keepdim=True)
-        normalised = (values - mean) * (variance + NORM_EPSILON).rsqrt() * self.weight + self.bias
-        return F.leaky_relu(normalised, self.slope).to(x.dtype).contiguous().movedim(4, 1)
-
-    def _on_cpu(self, x: Tensor) -> Tensor:
+    def _on_kernels(self, x: Tensor) -> Tensor:
+        """torch's own instance norm would copy the tensor out of channels-last, and the next convolution back."""
+        is_usual = type(x) is Tensor and x.dim() == 5 and x.shape[1] == len(self.weight) and x.numel() > 0
+        is_compiling = torch.compiler.is_compiling()
+        if is_usual and not is_compiling and (norms := norms_for(x.device, x.dtype)):
+            return fused_norms(norms, x, self.weight, self.bias, self.slope)
+        if not x.is_cpu and (is_compiling or not x.is_cuda):
+            return self._in_torch(x)
         normalise = leaky_norm if in_cpu_fp32(x) else dense_leaky_norm
         if len(x) == 1:  # joining would copy
             return normalise(x, self.weight, self.bias, self.slope)

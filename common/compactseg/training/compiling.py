@@ -11,6 +11,7 @@ from compactseg.errors import is_out_of_memory, warn
 from compactseg.kernels.choice import chosen_name
 from compactseg.networks.layers import twin_of
 from compactseg.networks.segmenter import Segmenter
+from compactseg.networks.unet import FeatureUNet
 
 T = TypeVar("T")
 
@@ -18,7 +19,9 @@ _LEAST_STEPS = 10_000  # a shorter run would hardly win back the minutes of comp
 
 
 def compiling_pays_off(network: Segmenter, device: torch.device, dtype: torch.dtype, steps: int) -> bool:
-    """The compiler writes Triton kernels, so ours must have passed their trial on this card."""
+    """The compiler writes Triton kernels, so ours must have passed their trial. With those, our U-Net is faster."""
+    if type(network.backbone) is FeatureUNet:
+        return False
     return steps >= _LEAST_STEPS and chosen_name(device, dtype, network.head.out_channels) == "triton"
 
 

@@ -14,7 +14,7 @@ import torch
 from compactseg.datasets.survey import BYTES_A_VOXEL, Survey
 from compactseg.errors import InputError
 from compactseg.kernels import slabs
-from compactseg.kernels.choice import has_fused_layers
+from compactseg.kernels.choice import forced, has_fused_layers, norms_for
 from compactseg.kernels.devices import absent_device, precision
 from compactseg.networks.lean.backbones import lean, unet_layers
 from compactseg.networks.segmenter import Segmenter
@@ -29,9 +29,13 @@ _LOSS = 36  # bytes for each voxel: its class, its mask, its log-probability, an
 _CHUNK = 3 * 4 * 2**24  # bytes that the loss works in on an accelerator
 
 
+def _is_here(card: torch.device) -> bool:
+    return (card.index or 0) < torch.cuda.device_count()
+
+
 def _room_on(device: torch.device) -> float:
     """The bytes that a card can give this process. Ranks must all take the same way, and so go by its size."""
-    if device.type != "cuda" or (device.index or 0) >= torch.cuda.device_count():
+    if device.type != "cuda" or not _is_here(device):
         return math.inf
     if world_size() > 1:
         return torch.cuda.get_device_properties(device).total_memory
@@ -63,6 +67,14 @@ class Budget:
     @property
     def has_fused_layers(self) -> bool:
         return has_fused_layers(self.device, self.precision, self.kernels)
+
+    @property
+    def remakes(self) -> bool:
+        """Whether the plain network makes its activations again in the backward pass. An absent card is taken to."""
+        if self.device.type != "cuda" or not _is_here(self.device):
+            return self.device.type == "cuda" and self.kernels != "reference"
+        with forced(self.kernels or "auto"):
+            return norms_for(self.device, self.precision) is not None
 
 
 class Way(NamedTuple):
@@ -108,21 +120,24 @@ def weight_bytes(plan: Plan) -> float:
     return float(4 * (encoder + decoder + plan.num_classes * sum([plan.features, *plan.coarse_channels])))
 
 
-def step_bytes(plan: Plan, way: Way, value_bytes: int, *, on_cpu: bool) -> float:
+def step_bytes(plan: Plan, way: Way, value_bytes: int, *, on_cpu: bool, remakes: bool = False) -> float:
     """The most that a step's tensors take at once, without the weights, their gradients and the optimiser's state."""
     maps = _level_bytes(plan, value_bytes)
     outputs = maps[: 1 + len(plan.coarse_channels)].sum()
     voxels = math.prod(plan.patch_size)
-    if not way.lean:  # each level keeps four convolutions' outputs, their activations, and one concatenation
+    if remakes and not way.lean:  # each level keeps four convolutions' outputs and one concatenation
+        stored = 6 * maps[:-1].sum() + 2 * maps[-1] + outputs
+        working = maps[0]
+    elif not way.lean:  # and the four activations too
         stored = 10 * maps[:-1].sum() + 4 * maps[-1]
         working = 2 * maps[0]
     else:
         stored = 4 * maps[:-1].sum() + 2 * maps[-1] + outputs - 3 * maps[0] * way.recompute
         working = outputs
     samples = 1 if way.one_at_a_time else plan.batch_size
-    slab = min(maps[0], value_bytes * slabs.SLAB_VALUES) * way.lean
+    slab = min(maps[0], value_bytes * slabs.slab_values(on_cpu)) * way.lean
     batch = plan.batch_size * voxels * (4 * plan.in_channels + 4)
-    return float(samples * (stored + working + _LOSS * voxels) + batch + (slab if on_cpu else max(_CHUNK, 4 * slab)))
+    return float(samples * (stored + working + _LOSS * voxels) + batch + (slab if on_cpu else max(_CHUNK, 2 * slab)))
 
 
 def _validation_bytes(plan: Plan, survey: Survey, way: Way, budget: Budget, mirrors: bool) -> float:
@@ -144,7 +159,7 @@ def run_bytes(plan: Plan, survey: Survey, budget: Budget, way: Way, mirrors: boo
     on_cpu = budget.device.type == "cpu"
     weights = weight_bytes(plan)
     lasting = weights * (2 + budget.averages)  # with the momentum
-    step = weights + step_bytes(plan, way, budget.precision.itemsize, on_cpu=on_cpu)
+    step = weights + step_bytes(plan, way, budget.precision.itemsize, on_cpu=on_cpu, remakes=budget.remakes)
     preparing = BYTES_A_VOXEL * plan.in_channels * survey.shapes.prod(1).max() * on_cpu
     return _PROCESS + _WASTE * (lasting + max(step, preparing, _validation_bytes(plan, survey, way, budget, mirrors)))
 

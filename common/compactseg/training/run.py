@@ -197,7 +197,7 @@ class TrainingRun:
 
     def _validate(self, epoch: int) -> dict[str, float]:
         """The metrics that are numbers. Neither it nor the next step has a use for what the other has left behind."""
-        self.trainer.optimizer.zero_grad()
+        self.trainer.free_memory()
         return_freed_memory()
         with held_warnings():  # doubts about a half-trained model's results are no news
             self.evaluator.run(epoch)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from ignite.engine import Events
 from monai.engines import IterationEvents, SupervisedTrainer
-from monai.inferers import Inferer
+from monai.inferers import Inferer, SimpleInferer
 from torch import nn
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
@@ -24,9 +24,11 @@ from compactseg.networks.segmenter import Segmenter
 from compactseg.processes import world_size
 from compactseg.training.compiling import Compiled, compiling_pays_off
 from compactseg.training.memory import Way
+from compactseg.training.replaying import Replay
 
 MAX_GRADIENT_NORM = 12.0
 _STEPS_A_WAIT = 25
+_WITHIN_THE_PASSES = (IterationEvents.FORWARD_COMPLETED, IterationEvents.LOSS_COMPLETED)
 _ADVICE = "The checkpoints so far are kept. Try a lower --learning_rate, or --amp false, with a new --output_dir"
 
 
@@ -35,7 +37,9 @@ class Trainer(SupervisedTrainer):
 
     A step doesn't wait for the device, except for the loss scaler of fp16. The losses are read every few steps, and at
     the end of each epoch. The output has a "pred" and a "label" only if there is a postprocessing or a metric to take
-    them. `way` says how a step saves memory. By default, `compile` holds for a long run on a GPU that isn't lean.
+    them. `way` says how a step saves memory. By default, `compile` holds for a long run on a GPU that isn't lean,
+    unless the backbone is our own U-Net. An NVIDIA card replays that one's passes as a graph, where nothing of the
+    user's runs inside them.
 
     Attributes:
         new_losses: those that were read in the last step, by their steps' numbers.
@@ -93,6 +97,9 @@ class Trainer(SupervisedTrainer):
             train_handlers=train_handlers,
             decollate=self.shows_predictions,
         )
+        is_plain = type(self.inferer) is SimpleInferer and not self.shows_predictions and not self.compiled
+        replays = target.type == "cuda" and world_size() == 1 and is_plain and unet_layers(network.backbone)
+        self.replay = Replay(nn.ModuleList([network, loss_function])) if replays else None
         self.mixed = amp  # MONAI's own `amp` always means fp16 on CUDA
         self.loss_scaler = torch.GradScaler(target.type, enabled=precision(target, amp) == torch.float16)
         for part in loss_function.modules():
@@ -108,7 +115,16 @@ class Trainer(SupervisedTrainer):
             self._given_network.register_state_dict_post_hook(_require_finite),
             self.network.register_state_dict_post_hook(_require_finite),
         ):
-            super().run()
+            try:
+                super().run()
+            finally:
+                self.free_memory()
+
+    def free_memory(self) -> None:
+        """What the steps hold between them. The next one takes it again."""
+        self.optimizer.zero_grad()
+        if self.replay:
+            self.replay.release()
 
     def _iteration(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         step = partial(self._step, engine, batchdata)
@@ -154,6 +170,14 @@ class Trainer(SupervisedTrainer):
         self.fire_event(IterationEvents.LOSS_COMPLETED)
         return loss
 
+    def _passes(self, image: torch.Tensor, target: torch.Tensor) -> torch.Tensor:
+        work = self._sample_by_sample if self.one_at_a_time else self._whole_batch
+        if not self.replay or any(map(self._event_handlers.get, _WITHIN_THE_PASSES)):
+            return work(image, target)
+        loss = self.replay(work, image, target).detach()
+        self.state.output = [{"loss": loss}]
+        return loss
+
     def _step(self, engine: Any, batchdata: dict[str, torch.Tensor]) -> Any:
         device = engine.state.device
         scaler = self.loss_scaler
@@ -161,7 +185,7 @@ class Trainer(SupervisedTrainer):
         self.network.train()
         self.optimizer.zero_grad()
         target = sent(batchdata["label"], device)
-        loss = (self._sample_by_sample if self.one_at_a_time else self._whole_batch)(image, target)
+        loss = self._passes(image, target)
         engine.fire_event(IterationEvents.BACKWARD_COMPLETED)
         scaler.unscale_(self.optimizer)
         norm = nn.utils.clip_grad_norm_(self.network.parameters(), MAX_GRADIENT_NORM)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from compactseg.errors import InputError
 from compactseg.kernels.back_end import BackEnd
-from compactseg.kernels.choice import back_end_for
+from compactseg.kernels.choice import ANY_WIDTH, back_end_for
 from compactseg.kernels.devices import memory_format
 from compactseg.kernels.pages import reused_memory
 from compactseg.networks.lean.layers import Residual, UNetLayers, Unit
@@ -38,7 +38,7 @@ def unet_features(layers: UNetLayers, image: Tensor, levels: int, *, recompute: 
     image = image if type(image) is Tensor else image.as_subclass(Tensor)
     samples = []
     for number, sample in enumerate(image.split(1)):
-        walk = _Walk(back_end_for(image.new_empty(0, layers.decoder[-1].upsampling.out_channels)), recompute)
+        walk = _Walk(back_end_for(image.new_empty(0, ANY_WIDTH)), recompute)
         with nullcontext() if torch.is_grad_enabled() else reused_memory():
             samples.append(walk.features(layers, sample.contiguous(memory_format=memory_format(image.device)), levels))
         if recompute and number < len(image) - 1:
