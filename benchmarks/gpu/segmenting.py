@@ -11,7 +11,7 @@ from benchmarks.gpu.bench import Bench
 from compactseg.cli import main
 
 _ROOT = Path(__file__).parents[2]
-_FURTHER = 8
+_FURTHER = 16
 
 
 def _model_and_scan(bench: Bench) -> tuple[Path, Path]:

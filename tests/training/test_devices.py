@@ -190,8 +190,11 @@ def test_blending_a_window_takes_a_few_operations():
     assert counts[1] - counts[0] <= 6 + 2  # the scores keep a copy of the head's weight and of its bias
 
 
-@pytest.mark.parametrize(("free_gib", "batches"), [(70, [4, 2]), (8, [2, 2, 2]), (1, [1] * 6)])
-def test_a_card_gets_as_many_windows_at_once_as_it_has_room_for(free_gib, batches, monkeypatch):
+@pytest.mark.parametrize(
+    ("free_gib", "share", "batches"), [(70, 1, [4, 2]), (8, 1, [2] * 3), (70, 0.1, [2] * 3), (1, 1, [1] * 6)]
+)
+def test_a_card_gets_as_many_windows_at_once_as_it_has_room_for(free_gib, share, batches, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "get_per_process_memory_fraction", lambda _: share)
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda _: (free_gib * 2**30, 80 * 2**30))
     for name in ("memory_reserved", "memory_allocated"):
         monkeypatch.setattr(torch.cuda, name, lambda _: 0)

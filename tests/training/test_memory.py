@@ -87,8 +87,8 @@ def test_less_memory_takes_a_leaner_way_and_only_then_a_smaller_patch(large):
     plan = planned(large, device="cuda")
     with warnings.catch_warnings():
         warnings.simplefilter("error", cs.InputWarning)
-        assert all(planned(large, device="cuda", memory=memory) == plan for memory in (8, 6, 4.2, 3.2))
-    chosen = [plan_memory(plan, large, on_a_gpu(memory=memory)).way for memory in (None, 6, 4.2, 3.2)]
+        assert all(planned(large, device="cuda", memory=memory) == plan for memory in (8, 6, 4.6, 3.7))
+    chosen = [plan_memory(plan, large, on_a_gpu(memory=memory)).way for memory in (None, 6, 4.6, 3.7)]
     assert chosen == [Way(), Way(True), Way(True, True), Way(True, True, True)]
     with pytest.warns(cs.InputWarning, match=r"--memory 2: no way .* fits a patch of \[128, 128, 128\]"):
         smaller = planned(large, device="cuda", memory=2)
@@ -137,10 +137,10 @@ def test_the_estimate_holds_where_activations_are_made_again(way, large, monkeyp
     assert weight_bytes(plan) + step_bytes(plan, way, 4, on_cpu=False, remakes=True) == pytest.approx(peak, rel=0.15)
 
 
-def test_the_papers_training_gets_the_plain_network_in_3_gib(large):
+def test_the_papers_training_keeps_its_patch_in_3_gib(large):
     budget = Budget("cuda:99", amp=True, memory=3)
     plan = planned(large, device="cuda", patch_size=128, batch_size=2)
-    assert plan_memory(plan, large, budget).way == Way(one_at_a_time=True)
+    assert plan_memory(plan, large, budget).way == Way(one_at_a_time=True, lean=True)
 
 
 def test_a_run_resumes_with_another_memory_and_keeps_its_patch(dataset, tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from compactseg.encoding.endings import LinearEnding
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import Scores, outside_graphs
 from compactseg.kernels.chunks import is_eager
+from compactseg.kernels.devices import has_autocast
 from compactseg.networks.last_layers import CONVOLUTIONS, is_pointwise
 
 _NAME_OF_AN_OUTPUT = re.compile(r"(?<![a-z])(out|final|head|seg|logit|class|pred)")
@@ -22,7 +23,7 @@ _NAME_OF_AN_OUTPUT = re.compile(r"(?<![a-z])(out|final|head|seg|logit|class|pred
 def _autocast(tensor: Tensor) -> Tensor:
     """In the type that a convolution would compute in."""
     device = tensor.device.type
-    casts = torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device)
+    casts = has_autocast(tensor.device) and torch.is_autocast_enabled(device)
     return tensor.to(torch.get_autocast_dtype(device)) if casts and tensor.dtype != torch.float64 else tensor
 
 

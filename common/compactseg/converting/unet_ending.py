@@ -20,7 +20,7 @@ from torch.utils.checkpoint import checkpoint
 from compactseg.encoding.endings import Ending, Piece, slab_bounds
 from compactseg.kernels.chunks import as_rows, in_cpu_fp32, precise
 from compactseg.kernels.convolutions import convolution, transposed_convolution
-from compactseg.kernels.devices import autocast, return_freed_memory
+from compactseg.kernels.devices import autocast, return_freed_memory, sent
 from compactseg.networks.last_layers import BATCH_NORMS
 
 Box = Sequence[range]
@@ -68,13 +68,13 @@ class UNetEnding(Ending):
             kept.append(slice(span.start + margin - first * step, span.stop + margin - first * step))
         transposed = F.conv_transpose3d if weight.dim() == 5 else F.conv_transpose2d
         whole = transposed(self.features[:, :, *read], weight, bias, stride, 0, [step - 1 for step in stride])
-        return whole[:, :, *kept]
+        return _part(whole, kept)
 
     def slab(self, box: Box) -> Tensor:
         """This box of the scores."""
         classes = self.shape[1]
         if self.residual is None:
-            return self.upsampled(box)[:, :classes]
+            return self.upsampled(box)
         weights = [each.to(self.features.dtype) for each in self.residual[0]]
         bias = self.residual[1].to(self.features.dtype)
         halo = [size // 2 for size in weights[0].shape[2:]]
@@ -88,13 +88,13 @@ class UNetEnding(Ending):
         if self.activation:
             x = self.activation(x, *(each.to(x.dtype) for each in self.slopes))
         if in_cpu_fp32(x) and len(box[0]) > 1:  # Winograd's algorithm wins back what it spends on the halo
-            convolved = _by_blocks(lambda weight: convolution(x, weight, [1] * 3, halo)[:, :, *kept], weights)
+            convolved = _by_blocks(lambda weight: _part(convolution(x, weight, [1] * 3, halo), kept), weights)
         else:
             ends = zip(halo, kept, read, strict=True)
             borders = [(margin - own.start, margin + own.stop - len(wide)) for margin, own, wide in ends]
             padded = F.pad(x, [size for both in reversed(borders) for size in both])
             convolved = _by_blocks(partial(F.conv3d if len(halo) == 3 else F.conv2d, padded), weights)
-        return convolved.add_(bias[by_channel]).add_(x[:, :, *kept])[:, :classes]
+        return _part(convolved.add_(bias[by_channel]).add_(_part(x, kept)), [], classes)
 
     def boxes(self) -> list[Box]:
         """Slabs of whole planes, in the voxels' order. Where three planes are too large, strips of single ones."""
@@ -138,9 +138,15 @@ class UNetEnding(Ending):
             for box in boxes
         ]
         means, variances = torch.stack(each).unflatten(0, (self.shape[0], -1))[..., : self.shape[1]].unbind(2)
-        shares = means.new_tensor([math.prod(map(len, box)) / math.prod(self.shape[2:]) for box in boxes])[:, None]
+        sizes = torch.tensor([math.prod(map(len, box)) for box in boxes], dtype=means.dtype, device="cpu")
+        shares = sent(sizes / math.prod(self.shape[2:]), means.device)[:, None]
         mean = (shares * means).sum(1)
         return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
+
+
+def _part(slab: Tensor, space: Sequence[slice], channels: int | None = None) -> Tensor:
+    """It is cut with the channels last, as a slice's gradient would otherwise lose that layout."""
+    return slab.movedim(1, -1)[:, *space, ..., :channels].movedim(-1, 1)
 
 
 def _by_blocks(convolve: Callable[[Tensor], Tensor], weights: Sequence[Tensor]) -> Tensor:

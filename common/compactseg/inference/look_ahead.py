@@ -9,19 +9,24 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
+import psutil
 import torch
 from monai.data import Dataset
 from monai.transforms import Compose
 
 from compactseg.errors import held_warnings, warn
 from compactseg.inference.pipeline import Item
+from compactseg.workers import cores
 
-_SCANS = 3
+_MOST_SCANS = 6
+_BYTES_A_SCAN = 2**33  # of the host's free memory, which is ample for a whole-body CT
 
 
 def scans_ahead(device: torch.device) -> int:
     """A CPU has no cores to spare, and torch can't use an Apple GPU from several threads."""
-    return _SCANS if device.type == "cuda" else 0
+    if device.type != "cuda":
+        return 0
+    return max(2, min(_MOST_SCANS, cores() // 2, psutil.virtual_memory().available // _BYTES_A_SCAN))
 
 
 def _is_ours(transform: Any) -> bool:
@@ -44,7 +49,7 @@ class LookAhead:
         reads_together = type(dataset) is Dataset and _is_ours(dataset.transform)
         self._reading: AbstractContextManager = nullcontext() if reads_together else threading.Lock()
         self._predicting = threading.Lock()
-        self._threads = ThreadPoolExecutor(_SCANS)
+        self._threads = ThreadPoolExecutor(_MOST_SCANS)
         self._begun: dict[int, Future[Item]] = {}
         self._warnings: dict[int, list[str]] = {}
         self._is_warm = False

@@ -28,8 +28,9 @@ def windows_at_once(device: torch.device, roi: Sequence[int]) -> int:
     """On a card, as many as pay off and easily fit. A CPU gains nothing from a batch."""
     if device.type != "cuda":
         return 1
-    held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
-    room = (torch.cuda.mem_get_info(device)[0] + held) // _BYTES_A_VOXEL
+    free, total = torch.cuda.mem_get_info(device)
+    allowed = min(free + torch.cuda.memory_reserved(device), total * torch.cuda.get_per_process_memory_fraction(device))
+    room = int(allowed - torch.cuda.memory_allocated(device)) // _BYTES_A_VOXEL
     return max(min(room, _BATCH_VOXELS) // math.prod(roi), 1)
 
 

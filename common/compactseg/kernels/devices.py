@@ -81,8 +81,13 @@ def autocast(device: torch.device, enabled: bool) -> AbstractContextManager:
     return autocast_to(device, precision(device, enabled))
 
 
+def has_autocast(device: torch.device) -> bool:
+    """The usual devices aren't asked, as the compiler of torch 2.11 would break its graph there."""
+    return device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
+
+
 def autocast_to(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:
-    if not torch.amp.is_autocast_available(device.type):
+    if not has_autocast(device):
         return nullcontext()
     return torch.autocast(device.type, enabled=False) if dtype == torch.float32 else torch.autocast(device.type, dtype)
 
@@ -120,6 +125,21 @@ def tuned(device: torch.device) -> Iterator[None]:
             yield
     finally:
         torch.backends.cudnn.benchmark = before
+
+
+@contextmanager
+def limited(device: torch.device, limit: float) -> Iterator[None]:
+    """Inside the block, torch takes at most so many bytes of a card. cuDNN's trials would take all that is free."""
+    if device.type != "cuda":
+        yield
+        return
+    before = torch.cuda.get_per_process_memory_fraction(device)
+    share = limit / torch.cuda.get_device_properties(device).total_memory
+    torch.cuda.set_per_process_memory_fraction(min(before, share), device)
+    try:
+        yield
+    finally:
+        torch.cuda.set_per_process_memory_fraction(before, device)
 
 
 def keep_freed_memory() -> None:

@@ -25,6 +25,8 @@ GIB = 2**30
 
 _PROCESS = 0.6 * GIB  # Python with torch and MONAI, or a GPU's context
 _WASTE = 1.12  # what an allocator holds, over what is in use
+_WASTE_ON_GPU = 1.25  # where a recorded step keeps its memory to itself
+_PATCH = 100  # bytes for each voxel of a patch that a GPU warps and augments
 _LOSS = 36  # bytes for each voxel: its class, its mask, its log-probability, and their gradients
 _CHUNK = 3 * 4 * 2**24  # bytes that the loss works in on an accelerator
 
@@ -61,6 +63,7 @@ class Budget:
         self.kernels = kernels
         self.gib = memory
         self.bytes = (memory or math.inf) * GIB
+        self.tensor_bytes = self.bytes - _PROCESS
         self.averages = bool(averaging)
         self.room = _room_on(self.device)
 
@@ -161,7 +164,8 @@ def run_bytes(plan: Plan, survey: Survey, budget: Budget, way: Way, mirrors: boo
     lasting = weights * (2 + budget.averages)  # with the momentum
     step = weights + step_bytes(plan, way, budget.precision.itemsize, on_cpu=on_cpu, remakes=budget.remakes)
     preparing = BYTES_A_VOXEL * plan.in_channels * survey.shapes.prod(1).max() * on_cpu
-    return _PROCESS + _WASTE * (lasting + max(step, preparing, _validation_bytes(plan, survey, way, budget, mirrors)))
+    peak = lasting + max(step, preparing, _validation_bytes(plan, survey, way, budget, mirrors))
+    return _PROCESS + (_WASTE * peak if on_cpu else _WASTE_ON_GPU * (peak + _PATCH * math.prod(plan.patch_size)))
 
 
 def plan_memory(plan: Plan, survey: Survey | None, budget: Budget, mirror_average: bool = False) -> MemoryPlan:

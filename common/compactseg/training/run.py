@@ -24,7 +24,7 @@ from compactseg.files import user_path
 from compactseg.formats.tensors import read_tensors, weights_bytes
 from compactseg.inference.evaluator import ScanEvaluator
 from compactseg.kernels.choice import forced
-from compactseg.kernels.devices import return_freed_memory, tuned
+from compactseg.kernels.devices import limited, return_freed_memory, tuned
 from compactseg.plan import Plan
 from compactseg.training.averaging import WeightAverage
 from compactseg.training.folder import RunFolder
@@ -113,7 +113,8 @@ class TrainingRun:
 
     def run(self) -> None:
         try:
-            with forced(self.budget.kernels or "auto"), tuned(self.trainer.state.device):
+            device = self.trainer.state.device
+            with forced(self.budget.kernels or "auto"), tuned(device), limited(device, self.budget.tensor_bytes):
                 has_finished = processes.on_first_rank(self._claim)
                 if not has_finished:
                     self._restore(processes.on_first_rank(self._starting_state))
