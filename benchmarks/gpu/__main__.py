@@ -14,7 +14,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
 # The seconds that each part may take on a card. Together they stay under ten minutes.
-PARTS = {"properties": 110, "loss": 150, "step": 135, "profile": 40, "training": 105, "segmenting": 55}
+PARTS = {"properties": 105, "loss": 195, "step": 120, "profile": 25, "training": 100, "segmenting": 50}
 _REHEARSAL_SECONDS = 600
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,16 +22,27 @@ def random_target(classes: int, side: int, device: torch.device) -> Tensor:
     return F.interpolate(blocks.float(), scale_factor=4).long()
 
 
-def _measure(bench: Bench, loss: Callable[..., Tensor], weight: Tensor, features: Tensor, target: Tensor) -> dict:
+def _both_passes(loss: Callable[..., Tensor], weight: Tensor, features: Tensor, target: Tensor) -> list[Tensor]:
+    """The loss, and the gradients of the features and of the weight."""
+    with torch.autocast(features.device.type, torch.bfloat16):
+        value = loss(features, target)
+    return [value.detach(), *torch.autograd.grad(value, [features, weight])]
+
+
+def _measure(bench: Bench, *given: Any) -> dict:
     values = []
+    return bench.measure(lambda: values.append(_both_passes(*given)[0]), 20) | {"loss": values[0].item()}
 
-    def work() -> None:
-        with torch.autocast(bench.device.type, torch.bfloat16):
-            value = loss(features, target)
-        torch.autograd.grad(value, [features, weight])
-        values.append(value.detach())
 
-    return bench.measure(work, 20) | {"loss": values[0].item()}
+def _check_gradients(bench: Bench, name: str, *given: Any) -> None:
+    """At full size, where a long sum would drift."""
+    with forced("reference"):
+        expected = _both_passes(*given)
+    with bench.triton_kernels():
+        found = _both_passes(*given)
+    errors = [float((a.float() - b.float()).norm() / b.float().norm()) for a, b in zip(found, expected, strict=True)]
+    bench.note(name, **dict(zip(("loss", "features", "weight"), errors, strict=True)))
+    assert errors[0] < 1e-5 and errors[1] < 1e-2 and errors[2] < 1e-3, "they are not the reference's"
 
 
 def _compare(bench: Bench, classes: int, features: Tensor) -> None:
@@ -38,6 +50,8 @@ def _compare(bench: Bench, classes: int, features: Tensor) -> None:
     given = (head.weight, features, random_target(classes, features.shape[-1], bench.device))
     ours = dice_ce("compactseg", head)
     ours.checks_target = False  # as in a training
+    with bench.attempt(name := f"{classes} classes, errors"):
+        _check_gradients(bench, name, ours, *given)
     results = {}
     for side, kernels in {
         "eager": bench.triton_kernels,
