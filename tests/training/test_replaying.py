@@ -52,6 +52,7 @@ def graph(monkeypatch):
         yield graph.record()
 
     monkeypatch.setattr(torch.cuda, "CUDAGraph", lambda: graph)
+    monkeypatch.setattr(torch.cuda, "Stream", lambda _: None)
     monkeypatch.setattr(torch.cuda, "graph", recording)
     return graph
 
@@ -67,7 +68,7 @@ CHANGES = {
 @pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
 def test_after_a_change_one_step_runs_as_it_is_and_the_next_is_recorded(change, graph):
     own = parts_of(Way(True, True))
-    replay = Replay(own)
+    replay = Replay(own, None)
     graph.work.return_value = torch.ones(())
     for step in range(5):
         if step == 3:
@@ -78,7 +79,7 @@ def test_after_a_change_one_step_runs_as_it_is_and_the_next_is_recorded(change, 
 
 
 def test_a_graph_that_does_not_fit_leaves_the_steps_as_they_are(graph):
-    replay = Replay(parts_of())
+    replay = Replay(parts_of(), None)
     graph.work.side_effect = [1, torch.OutOfMemoryError, 2, 3]
     assert [replay(graph.work, torch.zeros(1), torch.zeros(1)) for _ in range(3)] == [1, 2, 3]
     assert not graph.replay.called

@@ -44,8 +44,9 @@ class Replay:
     next one is recorded, and those after it are replayed.
     """
 
-    def __init__(self, parts: nn.Module) -> None:
+    def __init__(self, parts: nn.Module, device: torch.device) -> None:
         self.parts = parts
+        self._stream = torch.cuda.Stream(device)  # torch's own for recording may lie on another card
         self.fits = True
         self._settings: object = None
         self._graph: torch.cuda.CUDAGraph | None = None
@@ -75,7 +76,8 @@ class Replay:
         self._batch = [torch.empty_like(image), torch.empty_like(target)]
         graph = torch.cuda.CUDAGraph()
         try:
-            with torch.cuda.graph(graph, capture_error_mode="thread_local"):  # the loader's thread goes on working
+            # The loader's thread goes on using the card meanwhile.
+            with torch.cuda.graph(graph, stream=self._stream, capture_error_mode="thread_local"):
                 self._loss = work(*self._batch).detach()
         except torch.OutOfMemoryError:  # a graph can't tidy its memory up, and so may need a little more
             self.fits = False

@@ -99,7 +99,7 @@ class Trainer(SupervisedTrainer):
         )
         is_plain = type(self.inferer) is SimpleInferer and not self.shows_predictions and not self.compiled
         replays = target.type == "cuda" and world_size() == 1 and is_plain and unet_layers(network.backbone)
-        self.replay = Replay(nn.ModuleList([network, loss_function])) if replays else None
+        self.replay = Replay(nn.ModuleList([network, loss_function]), target) if replays else None
         self.mixed = amp  # MONAI's own `amp` always means fp16 on CUDA
         self.loss_scaler = torch.GradScaler(target.type, enabled=precision(target, amp) == torch.float16)
         for part in loss_function.modules():
