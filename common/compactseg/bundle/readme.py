@@ -44,7 +44,6 @@ Run these in the bundle's folder. From elsewhere, give the config's full path an
 
 - For research, not for clinical use.
 - A model knows only scans like those that it was trained on: the same modalities, in the same order.
-- No real GPU was used in testing.
 
 ## Reference
 
