@@ -107,7 +107,8 @@ def test_any_other_network_gets_checkpoints(name):
     assert held[1] < 0.7 * held[0]
 
 
-def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_two_without_gradients():
+def test_the_papers_network_stores_about_five_of_its_largest_tensors_and_two_without_gradients(monkeypatch):
+    monkeypatch.setattr(slabs, "slab_values", lambda _: slabs.SLAB_VALUES)  # as on a CPU
     with torch.device("meta"):
         backbone = cs.FeatureUNet(
             4, filters=[32, 64, 128, 256, 320, 320], strides=[[1] * 3] + [[2] * 3] * 5, kernels=[[3] * 3] * 6

@@ -146,7 +146,7 @@ class UNetEnding(Ending):
 
 def _part(slab: Tensor, space: Sequence[slice], channels: int | None = None) -> Tensor:
     """It is cut with the channels last, as a slice's gradient would otherwise lose that layout."""
-    return slab.movedim(1, -1)[:, *space, ..., :channels].movedim(-1, 1)
+    return slab.movedim(1, -1)[:, *space][..., :channels].movedim(-1, 1)
 
 
 def _by_blocks(convolve: Callable[[Tensor], Tensor], weights: Sequence[Tensor]) -> Tensor:

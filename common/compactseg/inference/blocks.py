@@ -13,7 +13,7 @@ from compactseg.imaging.geometry import Box
 from compactseg.inference.windows import Walk
 
 _Span = tuple[int, int]  # a start and a stop along one axis
-_BLOCK_VOXELS = 2**15  # small ones fill the gaps that others have left in the heap
+_BLOCK_VOXELS = 2**14  # small ones fill the gaps that others have left in the heap
 _BLOCK_VOXELS_ON_GPU = 2**19  # as each block costs some launches
 
 

@@ -168,7 +168,8 @@ def volumes_by_class(
     for first in tl.range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS, num_stages=STAGES):
         voxel = first + tl.arange(0, VOXELS)
         at, inside = _in_batch(voxel, voxels)
-        scores = _scores(_pieces(_features(rows, strides, voxel, voxels, width, WIDTH)), w, own_bias, PIECES)
+        x = _pieces(_features(rows, strides, voxel, voxels, width, WIDTH))
+        scores = _scores(x, w, tl.load(bias + index) if CLASSES > 64 else own_bias, PIECES)  # which spares registers
         share = tl.load(mask + at, inside, 0.0)
         if ALONE:
             is_own = _is_own(tl.load(own + at, inside, 0), tl.program_id(0) * CLASSES, CLASSES)

@@ -48,6 +48,10 @@ def thicken_slices(image: Tensor, spacing: Sequence[float], rng: np.random.Gener
     return F.interpolate(F.interpolate(image[None], coarse, mode="area"), image.shape[1:], mode="trilinear")[0]
 
 
+def varies_scans(chances: Augmentation) -> bool:
+    return any((chances.loose_mask, chances.bias_field, chances.thick_slices))
+
+
 def vary_scan(
     image: Tensor,
     classes: Tensor,

@@ -15,7 +15,7 @@ from compactseg.imaging.labels import IGNORED, LabelTable
 from compactseg.kernels.devices import sent
 from compactseg.plan import Plan
 from compactseg.presets import Augmentation
-from compactseg.training.augmentation import change_intensity, vary_scan
+from compactseg.training.augmentation import change_intensity, varies_scans, vary_scan
 from compactseg.training.brain_tissues import brain_tissues
 from compactseg.training.cache import CachedCase, packed
 from compactseg.training.cuts import Cut
@@ -127,7 +127,7 @@ class RandRescand(RandomStep):
         if chances.changes_signal and can_rescan(plan):
             tissues = None if targets.sets else brain_tissues(plan.table.names)
             self.rescanner = Rescanner(chances, plan.spacing, tissues, plan.masked_ml is not None)
-        self.needs_host = any((self.rescanner, chances.loose_mask, chances.bias_field, chances.thick_slices))
+        self.needs_host = bool(self.rescanner) or varies_scans(self.chances)
 
     def apply(self, item: Item, rng: np.random.Generator) -> Item:
         if item.get("untouched") or "case" not in item:
