@@ -25,18 +25,17 @@ class Block(NamedTuple):
 
 
 class Blocks(NamedTuple):
-    """The kernels' blocks. The wide ones are for classes that all fit them, but not `by_class`."""
+    """The kernels' blocks. With `alone`, one kernel does a whole pass, if that block holds all the classes."""
 
     by_voxel: Block
     gradient_by_voxel: Block
     by_class: Block
-    wide: Block | None = None
-    wide_gradient: Block | None = None
+    alone: Block | None = None
 
 
-# By the most values in a voxel's pieces. These were the fastest on an H100 that spill no registers there or on an A100.
+# By the most values in a voxel's pieces. Larger blocks spill registers on an H100 or an A100.
 _BLOCKS = {
-    32: Blocks(Block(128, 64, 4, 2), Block(64, 64, 4), Block(64, 64, 4, 3), Block(64, 128, 4, 3), Block(64, 128, 4)),
+    32: Blocks(Block(128, 64, 4, 2), Block(64, 64, 4), Block(64, 64, 4, 3), Block(64, 128, 4)),
     64: Blocks(Block(64, 64, 4, 2), Block(64, 32, 4, 2), Block(64, 64, 4, 2)),
     128: Blocks(Block(64, 32, 4), Block(32, 32, 4), Block(64, 32, 4)),
     384: Blocks(Block(16, 16, 8), Block(16, 16, 8), Block(16, 16, 8)),
@@ -52,15 +51,15 @@ class _Layer:
         self.width = max(16, 1 << (channels - 1).bit_length())
         values = self.width * _PIECES[rows.dtype]
         self.blocks = Blocks(block, block, block) if block else next(b for most, b in _BLOCKS.items() if values <= most)
+        is_light = rows.dtype == torch.bfloat16 and rows.stride(2) == 1  # other features leave it too few registers
+        alone = self.blocks.alone
+        self.alone = alone if alone and is_light and self.classes <= alone.classes else None
         whole = max(_WHOLE, self.blocks.by_class.classes)
         parts = -(-self.classes // whole)
         self.weight = weight.new_empty(parts * whole, 3, self.width, dtype=torch.bfloat16)
         self.bias = bias.new_empty(parts * whole)
         given = weight.contiguous(), bias.contiguous(), self.classes, channels
         kernels.split_layer[parts,](*given, self.weight, self.bias, self.width, whole, enable_fp_fusion=False)
-
-    def block_by_class(self, wide: Block | None) -> Block:
-        return wide if wide and self.blocks.by_class.classes < self.classes <= wide.classes else self.blocks.by_class
 
     def _launch(self, kernel: Any, grid: tuple[int, int], block: Block, *rest: Any, **constants: int) -> None:
         batch, voxels, channels = self.rows.shape
@@ -73,13 +72,14 @@ class _Layer:
     def by_voxel(self, kernel: Any, block: Block, *rest: Any) -> None:
         self._launch(kernel, (-(-self.rows.shape[1] // block.voxels), 1), block, *rest)
 
-    def by_class(self, kernel: Any, block: Block, *rest: Any, values: int) -> Tensor:
+    def by_class(self, kernel: Any, *rest: Any, values: int) -> Tensor:
         """The kernel's sums over all voxels, which are so many values for each class: (batch, classes, values)."""
+        block = self.alone or self.blocks.by_class
         batch, voxels, _ = self.rows.shape
         across = -(-self.classes // block.classes)
         along = max(1, min(-(-voxels // block.voxels), _PROGRAMS // across // batch))
         sums = self.bias.new_empty(batch, along, self.classes, values)
-        self._launch(kernel, (across, along), block, *rest, sums, ALONE=across == 1, STAGES=block.stages)
+        self._launch(kernel, (across, along), block, *rest, sums, ALONE=bool(self.alone), STAGES=block.stages)
         return sums.sum(1)
 
 
@@ -97,13 +97,12 @@ class Cuda(CudaLayers):
         self, rows: Tensor, weight: Tensor, bias: Tensor, classes: Tensor, mask: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
         layer = _Layer(rows, weight, bias, self.block)
-        block = layer.block_by_class(layer.blocks.wide)
         log_p = mask.new_empty(mask.shape)
         notes = mask.new_empty(len(rows), 1, rows.shape[1])
         given = classes.contiguous(), log_p, notes
-        if layer.classes > block.classes:
+        if not layer.alone:
             layer.by_voxel(kernels.totals_by_voxel, layer.blocks.by_voxel, *given)
-        volumes = layer.by_class(kernels.volumes_by_class, block, *given, mask.contiguous(), values=1)
+        volumes = layer.by_class(kernels.volumes_by_class, *given, mask.contiguous(), values=1)
         return log_p, volumes[..., 0], notes
 
     def softmax_gradient(
@@ -118,15 +117,13 @@ class Cuda(CudaLayers):
         grad_volumes: Tensor,
     ) -> Gradients:
         layer = _Layer(rows, weight, bias, self.block)
-        block = layer.block_by_class(layer.blocks.wide_gradient)
-        is_alone = layer.classes <= block.classes
         grad_rows = torch.empty_like(rows)
-        shifts = notes if is_alone else torch.empty_like(notes)
+        shifts = notes if layer.alone else torch.empty_like(notes)
         inputs = classes, mask, notes, grad_log_p, grad_volumes
         given = *(each.contiguous() for each in inputs), shifts, grad_rows, grad_rows.stride()
-        if not is_alone:
+        if not layer.alone:
             layer.by_voxel(kernels.gradient_by_voxel, layer.blocks.gradient_by_voxel, *given)
-        sums = layer.by_class(kernels.gradient_by_class, block, *given, values=rows.shape[2] + 1)
+        sums = layer.by_class(kernels.gradient_by_class, *given, values=rows.shape[2] + 1)
         return grad_rows, sums[..., :-1].sum(0), sums[..., -1].sum(0)
 
     def best_row(self, rows: Tensor, weight: Tensor, bias: Tensor) -> Tensor:

@@ -168,8 +168,7 @@ def volumes_by_class(
     for first in tl.range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS, num_stages=STAGES):
         voxel = first + tl.arange(0, VOXELS)
         at, inside = _in_batch(voxel, voxels)
-        x = _pieces(_features(rows, strides, voxel, voxels, width, WIDTH))
-        scores = _scores(x, w, tl.load(bias + index) if CLASSES > 64 else own_bias, PIECES)  # which spares registers
+        scores = _scores(_pieces(_features(rows, strides, voxel, voxels, width, WIDTH)), w, own_bias, PIECES)
         share = tl.load(mask + at, inside, 0.0)
         if ALONE:
             is_own = _is_own(tl.load(own + at, inside, 0), tl.program_id(0) * CLASSES, CLASSES)
@@ -240,8 +239,7 @@ def gradient_by_class(
     w = _weights(weight, index, WIDTH)
     grad_volumes += tl.program_id(2) * classes
     by_weight = tl.zeros((CLASSES, WIDTH), tl.float32)
-    IS_WIDE: tl.constexpr = CLASSES > 64  # no registers are to spare, so the tensor cores keep both sums
-    by_bias = tl.zeros((CLASSES, 16) if IS_WIDE else (VOXELS, CLASSES), tl.float32)
+    by_bias = tl.zeros((CLASSES, 16) if ALONE else (VOXELS, CLASSES), tl.float32)
     for first in tl.range(tl.program_id(1) * VOXELS, voxels, tl.num_programs(1) * VOXELS, num_stages=STAGES):
         voxel = first + tl.arange(0, VOXELS)
         at, inside = _in_batch(voxel, voxels)
@@ -256,21 +254,20 @@ def gradient_by_class(
         is_own = _is_own(tl.load(own + at, inside, 0), tl.program_id(0) * CLASSES, CLASSES)
         grad = tl.where(is_own, grad + grad_own[:, None], grad)
         pieces = _pieces(grad)
-        if IS_WIDE:
+        if ALONE:  # no registers are to spare, so the tensor cores keep both sums
             by_weight = _product(_transposed(pieces), x, by_weight, 3, PIECES, max(PIECES - 1, 1))
             sixteenths = tl.full((VOXELS, 16), 1 / 16, tl.float32).to(tl.bfloat16)
             by_bias = _product(_transposed(pieces), (sixteenths,), by_bias, 3, 1, PIECES)
-        else:
-            by_weight += _product(_transposed(pieces), x, tl.zeros_like(by_weight), 3, PIECES, max(PIECES - 1, 1))
-            by_bias += grad
-        if ALONE:
             total = _product(pieces, w, tl.zeros((VOXELS, WIDTH), tl.float32), 3, 3, PIECES - 1)
             places, exists = _places(grad_strides, voxel, voxels, width, WIDTH)
             tl.store(grad_rows + places, total * _LN_2, exists)
+        else:
+            by_weight += _product(_transposed(pieces), x, tl.zeros_like(by_weight), 3, PIECES, max(PIECES - 1, 1))
+            by_bias += grad
     sums = _sums_of(sums, index, classes, width + 1)
     channel = tl.arange(0, WIDTH)[None, :]
     tl.store(sums[:, None] + channel, by_weight, (index[:, None] < classes) & (channel < width))
-    tl.store(sums + width, tl.sum(by_bias, 1 if IS_WIDE else 0), index < classes)
+    tl.store(sums + width, tl.sum(by_bias, 1 if ALONE else 0), index < classes)
 
 
 @kernel
