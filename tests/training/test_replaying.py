@@ -3,6 +3,7 @@
 from contextlib import contextmanager
 from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from monai.losses import DiceCELoss
@@ -15,8 +16,8 @@ from tests.encoding import parts
 from tests.training.replayed import trainer_of
 
 
-def parts_of(way=None):
-    trainer = trainer_of("cpu", parts.LOSSES["one-hot"](), way or Way())
+def parts_of(way=None, name="one-hot"):
+    trainer = trainer_of("cpu", parts.LOSSES[name](), way or Way())
     return nn.ModuleList([trainer.network, trainer.loss_function])
 
 
@@ -30,6 +31,7 @@ USERS = {
     "a stock loss": lambda own: own.append(DiceCELoss()),
     "a subclass": lambda own: own.append(Own(own[0].head)),
     "another forward": lambda own: setattr(own[1], "forward", print),
+    "a tensor for a number": lambda own: setattr(own[1].losses[0], "lambda_ce", torch.ones(())),
     "label sets": lambda own: own[1].losses[0].use_label_sets([[0, 1]]),
 }
 
@@ -37,9 +39,23 @@ USERS = {
 @pytest.mark.parametrize("change", USERS.values(), ids=USERS)
 def test_what_runs_a_users_code_or_waits_for_the_card_is_not_recorded(change):
     own = parts_of()
-    assert settings_of(own) == settings_of(own) != []
+    assert settings_of(own)
     change(own)
     assert settings_of(own) is None
+
+
+@pytest.mark.parametrize("name", parts.LOSSES)
+def test_each_encodings_step_can_be_recorded(name):
+    assert settings_of(parts_of(name=name))
+
+
+def test_one_of_numpys_numbers_is_a_setting_too():
+    own = parts_of()
+    seen = []
+    for value in np.float32([1, 2]):
+        own[1].losses[0].lambda_ce = value
+        seen.append(settings_of(own))
+    assert seen[0] != seen[1]
 
 
 @pytest.fixture

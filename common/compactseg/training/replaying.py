@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from numbers import Number
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torch.nn.modules import module as global_hooks
 
 _OWN = ("compactseg.", "torch.nn.modules.", "monai.networks.blocks.convolutions", "monai.networks.blocks.dynunet_block")
-_PLAIN = (bool, int, float, str, tuple, type(None))
+_PLAIN = (Number, str, tuple, type(None))
 
 
 def settings_of(parts: nn.Module) -> list[Any] | None:
@@ -28,6 +29,8 @@ def settings_of(parts: nn.Module) -> list[Any] | None:
         if any(hooks) or not type(part).__module__.startswith(_OWN) or "forward" in attributes:
             return None
         if attributes.get("label_sets") or attributes.get("backend") == "dgl":
+            return None
+        if any(isinstance(each, Tensor) for each in attributes.values()):  # it may lie on the host, and change there
             return None
         settings += [id(part), *(each for each in attributes.values() if isinstance(each, _PLAIN))]
         for tensor in (*part._parameters.values(), *part._buffers.values()):
