@@ -63,9 +63,9 @@ def aim_at(capability):
 
 if __name__ == "__main__":
     aim_at(int(sys.argv[1]))
-    # With --all, every type and layout. The tests take each width in bf16, and the fullest blocks of fp32.
+    # With --all, every type and layout. The tests take each width in bf16, and the fullest blocks of the other types.
     cases = [(width, "bf16", True, 145) for width in (16, 32, 64, 128)]
-    cases += [(32, "bf16", True, 108), (128, "fp32", False, 145)]
+    cases += [(32, "bf16", True, 108), (16, "fp16", False, 145), (128, "fp32", False, 145)]
     if "--all" in sys.argv:
         cases = list(itertools.product((16, 32, 64, 128), TYPES, (True, False), (9, 108, 145)))
     faults = []
