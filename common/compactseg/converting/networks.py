@@ -14,21 +14,16 @@ from compactseg.encoding.endings import LinearEnding
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import Scores, outside_graphs
 from compactseg.kernels.chunks import is_eager
-from compactseg.kernels.devices import has_autocast
+from compactseg.kernels.devices import autocast_type
 from compactseg.networks.last_layers import CONVOLUTIONS, is_pointwise
 
 _NAME_OF_AN_OUTPUT = re.compile(r"(?<![a-z])(out|final|head|seg|logit|class|pred)")
 
 
-def _autocast(tensor: Tensor) -> Tensor:
-    """In the type that a convolution would compute in."""
-    device = tensor.device.type
-    casts = has_autocast(tensor.device) and torch.is_autocast_enabled(device)
-    return tensor.to(torch.get_autocast_dtype(device)) if casts and tensor.dtype != torch.float64 else tensor
-
-
 def _read(features: Tensor) -> Tensor:
-    return _autocast(plain_tensor(features.real_scores() if isinstance(features, Scores) else features))
+    """In the type that a convolution would compute in."""
+    tensor = plain_tensor(features.real_scores() if isinstance(features, Scores) else features)
+    return tensor.to(autocast_type(tensor) or tensor.dtype)
 
 
 def _warned(layer: nn.Module) -> set[str]:

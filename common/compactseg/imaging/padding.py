@@ -50,9 +50,8 @@ def content(channel: np.ndarray, *, any_value: bool = True) -> np.ndarray:
 def solid_content(channel: np.ndarray, *, any_value: bool = True) -> np.ndarray:
     """`content`, with the enclosed voxels that merely happen to have the padding's value."""
     filled = content(channel, any_value=any_value)
-    is_padded_by_its_least = np.array_equal(
-        filled, channel > channel.min(initial=0)
-    )  # the usual case, and quick to see
+    # The first test is the usual case of the last, and much quicker.
+    is_padded_by_its_least = np.array_equal(filled, channel > channel.min(initial=0))
     if is_padded_by_its_least or filled.all() or not filled.any() or channel[~filled].max() <= channel[filled].min():
         return filled  # such voxels are the darkest either way
     parts = ndimage.label(np.pad(~filled, 1, constant_values=True))[0]

@@ -81,13 +81,20 @@ def autocast(device: torch.device, enabled: bool) -> AbstractContextManager:
     return autocast_to(device, precision(device, enabled))
 
 
-def has_autocast(device: torch.device) -> bool:
+def _has_autocast(device: torch.device) -> bool:
     """The usual devices aren't asked, as the compiler of torch 2.11 would break its graph there."""
     return device.type in ("cpu", "cuda") or torch.amp.is_autocast_available(device.type)
 
 
+def autocast_type(tensor: torch.Tensor) -> torch.dtype | None:
+    """The type that autocast gives this input of a convolution, if it casts it."""
+    kind = tensor.device.type
+    casts = _has_autocast(tensor.device) and torch.is_autocast_enabled(kind) and tensor.dtype != torch.float64
+    return torch.get_autocast_dtype(kind) if casts else None
+
+
 def autocast_to(device: torch.device, dtype: torch.dtype) -> AbstractContextManager:
-    if not has_autocast(device):
+    if not _has_autocast(device):
         return nullcontext()
     return torch.autocast(device.type, enabled=False) if dtype == torch.float32 else torch.autocast(device.type, dtype)
 

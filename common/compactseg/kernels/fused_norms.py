@@ -17,7 +17,7 @@ from compactseg.kernels.pages import channels_last
 
 
 def dense_norms(volumes: Tensor, weight: Tensor, bias: Tensor, slope: float) -> Tensor:
-    return F.leaky_relu(F.instance_norm(volumes, weight=weight, bias=bias), slope)
+    return F.leaky_relu_(F.instance_norm(volumes, weight=weight, bias=bias), slope)
 
 
 def fused_norms(norms: FusedNorms, volumes: Tensor, weight: Tensor, bias: Tensor, slope: float) -> Tensor:

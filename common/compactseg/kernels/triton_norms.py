@@ -49,6 +49,16 @@ def _terms(terms, channel, channels):
 
 
 @triton.jit
+def _before_activation(values, grad, terms, voxel, voxels, channel, channels):
+    """A tile's centred values, their gradient before the ReLU, and which of them exist."""
+    centre, scale, bias, slope = terms
+    x, exists = _tile(values, voxel, voxels, channel, channels)
+    centred = x - centre
+    g = _tile(grad, voxel, voxels, channel, channels)[0]
+    return centred, tl.where(centred * scale + bias > 0, g, g * slope), exists
+
+
+@triton.jit
 def _store_sums(sums, channel, channels, first, second):
     _store_row(sums, 2 * tl.num_programs(0), 2 * tl.program_id(0), channel, channels, tl.sum(first, 0))
     _store_row(sums, 2 * tl.num_programs(0), 2 * tl.program_id(0) + 1, channel, channels, tl.sum(second, 0))
@@ -114,14 +124,12 @@ def activate(values, terms, out, voxels, channels, VOXELS: tl.constexpr, CHANNEL
 @kernel
 def activation_sums(values, terms, grad, sums, voxels, channels, VOXELS: tl.constexpr, CHANNELS: tl.constexpr):
     channel = _channels(CHANNELS)
-    centre, scale, bias, slope = _terms(terms, channel, channels)
+    own_terms = _terms(terms, channel, channels)
     of_grad = tl.zeros((VOXELS, CHANNELS), tl.float32)
     of_product = tl.zeros_like(of_grad)
     for first in range(tl.program_id(0) * VOXELS, voxels, tl.num_programs(0) * VOXELS):
         voxel = first + tl.arange(0, VOXELS)
-        centred = _tile(values, voxel, voxels, channel, channels)[0] - centre
-        g = _tile(grad, voxel, voxels, channel, channels)[0]
-        g = tl.where(centred * scale + bias > 0, g, g * slope)
+        centred, g, _ = _before_activation(values, grad, own_terms, voxel, voxels, channel, channels)
         of_grad += g
         of_product += g * centred
     _store_sums(sums, channel, channels, of_grad, of_product)
@@ -149,13 +157,11 @@ def activation_gradient(
     VOXELS: tl.constexpr, CHANNELS: tl.constexpr,
 ):  # fmt: skip
     channel = _channels(CHANNELS)
-    centre, scale, bias, slope = _terms(terms, channel, channels)
+    own_terms = _terms(terms, channel, channels)
+    scale = own_terms[1]
     by_values = _row(through_moments, 2, 0, channel, channels)
     constant = _row(through_moments, 2, 1, channel, channels)
     for first in range(tl.program_id(0) * VOXELS, voxels, tl.num_programs(0) * VOXELS):
         voxel = first + tl.arange(0, VOXELS)
-        x, exists = _tile(values, voxel, voxels, channel, channels)
-        centred = x - centre
-        g = _tile(grad, voxel, voxels, channel, channels)[0]
-        g = tl.where(centred * scale + bias > 0, g, g * slope)
+        centred, g, exists = _before_activation(values, grad, own_terms, voxel, voxels, channel, channels)
         tl.store(_places(out, voxel, voxels, channel, channels), g * scale + centred * by_values + constant, exists)

@@ -11,7 +11,7 @@ from compactseg.kernels.back_end import NORM_EPSILON
 from compactseg.kernels.choice import norms_for
 from compactseg.kernels.chunks import in_cpu_fp32, is_eager, needs_fp32
 from compactseg.kernels.convolutions import block_upsampling, convolution
-from compactseg.kernels.fused_norms import fused_norms, without_keeping
+from compactseg.kernels.fused_norms import dense_norms, fused_norms, without_keeping
 from compactseg.kernels.norms import dense_leaky_norm, leaky_norm
 
 Network = TypeVar("Network", bound=nn.Module)
@@ -72,7 +72,7 @@ class LeakyInstanceNorm(nn.Module):
         return self._in_torch(x)
 
     def _in_torch(self, x: Tensor) -> Tensor:
-        return F.leaky_relu_(F.instance_norm(x, weight=self.weight, bias=self.bias), self.slope)
+        return dense_norms(x, self.weight, self.bias, self.slope)
 
     def _on_kernels(self, x: Tensor) -> Tensor:
         """torch's own instance norm would copy the tensor out of channels-last, and the next convolution back."""

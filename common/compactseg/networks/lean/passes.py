@@ -12,7 +12,7 @@ from torch import Tensor
 from compactseg.errors import InputError
 from compactseg.kernels.back_end import BackEnd
 from compactseg.kernels.choice import ANY_WIDTH, back_end_for
-from compactseg.kernels.devices import has_autocast, memory_format
+from compactseg.kernels.devices import autocast_type, memory_format
 from compactseg.kernels.pages import reused_memory
 from compactseg.networks.lean.layers import Residual, UNetLayers, Unit
 from compactseg.networks.lean.operations import Features, Stored, activated_sum, apply_unit
@@ -30,9 +30,8 @@ def unet_features(layers: UNetLayers, image: Tensor, levels: int, *, recompute: 
     """
     if image.dim() != 5 or not image.numel():
         raise InputError(f"an image must be (batch, channels, x, y, z) and not empty, got {tuple(image.shape)}")
-    kind = image.device.type
-    if has_autocast(image.device) and torch.is_autocast_enabled(kind) and image.dtype != torch.float64:
-        image = image.to(torch.get_autocast_dtype(kind))
+    if narrow := autocast_type(image):
+        image = image.to(narrow)
     elif image.dtype != (dtype := layers.decoder[0].upsampling.weight.dtype):
         raise InputError(f"the image is {image.dtype}, and the network's weights are {dtype}")
     image = image if type(image) is Tensor else image.as_subclass(Tensor)
