@@ -42,7 +42,7 @@ test:
 site: $(VENV)/test.installed
 	$(BIN)/mkdocs build --strict
 
-# ONLY picks some benchmarks, and AGAINST a commit to measure beside them: make bench ONLY="loss" AGAINST=HEAD~3
+# ONLY picks some benchmarks. AGAINST is the commit that one of them compares with: ONLY=regressions AGAINST=HEAD~3
 bench: .venv-nnunet/installed
 	$(BIN)/python -m benchmarks --peer-python .venv-nnunet/bin/python $(if $(AGAINST),--against $(AGAINST)) $(ONLY)
 

@@ -5,7 +5,6 @@ import json
 import math
 import shutil
 import tempfile
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -28,10 +27,11 @@ from benchmarks.parcels import parcel_time, parcels
 from benchmarks.partial_labels import partial_labels
 from benchmarks.patients import own_structure, tumours
 from benchmarks.reading import reading
+from benchmarks.regressions import regressions
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.tables import against_peers, agree, show
-from benchmarks.trainings import extras, fast_step, head_time, help_time, one_brain, preparation, timed, versions
+from benchmarks.trainings import extras, fast_step, head_time, help_time, one_brain, preparation, timed
 from benchmarks.tree_blending import tree_blending
 from benchmarks.whole_body import totalsegmentator
 from compactseg.bundle.encodings import ENCODINGS
@@ -47,6 +47,7 @@ NEEDS = {
     **{name: [DATA] for name in ("tumours", "own_structure")},
     **{name: [DATA, HEAD] for name in ("parcels", "parcel_time")},
     **{name: [DATA, SHARED / "parcels1000"] for name in ("fast_step", "costs", "accuracy")},
+    "regressions": [DATA, HEAD, SHARED / "parcels1000", SHARED / "volumes" / "totalsegmentator"],
     "raw_heads": [SHARED / "raw_heads", HEAD],
     "overlays": [SHARED / "zoo"],
     "head_time": [HEAD],
@@ -58,20 +59,11 @@ NEEDS = {
 }
 
 
-def _loss_of_each_version(args, classes, size):
-    """The best of three rounds. The versions take turns, as the machine's speed drifts."""
-    runs = {name: [] for name in versions(args)}
-    for _ in range(3):
-        for name, code in versions(args).items():
-            runs[name].append(fresh("losses.loss", "compactseg", classes, size, True, 6, code=code))
-    return {name: min(each, key=itemgetter("seconds")) for name, each in runs.items()}
-
-
 def loss(args):
     rate = fresh("losses.matmul_rate")
     for classes, size in ((108, 96), (1000, 64)):
-        others = _loss_of_each_version(args, classes, size)
-        ours = others.pop("compactseg")
+        ours = fresh("losses.loss", "compactseg", classes, size, True, 18)
+        others = {}
         results = {"compactseg": ours}
         for kernels in sorted({"reference", *{"avx2"} & set(libraries())} - {ours["kernels"]}):
             others[f"compactseg, {kernels}"] = fresh("losses.loss", "compactseg", classes, size, True, 3, kernels)
@@ -281,6 +273,7 @@ BENCHMARKS = {
         converted_curve,
         overlays,
         large_volume,
+        regressions,
     )
 }
 
@@ -294,10 +287,10 @@ if __name__ == "__main__":
     parser.add_argument("--tree", help="the binary_tree that `accuracy` trained on the brains, for `tree_blending`")
     parser.add_argument("--runs", type=Path, help="a folder that keeps the long trainings and registrations")
     parser.add_argument("--cases", type=int, default=40, help="how many CTs `preparation` makes")
-    parser.add_argument("--against", metavar="COMMIT", help="also measure this commit, where a benchmark can")
+    parser.add_argument("--against", default="main", help="the commit that `regressions` compares with")
+    parser.add_argument("--rounds", type=int, default=4, help="how often `regressions` times each work")
+    parser.add_argument("--works", default="", help="a pattern for the names of the works that it times")
     arguments = parser.parse_args()
-    commits = tempfile.TemporaryDirectory()  # removed when the program ends
-    arguments.commits = Path(commits.name)
     if unknown := set(arguments.only) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {', '.join(unknown)}")
     for name in arguments.only or BENCHMARKS:

@@ -45,11 +45,11 @@ def measure(work, repeats=1):
 
 
 def fresh(side, *arguments, python=sys.executable, code=None, env=None):
-    """Call `module.function` of this folder in a new process, and return its result. `code` is another checkout."""
+    """Call `module.function` of this folder in a new process, and return its result. `code` picks the checkout."""
     module, function = side.split(".")
     program = f"import json, benchmarks.{module} as m; print('\\n' + json.dumps(m.{function}(*{list(arguments)!r})))"
     env = os.environ | (env or {}) | ({"PYTHONPATH": str(code / "common")} if code else {})
-    done = subprocess.run([python, "-c", program], env=env, capture_output=True, text=True)
+    done = subprocess.run([python, "-c", program], env=env, cwd=code, capture_output=True, text=True)
     if done.returncode:
         raise SystemExit(f"{side}{arguments} failed:\n{done.stderr[-3000:]}")
     return json.loads(done.stdout.splitlines()[-1])

@@ -4,10 +4,11 @@ import torch
 
 import compactseg as cs
 from benchmarks.meter import DEVICE, fresh, measure
+from benchmarks.tables import agree, show
+from compactseg.networks.lean.stepping import levels_of, sample_by_sample
 
 
 def side(way):
-    """Through the public names alone where the way is "plain", so that any commit can run it."""
     torch.manual_seed(0)
     filters = [32, 64, 128, 256, 320, 320]
     backbone = cs.FeatureUNet(4, filters=filters, strides=[[1] * 3] + [[2] * 3] * 5, kernels=[[3] * 3] * 6)
@@ -28,8 +29,6 @@ def side(way):
             value = loss(network(image), target)
             value.backward()
         else:
-            from compactseg.networks.lean.stepping import levels_of, sample_by_sample
-
             thin = cs.lean(network, recompute=way == "recompute")
             value = sample_by_sample(thin, thin, levels_of(loss), image, target, torch.Tensor.backward)
         optimizer.step()
@@ -40,13 +39,9 @@ def side(way):
 
 
 def paper_step(args):
-    from benchmarks.tables import agree, show
-    from benchmarks.trainings import versions
-
     ours = {"lean, one sample at a time": fresh("paper_step.side", "keep")}
     ours["that, with the finest level computed twice"] = fresh("paper_step.side", "recompute")
-    code = versions(args).get(args.against)
-    ours[f"the plain network{f' of {args.against}' if code else ''}"] = fresh("paper_step.side", "plain", code=code)
+    ours["the plain network"] = fresh("paper_step.side", "plain")
     theirs = {
         name: fresh("foreign.train_step", side, 108, 128, str(args.scratch), 4, python=args.peer_python)
         for name, side in (("nnUNetTrainerLean", "lean"), ("nnUNetTrainer", "nnU-Net"))

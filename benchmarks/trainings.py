@@ -1,6 +1,5 @@
-"""Whole trainings and commands. With `--against COMMIT`, that commit's code runs beside the working tree's."""
+"""Whole trainings and commands."""
 
-import functools
 import json
 import os
 import platform
@@ -15,22 +14,7 @@ from scipy import ndimage
 
 from tests.helpers import HEAD, ROOT, SHARED, save, shell
 
-
-@functools.cache
-def built(commit, parent):
-    """A folder with a commit's package and bundles, and its kernels compiled."""
-    folder = parent / commit
-    folder.mkdir()
-    archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True)
-    subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-    if (folder / "setup.py").exists():
-        shell([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder)
-    return folder
-
-
-def versions(args):
-    """The folder of each version of the code that is measured, by its name."""
-    return {"compactseg": ROOT} | ({args.against: built(args.against, args.commits)} if args.against else {})
+TINY_NETWORK = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in the preparation
 
 
 def timed(code, data, output, steps, bundle="onehot", **options):
@@ -62,17 +46,16 @@ def one_brain(scratch):
 
 
 def fast_step(args):
-    sides = {name: (code, {}) for name, code in versions(args).items()}
-    sides["with --kernels reference"] = (ROOT, {"kernels": "reference"})
+    sides = {"compactseg": {}, "with --kernels reference": {"kernels": "reference"}}
     print(f"\n### A `fast` step in fp32, at 2 mm, the best of three runs\n\n| classes | {' | '.join(sides)} |")
     print("|---" * (1 + len(sides)) + "|")
     recipe = {"preset": "fast", "spacing": 2.0, "amp": False}
     for classes, data in one_brain(args.scratch):
         times = {name: [] for name in sides}
         for _ in range(3):  # in turn, as the machine's speed drifts
-            for number, (name, (code, options)) in enumerate(sides.items()):
+            for number, (name, options) in enumerate(sides.items()):
                 output = args.scratch / f"out{classes}_{number}"
-                times[name].append(timed(code, data, output, 15, **recipe, **options)["step"])
+                times[name].append(timed(ROOT, data, output, 15, **recipe, **options)["step"])
         print(f"| {classes} | {' | '.join(f'{min(each):.3f} s' for each in times.values())} |", flush=True)
 
 
@@ -95,23 +78,20 @@ def make_cts(folder, count):
 
 def preparation(args):
     data = make_cts(args.scratch / "data", args.cases)
-    results = {}
-    options = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in it
-    for name, code in versions(args).items():
-        output = args.scratch / name / "out"
-        for title in (name, f"{name}, started again"):
-            seconds = timed(code, data, output, 0, **options)["first_step"]
-            results[title] = seconds, sum(path.stat().st_size for path in (output / "training" / "cache").iterdir())
-        shutil.rmtree(output)
-    print(f"\n### From the data to the first step, {args.cases} CTs\n\n| code | seconds | cache, MiB |\n|---|---|---|")
-    for name, (seconds, size) in results.items():
+    output = args.scratch / "out"
+    print(f"\n### From the data to the first step, {args.cases} CTs\n\n| run | seconds | cache, MiB |\n|---|---|---|")
+    for name in ("the first", "started again"):
+        seconds = timed(ROOT, data, output, 0, **TINY_NETWORK)["first_step"]
+        size = sum(path.stat().st_size for path in (output / "training" / "cache").iterdir())
         print(f"| {name} | {seconds:.1f} | {size / 2**20:,.0f} |")
 
 
-def whole_command(words, code):
+def whole_command(words, code, env=None):
     """Its seconds and its peak memory in GiB."""
+    words = list(map(str, words))
+    env = os.environ | (env or {}) | {"PYTHONPATH": str(code / "common")}
     start = time.perf_counter()
-    process = subprocess.Popen(words, env=os.environ | {"PYTHONPATH": str(code / "common")}, stdout=subprocess.DEVNULL)
+    process = subprocess.Popen(words, env=env, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"{' '.join(words)} failed")
@@ -124,21 +104,22 @@ def _best_of_three(title, commands):
     runs = {name: [] for name in commands}
     for repeat in range(3):
         for number, (name, (words, code)) in enumerate(commands.items()):
-            runs[name].append(whole_command(list(map(str, words(f"{repeat}_{number}"))), code))
+            runs[name].append(whole_command(words(f"{repeat}_{number}"), code))
     for name, each in runs.items():
         print(f"| {name} | {np.min(each, 0)[0]:.2f} | {np.max(each, 0)[1]:.2f} |", flush=True)
 
 
+def segmenting(scans, model, out, python=sys.executable):
+    return [python, "-m", "compactseg", "segment", scans, "--model", model, "--amp", "false", "--output_dir", out]
+
+
 def _segmenting(args, scans, *more):
-    start = [sys.executable, "-m", "compactseg", "segment", scans, "--model", args.bundle, "--amp", "false", *more]
-    return lambda name: [*start, "--output_dir", args.scratch / name]
+    return lambda name: [*segmenting(scans, args.bundle, args.scratch / name), *more]
 
 
 def head_time(args):
-    """Every version of the code gets its own brain model, which has the same network. `make wheels` adds one."""
-    commands = {}
-    for name, code in versions(args).items():
-        commands[name] = (_segmenting(args, HEAD, "--model", code / "bundles" / "brain_parcellation"), code)
+    """After `make wheels`, the wheel's code is timed too."""
+    commands = {"compactseg": (_segmenting(args, HEAD), ROOT)}
     for wheel in ROOT.glob(f"dist/compactseg-*manylinux*{platform.machine()}.whl"):
         install = ["-m", "pip", "install", "--no-deps", "--target", args.scratch / "wheel" / "common", wheel]
         shell([sys.executable, *install], env=os.environ | {"PATH": ""})

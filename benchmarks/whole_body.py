@@ -20,9 +20,15 @@ def write_weights():
     add_weights("total", fast=True, patch=(128, 112, 112), widths=WIDTHS[:5])
 
 
-def totalsegmentator(args):
+def with_weights(args):
+    """The environment of a home folder that has the weights."""
     env = make_home(args.scratch / "home")
     fresh("whole_body.write_weights", python=args.peer_python, env=env)
+    return env
+
+
+def totalsegmentator(args):
+    env = with_weights(args)
     small = voxels(CT).astype(np.float32)
     body = ndimage.zoom(small, np.divide((340, 340, 300), small.shape), order=1).astype(np.int16)
     scans = {
