@@ -56,7 +56,7 @@ def thinned_step(name, classes, way):
     slab = UNetEnding.slab
 
     def thinned(ending, box):
-        return slab(ending if box[0].start % 24 == 12 else replace(ending, residual=None), box)
+        return slab(ending if box[0].start % 24 == 12 else replace(ending, residual=None), box)[:, :classes]
 
     with mock.patch.object(UNetEnding, "slab", thinned):
         return step(name, classes, way)

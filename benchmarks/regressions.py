@@ -29,6 +29,7 @@ def built(commit, parent):
     (parent / "shared").symlink_to(SHARED.parent)
     archive = subprocess.run(["git", "-C", ROOT, "archive", commit], capture_output=True, check=True)
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+    (folder / "tests" / "__init__.py").touch()  # or an installed package of that name would come first
     shell([sys.executable, "setup.py", "build_ext", "--inplace"], cwd=folder)
     return folder
 

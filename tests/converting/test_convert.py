@@ -37,7 +37,7 @@ ARGUMENTS = {
 
 @pytest.fixture(autouse=True)
 def _small_slabs(monkeypatch):
-    monkeypatch.setattr("compactseg.converting.unet_ending.SLAB_VALUES", 4000)
+    monkeypatch.setattr("compactseg.kernels.slabs.SLAB_VALUES", 4000)
 
 
 def small(name="SegResNet"):
@@ -71,13 +71,43 @@ def test_a_unets_ending_in_fp32_where_it_takes_the_cpu_kernels(units, kernel, st
 @pytest.mark.parametrize("slab_values", [4000, 2**23], ids=["strips", "planes"])
 @pytest.mark.parametrize(("dtype", "rtol", "atol"), [(torch.float64, 0, 1e-9), (torch.float32, 1e-3, 1e-5)])
 def test_a_unets_ending_with_several_blocks_of_classes(dtype, rtol, atol, slab_values, monkeypatch):
-    monkeypatch.setattr("compactseg.converting.unet_ending.SLAB_VALUES", slab_values)
+    monkeypatch.setattr("compactseg.kernels.slabs.SLAB_VALUES", slab_values)
     network = nets.UNet(3, 1, 140, (4, 6), [2], num_res_units=2, act="tanh").to(dtype)
     pair = (network, losses.DiceCELoss(**USUAL))
     data = [each.to(dtype) for each in batch((4, 4, 4), 140)]
     with stays_flat():
         found = step(*cs.convert(*copy.deepcopy(pair)), *data)
     torch.testing.assert_close(found, step(*pair, *data), rtol=rtol, atol=atol)
+
+
+def test_a_gradient_penalty_through_a_unets_ending():
+    pair = (nets.UNet(3, 1, CLASSES, (4, 6), [2], num_res_units=2, act="tanh").double(), losses.DiceCELoss(**USUAL))
+    image, target = batch((12, 8, 8))
+
+    def penalty_gradients(network, loss):
+        (gradient,) = torch.autograd.grad(loss(network(image.requires_grad_()), target), image, create_graph=True)
+        return torch.autograd.grad(gradient.square().sum(), [*network.parameters()])
+
+    with stays_flat():
+        found = penalty_gradients(*cs.convert(*copy.deepcopy(pair)))
+    torch.testing.assert_close(found, penalty_gradients(*pair), rtol=1e-6, atol=1e-12)
+
+
+def test_autograd_keeps_a_few_records_for_each_slab_of_a_unets_ending():
+    network, loss = cs.convert(small("UNet with residual units").double(), losses.DiceCELoss(**USUAL))
+
+    def records(planes):
+        image, target = batch((planes, 16, 16))
+        output = network(image)
+        seen = set()
+        nodes = {loss(output, target).grad_fn}
+        while nodes:
+            seen |= nodes
+            nodes = {each for node in nodes for each, _ in node.next_functions if each} - seen
+        return len(seen), len(image) * len(output.form.ending.boxes())
+
+    (few, few_slabs), (many, many_slabs) = records(16), records(32)
+    assert many - few == 2 * (many_slabs - few_slabs) > 0  # one for the norm's moments, and one for the loss
 
 
 @pytest.mark.parametrize("seed", range(12))

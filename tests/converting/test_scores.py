@@ -192,7 +192,7 @@ WINDOWS = [
 @pytest.mark.parametrize("arguments", WINDOWS)
 @pytest.mark.parametrize("ending", [*ENDINGS, "UNet"])
 def test_sliding_windows_give_monais_scores(ending, arguments, monkeypatch):
-    monkeypatch.setattr("compactseg.converting.unet_ending.SLAB_VALUES", 700)
+    monkeypatch.setattr("compactseg.kernels.slabs.SLAB_VALUES", 700)
     network = NETWORKS[ending](3).double().eval()
     image = MetaTensor(batch((19, 12, 10))[0], affine=2 * torch.eye(4).expand(2, 4, 4))
     with torch.no_grad():

@@ -14,11 +14,11 @@ import torch
 from monai.data.utils import compute_importance_map
 from torch import Tensor
 
-from compactseg.converting import unet_ending
 from compactseg.converting.unet_ending import UNetEnding
 from compactseg.encoding.endings import Ending, LinearEnding, Piece, slab_bounds
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import Scores, flat_ending
+from compactseg.kernels import slabs
 from compactseg.kernels.chunks import precise
 from compactseg.kernels.devices import return_freed_memory
 
@@ -62,7 +62,7 @@ class _Blended(Ending):
         return sums.div_(totals)
 
     def _bounds(self) -> Iterator[tuple[int, int]]:
-        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), 4 * unet_ending.SLAB_VALUES)
+        return slab_bounds(self.shape[2], self.shape[1] * math.prod(self.shape[3:]), 4 * slabs.SLAB_VALUES)
 
     def pieces(self, sample: int) -> Iterator[Piece]:
         def rows(start: int, stop: int) -> Tensor:

@@ -15,16 +15,16 @@ import torch
 from monai.networks.blocks import ResidualUnit
 from torch import Tensor, nn
 from torch.nn import functional as F
-from torch.utils.checkpoint import checkpoint
 
 from compactseg.encoding.endings import Ending, Piece, slab_bounds
+from compactseg.encoding.recomputing import recomputed
 from compactseg.kernels.chunks import as_rows, in_cpu_fp32, precise
 from compactseg.kernels.convolutions import convolution, transposed_convolution
 from compactseg.kernels.devices import autocast, return_freed_memory, sent
+from compactseg.kernels.slabs import slab_values
 from compactseg.networks.last_layers import BATCH_NORMS
 
 Box = Sequence[range]
-SLAB_VALUES = 2**23
 _BLOCK_CHANNELS = 128
 _LANES = 16  # the CPU kernels and the tensor cores take channels in whole vectors
 _INSTANCE_NORMS = (nn.InstanceNorm2d, nn.InstanceNorm3d)
@@ -101,7 +101,7 @@ class UNetEnding(Ending):
         classes, planes, rows, *rest = self.shape[1:]
         a_row = classes * math.prod(rest)
         weights = sum(each.numel() for each in self.residual[0]) if self.residual else 0
-        values = SLAB_VALUES if self.features.is_cpu else 4 * SLAB_VALUES  # on a GPU, each slab costs launches
+        values = slab_values(self.features.is_cpu)
         most = max(values - weights // 8, values // 2)  # to make room for a large weight's copies
         strips = list(slab_bounds(rows, 3 * a_row, most))
         slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else most, most)
@@ -112,36 +112,34 @@ class UNetEnding(Ending):
 
     def pieces(self, sample: int) -> Iterator[Piece]:
         own = self.samples(slice(sample, sample + 1))
-
-        def rows(box: Box) -> Tensor:
-            return precise(as_rows(own.slab(box))[0])
-
-        return (partial(rows, each) for each in self.boxes())
+        return (partial(_rows, own, each) for each in self.boxes())
 
     def moments(self) -> tuple[Tensor, Tensor]:
         """Each sample's mean and variance of what the norm reads, (batch, classes)."""
-
-        def of_slab(sample: int, box: Box) -> Tensor:
-            if self.features.is_cpu:
-                return_freed_memory()
-            with autocast(self.features.device, False):
-                rows = precise(as_rows(self.samples(slice(sample, sample + 1)).upsampled(box))[0])
-                centre = rows[:: len(rows) // 61 + 1].detach().mean(0)  # moments about it don't cancel each other
-                offsets = rows - centre
-                mean = offsets.mean(0)
-                return torch.stack([centre + mean, offsets.square().mean(0) - mean**2])
-
         boxes = self.boxes()
-        each = [
-            checkpoint(of_slab, sample, box, use_reentrant=False, preserve_rng_state=False)
-            for sample in range(self.shape[0])
-            for box in boxes
-        ]
-        means, variances = torch.stack(each).unflatten(0, (self.shape[0], -1))[..., : self.shape[1]].unbind(2)
+        samples = [self.samples(slice(sample, sample + 1)) for sample in range(self.shape[0])]
+        each = [recomputed(_slab_moments, own, box) for own in samples for box in boxes]
+        means, variances = (torch.stack(kind).unflatten(0, (len(samples), -1)) for kind in zip(*each, strict=True))
         sizes = torch.tensor([math.prod(map(len, box)) for box in boxes], dtype=means.dtype, device="cpu")
         shares = sent(sizes / math.prod(self.shape[2:]), means.device)[:, None]
         mean = (shares * means).sum(1)
         return mean, (shares * (variances + (means - mean[:, None]) ** 2)).sum(1)
+
+
+def _rows(sample: UNetEnding, box: Box) -> Tensor:
+    return precise(as_rows(sample.slab(box))[0])
+
+
+def _slab_moments(sample: UNetEnding, box: Box) -> tuple[Tensor, Tensor]:
+    if sample.features.is_cpu:
+        return_freed_memory()
+    with autocast(sample.features.device, False):
+        rows = precise(as_rows(sample.upsampled(box))[0])
+        centre = rows[:: len(rows) // 61 + 1].detach().mean(0)  # moments about it don't cancel each other
+        offsets = rows - centre
+        mean = offsets.mean(0)
+        variance = offsets.square().mean(0) - mean**2
+    return (centre + mean)[: sample.shape[1]], variance[: sample.shape[1]]
 
 
 def _part(slab: Tensor, space: Sequence[slice], channels: int | None = None) -> Tensor:

@@ -14,7 +14,8 @@ from torch import Tensor
 from compactseg.kernels.chunks import as_rows, chunk_rows, for_rows, precise
 from compactseg.kernels.softmax import best_row
 
-Piece = Callable[[], Tensor]  # gives the scores of some neighbouring voxels, (voxels, classes), in at least 32 bits
+# Gives the scores of some neighbouring voxels, (voxels, classes), in at least 32 bits. Gradients reach its arguments.
+Piece = partial[Tensor]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -39,7 +40,7 @@ class Ending:
 
     def pieces(self, sample: int) -> Iterator[Piece]:
         """All of one sample's voxels, in their order."""
-        yield lambda: precise(as_rows(self.samples(slice(sample, sample + 1)).whole())[0])
+        yield partial(lambda own: precise(as_rows(own.whole())[0]), self.samples(slice(sample, sample + 1)))
 
     def samples(self, part: slice) -> Self:
         features = self.features[part]
@@ -50,20 +51,28 @@ class Ending:
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         """With a function applied to each of its tensors."""
-        return replace(self, **{each.name: _changed(getattr(self, each.name), change) for each in fields(self)})
+        return with_tensors_changed(self, change)
 
     def tensors(self) -> list[Tensor]:
-        found: list[Tensor] = []
-        self.mapped(lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
-        return found
+        return tensors_in(self)
 
 
-def _changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+def with_tensors_changed(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
+    """A copy of an ending, of a piece, or of a list that holds such."""
+    changed = partial(with_tensors_changed, change=change)
     if type(value) in (list, tuple):
-        return type(value)(_changed(each, change) for each in value)
+        return type(value)(map(changed, value))
+    if isinstance(value, partial):
+        return partial(value.func, *changed(value.args), **value.keywords)
     if isinstance(value, Ending):
-        return value.mapped(change)
+        return replace(value, **{each.name: changed(getattr(value, each.name)) for each in fields(value)})
     return change(value) if isinstance(value, Tensor) else value
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    with_tensors_changed(value, lambda each: found.append(each) or each)  # type: ignore[func-returns-value]
+    return found
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -92,11 +101,11 @@ class LinearEnding(Ending):
         rows = as_rows(self.features)[sample]
         weight, bias = (for_rows(each, rows) for each in (self.weight, self.bias))
 
-        def scores(chunk: Tensor) -> Tensor:
+        def scores(chunk: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
             return torch.addmm(bias, precise(chunk), weight.T)
 
         # Each chunk costs autograd some time and memory.
-        return (partial(scores, chunk) for chunk in rows.split(4 * chunk_rows(rows, len(weight))))
+        return (partial(scores, chunk, weight, bias) for chunk in rows.split(4 * chunk_rows(rows, len(weight))))
 
     def best_classes(self, sample: int) -> Tensor:
         return best_row(as_rows(self.features)[sample], self.weight, self.bias)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from compactseg.encoding.endings import Ending, LinearEnding, Piece
+from compactseg.encoding.recomputing import recomputed
 from compactseg.encoding.targets import checked_classes
 from compactseg.kernels.chunks import as_rows, for_rows
 from compactseg.kernels.devices import autocast, return_freed_memory
@@ -63,7 +63,7 @@ def summed(ending: Ending, terms: Terms, labels: Tensor, mask: Tensor) -> tuple[
         found = []
         start = 0
         for piece in ending.pieces(sample):
-            found.append(checkpoint(of_piece, piece, sample, start, use_reentrant=False, preserve_rng_state=False))
+            found.append(recomputed(of_piece, piece, sample, start))
             start += len(found[-1][0])
         by_voxel.append(torch.cat([each for each, _ in found]))
         by_class.append(torch.stack([each for _, each in found]).sum(0))
