@@ -78,8 +78,9 @@ def _deterministic_transforms() -> list[Config]:
 
 def _random_transforms() -> list[Config]:
     chances = "$@recipe.augmentation"
+    warps = {"chances": chances, "swollen": "$wiring.ventricle_classes(@plan.table.names)"}
     return [
-        _wired("RandPatchd", "painter", roi_size="$@plan.patch_size", **_planned("spacing", "table"), chances=chances),
+        _wired("RandPatchd", "painter", roi_size="$@plan.patch_size", **_planned("spacing", "table"), **warps),
         _wired("RandRescand", "plan", "targets", "new_contrasts", chances=chances, _disabled_="$bool(@painter)"),
         _wired("RandMirrord", prob="$0.5 * @mirror", partners="$@targets.mirrored"),
         _wired("RandIntensityd", chances=chances),

@@ -53,3 +53,8 @@ def brain_tissues(names: Sequence[str]) -> Tensor | None:
     if not {BrainTissue.CORTEX, BrainTissue.WHITE_MATTER, BrainTissue.FLUID} <= set(tissues):
         return None
     return torch.tensor(tissues, dtype=torch.uint8)
+
+
+def ventricle_classes(names: Sequence[str]) -> list[int]:
+    """Those of the lateral ventricles."""
+    return [index for index, name in enumerate(names) if re.search(r"lat(eral)?[\W_]*vent", name, re.IGNORECASE)]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ from compactseg.training.random_transforms import RandIntensityd, RandMirrord, R
 Patch = dict[str, Tensor]
 
 
+@dataclass(eq=False, repr=False)
 class PatchDataset(Dataset):
     """This rank's patches for all the steps of a run.
 
@@ -52,34 +54,22 @@ class PatchDataset(Dataset):
         painter: for a data set without images. It takes the place of the deterministic transforms.
     """
 
-    stored: Cache
+    survey: Survey | None
+    transform: Compose
+    _: KW_ONLY
+    targets: Targets
+    cache_key: str
+    spacing: Sequence[float]
+    steps: int
+    batch_size: int = 1
+    seed: int = 0
+    like_nnunet: bool = False
+    painter: Painter | None = None
 
-    def __init__(
-        self,
-        survey: Survey | None,
-        transform: Compose,
-        *,
-        targets: Targets,
-        cache_key: str,
-        spacing: Sequence[float],
-        steps: int,
-        batch_size: int = 1,
-        seed: int = 0,
-        like_nnunet: bool = False,
-        painter: Painter | None = None,
-    ) -> None:
-        self.survey = survey
-        self.transform = transform
-        self.targets = targets
-        self.cache_key = cache_key
-        self.spacing = spacing
-        self.steps = range(steps)  # a run that is resumed leaves out those that are done
-        self.batch_size = batch_size
-        self.seed = seed
-        self.like_nnunet = like_nnunet
-        self.painter = painter
-        self.deterministic = list(itertools.takewhile(lambda each: not _is_random(each), transform.transforms))
-        self.random = transform.transforms[len(self.deterministic) :]
+    def __post_init__(self) -> None:
+        self.first_step = 0  # a run that is resumed leaves out those that are done
+        self.deterministic = list(itertools.takewhile(lambda each: not _is_random(each), self.transform.transforms))
+        self.random = self.transform.transforms[len(self.deterministic) :]
         self._refuse_lost_steps()
 
     def _refuse_lost_steps(self) -> None:
@@ -110,7 +100,7 @@ class PatchDataset(Dataset):
             painter.write_validation()
 
     def __len__(self) -> int:
-        return len(self.steps) * self.batch_size
+        return (self.steps - self.first_step) * self.batch_size
 
     def _is_on_class(self, number: int) -> bool:
         """Every third patch. nnU-Net rounds that third in each batch, so one of two."""
@@ -129,7 +119,7 @@ class PatchDataset(Dataset):
 
     def _begin(self, index: int) -> tuple[dict[str, Any], CachedCase]:
         step, place = divmod(index, self.batch_size)
-        number = (self.steps[step] * world_size() + rank()) * self.batch_size + place
+        number = (range(self.first_step, self.steps)[step] * world_size() + rank()) * self.batch_size + place
         rng = np.random.default_rng([self.seed, number])
         case, annotation = self._draw_case(rng)
         lookup = torch.from_numpy(self.targets.lookup(annotation)) if annotation.as_item() else None
@@ -153,10 +143,7 @@ class PatchDataset(Dataset):
     def cut(self, index: int) -> dict[str, Any]:
         """The host's part of a patch."""
         item, case = self._begin(index)
-        cutter = self.random[0]
-        start = cutter.draw_start(case, item["rng"], on_class=item["on_class"])
-        cut, untouched = cutter.draw_cut(case, start, item["rng"])
-        return item | {"cut": cut, "untouched": untouched}
+        return item | self.random[0].draw(case, item["rng"], on_class=item["on_class"])
 
     def finish(self, item: dict[str, Any], device: torch.device) -> Patch | list[Patch]:
         """The patch of a `cut`, made on this device."""

@@ -21,7 +21,7 @@ from compactseg.training.cache import CachedCase, packed
 from compactseg.training.cuts import Cut
 from compactseg.training.painting import Painter
 from compactseg.training.rescanning import Rescanner, can_rescan
-from compactseg.training.warps import draw_warp, ventricle_classes
+from compactseg.training.warps import draw_warp
 
 Item = dict[str, Any]
 
@@ -51,6 +51,7 @@ class RandPatchd(RandomStep):
         spacing: the case's, in mm.
         table: the labels. With an ignore label, every patch is centred on an annotated voxel.
         chances: how often it is rotated, scaled and bent, and how often it is left `untouched` by all our transforms.
+        swollen: the classes that a warp enlarges, with the chance `large_ventricles`.
         painter: for a data set without images.
     """
 
@@ -61,36 +62,36 @@ class RandPatchd(RandomStep):
         spacing: Sequence[float],
         table: LabelTable,
         chances: Augmentation | dict[str, Any],
+        swollen: Sequence[int] = (),
         painter: Painter | None = None,
     ) -> None:
         self.size = np.broadcast_to(roi_size, 3) * (painter.fine if painter else 1)
         self.spacing = spacing
         self.sparse = table.ignore is not None
-        self.ventricles = ventricle_classes(table.names)
+        self.swollen = swollen
         self.chances = _as_chances(chances)
         self.painter = painter
         self.needs_host = bool(painter) or self.sparse
 
     def apply(self, item: Item, rng: np.random.Generator) -> Item:
         case = item.get("case") or packed(np.asarray(item["image"]), np.asarray(item["label"][0]).astype(np.int32))
-        start = self.draw_start(case, rng, on_class=item.get("on_class", False))
-        untouched = False
         if self.painter:
+            start = self.draw_start(case, rng, on_class=item.get("on_class", False))
             image, classes = self.painter.patch(case, start, self.size, rng)
-        else:
-            cut, untouched = self.draw_cut(case, start, rng)
-            image, classes = cut.patch()
-            if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
-                image, classes = Cut.of(case, start, self.size).patch()
-        return {"image": image, "label": classes, "case": case, "start": start, "untouched": untouched}
+            return {"image": image, "label": classes}
+        drawn = self.draw(case, rng, on_class=item.get("on_class", False))
+        image, classes = drawn.pop("cut").patch()
+        if self.sparse and (classes == IGNORED).all():  # the warp has moved the annotated voxels out
+            image, classes = Cut.of(case, drawn["start"], self.size).patch()
+        return drawn | {"image": image, "label": classes, "case": case}
 
-    def draw_cut(self, case: CachedCase, start: np.ndarray, rng: np.random.Generator) -> tuple[Cut, bool]:
-        """The cut, and whether its patch is to stay untouched."""
-        untouched = self.chances.untouched > 0 and rng.random() < self.chances.untouched
-        warp = (
-            None if untouched else draw_warp(case, start, self.size, self.spacing, self.ventricles, self.chances, rng)
-        )
-        return Cut.of(case, start, self.size, warp), untouched
+    def draw(self, case: CachedCase, rng: np.random.Generator, *, on_class: bool) -> Item:
+        """The "cut", its "start", and whether its patch is to stay "untouched"."""
+        start = self.draw_start(case, rng, on_class=on_class)
+        if self.chances.untouched > 0 and rng.random() < self.chances.untouched:
+            return {"cut": Cut.of(case, start, self.size), "start": start, "untouched": True}
+        warp = draw_warp(case, start, self.size, self.spacing, self.swollen, self.chances, rng)
+        return {"cut": Cut.of(case, start, self.size, warp), "start": start, "untouched": False}
 
     def draw_start(self, case: CachedCase, rng: np.random.Generator, *, on_class: bool) -> np.ndarray:
         """A patch's first voxel. It stays inside the case, or holds all of it along an axis that is too short."""

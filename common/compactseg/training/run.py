@@ -6,7 +6,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -57,6 +57,7 @@ class BundleWriter(Protocol):
         """Write one more file into it."""
 
 
+@dataclass(kw_only=True, eq=False)
 class TrainingRun:
     """Runs a training in its folder. Nothing is written before `run`.
 
@@ -75,35 +76,23 @@ class TrainingRun:
         cache_dir: for the preprocessed cases. By default they lie in the run's folder until it ends.
     """
 
-    def __init__(
-        self,
-        *,
-        output_dir: object,
-        bundle: BundleWriter,
-        network: nn.Module,
-        start: Callable[[], str],
-        dataset: PatchDataset,
-        trainer: Trainer,
-        evaluator: ScanEvaluator,
-        lr_scheduler: LRScheduler,
-        budget: Budget,
-        val_interval: int = 1,
-        averaging: int = 0,
-        cache_dir: Path | None = None,
-    ) -> None:
-        self.folder = RunFolder(user_path(output_dir, "output_dir"))
-        self.bundle = bundle
-        self.network = network
-        self.start = start
-        self.dataset = dataset
-        self.trainer = trainer
-        self.evaluator = evaluator
-        self.lr_scheduler = lr_scheduler
-        self.budget = budget
-        self.val_interval = val_interval
-        self.cache_dir = Path(cache_dir or self.folder.cache)
-        self.average = WeightAverage(network, averaging)
-        self.key_metric = evaluator.state.key_metric_name
+    output_dir: object
+    bundle: BundleWriter
+    network: nn.Module
+    start: Callable[[], str]
+    dataset: PatchDataset
+    trainer: Trainer
+    evaluator: ScanEvaluator
+    lr_scheduler: LRScheduler
+    budget: Budget
+    val_interval: int = 1
+    averaging: int = 0
+    cache_dir: Path | None = None
+
+    def __post_init__(self) -> None:
+        self.folder = RunFolder(user_path(self.output_dir, "output_dir"))
+        self.average = WeightAverage(self.network, self.averaging)
+        self.key_metric = self.evaluator.state.key_metric_name
         self.title = "validation Dice" if self.key_metric == MEAN_DICE else self.key_metric
         self.best: dict[str, Any] = {"score": None, "epoch": 0}
         self.codebook_origin = ""
@@ -181,11 +170,11 @@ class TrainingRun:
         self.trainer.state.iteration = state["epoch"] * self.trainer.state.epoch_length
 
     def _train(self) -> None:
-        self.dataset.steps = self.dataset.steps[self.trainer.state.iteration :]
-        if not self.dataset.steps:  # the run was stopped just short of its last act
+        self.dataset.first_step = self.trainer.state.iteration
+        if not self.dataset:  # the run was stopped just short of its last act
             return
         with memory_limit(self.budget.gib):
-            self.dataset.fill_cache(self.cache_dir)
+            self.dataset.fill_cache(Path(self.cache_dir or self.folder.cache))
         return_freed_memory()
         progress = Progress(self.trainer, self.folder.private / "tensorboard") if processes.rank() == 0 else None
         self.trainer.add_event_handler(Events.ITERATION_COMPLETED, lambda e: self.average.update(e.state.iteration))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -20,16 +19,12 @@ _SHAPES = ((14.0, 3.5), (5.0, 1.2))  # in mm, the scale of a lobe and of a gyrus
 _KNOTS = 17  # a warp is known at so many points along each axis of the patch, and is linear between them
 
 
-def ventricle_classes(names: Sequence[str]) -> list[int]:
-    return [index for index, name in enumerate(names) if re.search(r"lat(eral)?[\W_]*vent", name, re.IGNORECASE)]
-
-
 def draw_warp(
     case: CachedCase,
     start: np.ndarray,
     size: np.ndarray,
     spacing: Sequence[float],
-    ventricles: Sequence[int],
+    swollen: Sequence[int],
     chances: Augmentation,
     rng: np.random.Generator,
 ) -> np.ndarray | None:
@@ -58,8 +53,8 @@ def draw_warp(
         knots += smooth_noise([_KNOTS] * 3, 5, rng, 3).numpy() * (rng.uniform(0, 0.025) * size)[:, None, None, None]
     if reshape:
         knots += _other_shape(size * step, rng) / step[:, None, None, None]
-    if swell and ventricles:
-        knots = _swell(knots, case.classes, ventricles, step, rng.uniform(0, chances.ventricle_growth))
+    if swell and swollen:
+        knots = _swell(knots, case.classes, swollen, step, rng.uniform(0, chances.ventricle_growth))
     return knots
 
 

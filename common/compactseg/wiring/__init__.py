@@ -24,6 +24,7 @@ _NAMES = {
     "inference.saver": "ResultSaver",
     "kernels.devices": "amp_pays_off default_device",
     "presets": "preset",
+    "training.brain_tissues": "ventricle_classes",
     "training.loader": "patch_loader",
     "training.memory": "Budget plan_memory",
     "training.objective": "training_loss",
