@@ -49,7 +49,7 @@ class Preset:
     iterations_per_epoch: int
     batch_size: int
     learning_rate: float
-    optimizer: str  # a key of `training.optimizers.OPTIMIZERS`
+    optimizer: str  # "sgd" or "muon"
     schedule: str  # a key of `training.optimizers.SCHEDULES`
     filters: tuple[int, ...]  # the width of each level, and so the greatest depth
     patch_voxels: int

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from types import TracebackType
-from typing import Any, TextIO
+from typing import Any
 
 from tqdm import tqdm
 
@@ -53,18 +53,11 @@ def command_output(*, level: int = logging.INFO) -> Iterator[None]:
 def _show_warnings_as_lines() -> None:
     show_others = warnings.showwarning
 
-    def show(
-        message: Warning | str,
-        category: type[Warning],
-        filename: str,
-        lineno: int,
-        file: TextIO | None = None,
-        line: str | None = None,
-    ) -> None:
+    def show(message: Warning | str, category: type[Warning], *place: Any, **keywords: Any) -> None:
         if issubclass(category, InputWarning):
             tqdm.write(f"warning: {message}", file=sys.stderr)
         else:
-            show_others(message, category, filename, lineno, file, line)
+            show_others(message, category, *place, **keywords)
 
     warnings.showwarning = show
 

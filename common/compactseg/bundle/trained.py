@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import importlib.metadata
 import logging
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -57,47 +58,40 @@ def _files_of(folder: Path, prefix: str = "") -> dict[str, bytes]:
     return {prefix + path.relative_to(folder).as_posix(): path.read_bytes() for path in shared_files(folder)}
 
 
+@dataclass(kw_only=True, eq=False)
 class TrainedBundle:
     """The source bundle with this training's config, plan, weights and score, and without any local path.
 
     All that it copies is read at once, so that a fault shows before the training and not after.
     """
 
-    def __init__(
-        self,
-        *,
-        config: RunningConfig,
-        bundle_root: object,
-        output_dir: object,
-        survey: Survey,
-        plan: Plan,
-        budget: Budget,
-        fit: MemoryPlan,
-        stage: Stage | None,
-        finetune_from: Path | None,
-    ) -> None:
-        self.config = config
-        self.output_dir = output_dir
-        self.survey = survey
-        self.plan = plan
-        self.budget = budget
-        self.fit = fit
-        self.finetune_from = finetune_from
-        folder = user_path(bundle_root, "bundle_root")
+    config: RunningConfig
+    bundle_root: object
+    output_dir: object
+    survey: Survey
+    plan: Plan
+    budget: Budget
+    fit: MemoryPlan
+    stage: Stage | None
+    finetune_from: Path | None
+
+    def __post_init__(self) -> None:
+        folder = user_path(self.bundle_root, "bundle_root")
         source = BundleSource.read(folder)
         self.metadata = source.metadata
         self.encoding = source.metadata["compactseg"]["encoding"]
         inherited = ("LICENSE", "scripts/", "configs/")
         self.files = {name: content for name, content in _files_of(folder).items() if name.startswith(inherited)}
-        self.files |= _files_of(stage.folder, f"{FOLDER}/") if stage else {}
-        if finetune_from and (finetune_from / DATA_LICENCE).is_file():  # it binds derived weights
-            self.files[DATA_LICENCE] = read_text(finetune_from / DATA_LICENCE).encode()
+        self.files |= _files_of(self.stage.folder, f"{FOLDER}/") if self.stage else {}
+        if self.finetune_from and (self.finetune_from / DATA_LICENCE).is_file():  # it binds derived weights
+            self.files[DATA_LICENCE] = read_text(self.finetune_from / DATA_LICENCE).encode()
+        pretrained = read_metadata(self.finetune_from) if self.finetune_from else {}
         # As a model hub names it. Only the user can tell what a data set's own terms make of it.
-        licence = (finetune_from and read_metadata(finetune_from).get("license")) or (survey.licence and "other")
+        licence = pretrained.get("license") or (self.survey.licence and "other")
         self.metadata |= {"license": licence} if licence else {}
-        earlier = read_metadata(finetune_from).get(TRAINED_ON, "").split() if finetune_from else []
-        self.metadata |= {TRAINED_ON: " ".join(sorted({*earlier, *survey.fingerprints}))}
-        written = config.written()
+        fingerprints = {*pretrained.get(TRAINED_ON, "").split(), *self.survey.fingerprints}
+        self.metadata |= {TRAINED_ON: " ".join(sorted(fingerprints))}
+        written = self.config.written()
         portable = {"bundle_root": ".", "device": source.configs["train.json"]["device"]}
         training = written | portable | dict.fromkeys(written.keys() & LOCAL_OPTIONS)
         self.configs = source.configs | {"train.json": training}

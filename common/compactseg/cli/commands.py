@@ -71,7 +71,7 @@ def _segment(arguments: Namespace) -> None:
 def _evaluate(arguments: Namespace) -> None:
     given = _checked(arguments, ModelOptions, OutputOptions, EvaluationOptions)
     _start_work()
-    from compactseg.workflows.evaluate import evaluate
+    from compactseg.workflows.segment import evaluate
 
     bundle = model_path("model", arguments.model) if arguments.model else included_model("brain")
     evaluate(arguments.data, arguments.output_dir, bundle, given)

@@ -161,11 +161,6 @@ def _by_blocks(convolve: Callable[[Tensor], Tensor], weights: Sequence[Tensor]) 
     return torch.cat(blocks, 1)
 
 
-def _make_room_for_the_optimiser(_: Tensor) -> None:
-    """Once the backward pass has ended. Adam's step takes two more copies of the largest weight."""
-    torch.autograd.Variable._execution_engine.queue_callback(return_freed_memory)
-
-
 def _pooled(mean: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The moments of equally large parts together."""
     whole = mean.mean(dim, keepdim=True)
@@ -251,8 +246,6 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
     )
     if not unit:
         return ending
-    if classes > _BLOCK_CHANNELS and features.is_cpu and features.requires_grad:
-        features.register_hook(_make_room_for_the_optimiser)
     activation = steps.get("A")
     slopes: tuple[Tensor, ...] = ()
     if isinstance(activation, nn.PReLU):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -93,6 +94,7 @@ def as_read(scan: Volume, reader: str) -> tuple[np.ndarray, list[float]]:
     return turn, sizes.astype(np.float32)[turn[:, 0].argsort()][::-1].tolist()
 
 
+@dataclass(frozen=True)
 class NnunetSteps:
     """From a scan to the network's input, and from its labels to the scan's grid.
 
@@ -104,19 +106,11 @@ class NnunetSteps:
         previous: a cascade's stage before this one. Its labels become the input's last channel.
     """
 
-    def __init__(
-        self,
-        plans: dict[str, Any],
-        name: str,
-        description: dict[str, Any],
-        cleaning: list[Any],
-        previous: Pipeline | None,
-    ) -> None:
-        self.plans = plans
-        self.name = name
-        self.description = description
-        self.cleaning = cleaning
-        self.previous = previous
+    plans: dict[str, Any]
+    name: str
+    description: dict[str, Any]
+    cleaning: list[Any]
+    previous: Pipeline | None
 
     def before(self, item: Item) -> Item:
         plans, configuration = managers(self.plans, self.name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import reduce
 from pathlib import Path
 from typing import Any
@@ -62,42 +63,34 @@ def loaded_keys(before: Any) -> tuple[list[str], list[str]]:
     return images or ["image"], [key for key in keys if key not in images]
 
 
+@dataclass(frozen=True)
 class BundleSteps:
     """Its own loader gets NIfTI files, and so reads every format that ours do.
 
     Args:
-        before: its preprocessing.
-        after: its post-processing. With steps on the scores or a threshold, `after` takes the scores of the whole scan.
+        preprocessing: its own.
+        postprocessing: its own. With steps on the scores or a threshold, `after` takes the scores of the whole scan.
         channels: of a scan.
         table: has the ids that may come out.
         modules: its own.
         head: if the inferer gives features in place of those scores: what makes scores of them.
     """
 
-    def __init__(
-        self,
-        before: Any,
-        after: Postprocessing,
-        channels: int,
-        table: LabelTable,
-        modules: OwnModules,
-        head: Any = None,
-    ) -> None:
-        self._head = head
-        self._before = before
-        self._after = after
-        self._modules = modules
-        self.channels = channels
-        self.table = table
+    preprocessing: Any
+    postprocessing: Postprocessing
+    channels: int
+    table: LabelTable
+    modules: OwnModules
+    head: Any = None
 
     def _files(self, image: np.ndarray, affine: np.ndarray, folder: Path) -> dict[str, Any]:
         def saved(name: object, array: np.ndarray) -> str:
             nib.save(nib.Nifti1Image(array, affine), folder / f"{name}.nii")
             return str(folder / f"{name}.nii")
 
-        keys, label_keys = loaded_keys(self._before)
+        keys, label_keys = loaded_keys(self.preprocessing)
         blank = {key: saved("blank", np.zeros(image.shape[1:], np.uint8)) for key in label_keys}
-        moves_channels = any(isinstance(step, transforms.EnsureChannelFirstd) for step in flattened(self._before))
+        moves_channels = any(isinstance(step, transforms.EnsureChannelFirstd) for step in flattened(self.preprocessing))
         if len(keys) == 1 < len(image) and moves_channels:
             return blank | {keys[0]: saved("scan", np.moveaxis(image, 0, 3))}
         files = [saved(number, channel) for number, channel in enumerate(image)]
@@ -105,18 +98,18 @@ class BundleSteps:
 
     def before(self, item: Item) -> Item:
         scan = open_item(item["image"], self.channels)
-        with tempfile.TemporaryDirectory() as scratch, self._modules.in_reach():
-            prepared = self._before(self._files(read_scan(scan), scan[0].world, Path(scratch)))
-        prepared["image"] = _with_metadata(prepared.get("image", prepared[loaded_keys(self._before)[0][0]]))
+        with tempfile.TemporaryDirectory() as scratch, self.modules.in_reach():
+            prepared = self.preprocessing(self._files(read_scan(scan), scan[0].world, Path(scratch)))
+        prepared["image"] = _with_metadata(prepared.get("image", prepared[loaded_keys(self.preprocessing)[0][0]]))
         prepared["image"].meta["filename_or_obj"] = str(scan[0].path)
         return item | prepared | {"grid": scan[0]}
 
     def _each_class(self, item: Item) -> Iterator[Tensor]:
         """Each class's scores or probabilities after the bundle's steps, which get a few classes at a time."""
         features = plain_tensor(item["pred"])[None]
-        weight, bias = (each.detach() for each in self._head.class_scorer())
+        weight, bias = (each.detach() for each in self.head.class_scorer())
         groups = list(zip(weight.split(_CLASSES_AT_ONCE), bias.split(_CLASSES_AT_ONCE), strict=True))
-        steps = self._after.before_argmax()
+        steps = self.postprocessing.before_argmax()
         has_softmax = any(map(is_softmax, steps))
         sums = (linear_scores(features, *group)[0].logsumexp(0) for group in groups)
         log_total = reduce(torch.logaddexp, sums) if has_softmax else None
@@ -130,15 +123,15 @@ class BundleSteps:
 
     def _discrete(self, item: Item, maps: ProbabilityMaps | None) -> Item:
         """From the scores of the whole scan, or from its features."""
-        steps = self._after.before_argmax() if self._head else self._after.on_scores
-        if not self._head:
+        steps = self.postprocessing.before_argmax() if self.head else self.postprocessing.on_scores
+        if not self.head:
             for step in steps:
                 item = step(item)
-            if self._after.threshold is not None:
-                return self._after.threshold(item)
+            if self.postprocessing.threshold is not None:
+                return self.postprocessing.threshold(item)
 
         def each_class() -> Iterator[Tensor]:
-            return self._each_class(item) if self._head else iter(item["pred"].split(1))
+            return self._each_class(item) if self.head else iter(item["pred"].split(1))
 
         classes = each_class()
         first = next(classes)
@@ -158,14 +151,14 @@ class BundleSteps:
     def after(self, item: Item) -> Item:
         grid = item.pop("grid")
         maps = item.pop(MAPS)
-        if maps and (self._after.threshold is not None or self.table.ids != list(range(len(self.table)))):
+        if maps and (self.postprocessing.threshold is not None or self.table.ids != list(range(len(self.table)))):
             raise InputError(
                 f"{grid.path}: this bundle's labels are no argmax of its scores, so they have no probabilities"
             )
-        with self._modules.in_reach():
+        with self.modules.in_reach():
             if item["pred"].is_floating_point():
                 item = self._discrete(item, maps)
-            for step in self._after.on_labels:
+            for step in self.postprocessing.on_labels:
                 item = _applied(step, item, maps)
         affine = _with_metadata(item["pred"]).affine.numpy()
 

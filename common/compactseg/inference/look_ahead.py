@@ -55,28 +55,27 @@ class LookAhead:
         self._is_warm = False
 
     def _work(self, number: int) -> Item:
+        with self._reading:
+            item: Any = self._dataset[number]
+        with self._predicting:
+            item = self._predict(item)
+        self._is_warm = True
+        return self._postprocess(item) if self._finishes_ahead else item
+
+    def _work_ahead(self, number: int) -> Item:
         with held_warnings() as self._warnings[number]:
-            with self._reading:
-                item: Any = self._dataset[number]
-            with self._predicting:
-                item = self._predict(item)
-            return self._postprocess(item) if self._finishes_ahead else item
+            return self._work(number)
 
     def take(self, number: int, following: Sequence[int]) -> Item:
         """A scan's output, with its warnings and its fault, as if it were made now. The `following` ones begin.
 
         The first scan runs alone, as models are then loaded, and kernels compiled.
         """
-        if number not in self._begun and not (following and self._is_warm):
-            item: Any = self._dataset[number]
-            item = self._predict(item)
-            self._is_warm = True
-            return self._postprocess(item)
-        for each in (number, *following):
+        for each in (number, *following) if following and self._is_warm else ():
             if each not in self._begun:
-                self._begun[each] = self._threads.submit(contextvars.copy_context().run, self._work, each)
+                self._begun[each] = self._threads.submit(contextvars.copy_context().run, self._work_ahead, each)
         try:
-            item = self._begun[number].result()
+            item = self._begun[number].result() if number in self._begun else self._work(number)
         finally:
             for message in self._warnings.get(number, ()):
                 warn(message)

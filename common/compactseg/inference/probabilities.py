@@ -145,15 +145,17 @@ class ProbabilityMaps:
             confidence[changed] = np.minimum(confidence[changed], CERTAIN - confidence[changed])
 
 
+@dataclass
 class _Plane:
     """The probabilities of one plane's voxels."""
 
-    def __init__(self, network: Any, rows: Tensor, classes: Tensor, temperature: float) -> None:
-        self.network = network
-        self.rows = rows
-        self.classes = classes
-        self.temperature = temperature
-        self.own_log_p = log_probability(network, rows, classes, temperature)
+    network: Any
+    rows: Tensor
+    classes: Tensor
+    temperature: float
+
+    def __post_init__(self) -> None:
+        self.own_log_p = log_probability(self.network, self.rows, self.classes, self.temperature)
 
     def of_classes(self, members: Sequence[int], voxels: Tensor | slice = slice(None)) -> Tensor:
         """The probability that these voxels have any of these classes."""

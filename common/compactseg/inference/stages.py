@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -25,27 +27,25 @@ _AIR = -1024.0
 _MASKED = 0.85  # a scan with this share of its content in the region has been masked to it already
 
 
+@dataclass
 class Stage:
     """The first model, which is loaded when it is first needed."""
 
-    def __init__(self, folder: Path, load: Callable[[Path], Pipeline], region: FirstStage) -> None:
-        self.folder = folder
-        self.load = load
-        self.region = region
-        self._loaded: Pipeline | None = None
+    folder: Path
+    load: Callable[[Path], Pipeline]
+    region: FirstStage
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[Any, ...]:
         """Without the model, which a worker that only cuts patches never needs."""
-        return vars(self) | {"_loaded": None}
+        return Stage, (self.folder, self.load, self.region)
 
+    @cached_property
     def pipeline(self) -> Pipeline:
-        if self._loaded is None:
-            self._loaded = self.load(self.folder)
-        return self._loaded
+        return self.load(self.folder)
 
     def checksum(self) -> str:
         """MONAI's checks build a bundle's parts without knowing its folder."""
-        return checksum_of(self.folder.is_dir() and self.pipeline().checksum, self.region)
+        return checksum_of(self.folder.is_dir() and self.pipeline.checksum, self.region)
 
     def apply(
         self, image: np.ndarray, affine: np.ndarray, windows: Sequence[Window | None], source: object
@@ -54,7 +54,7 @@ class Stage:
 
         The first model sees the image's first channels.
         """
-        pipeline = self.pipeline()
+        pipeline = self.pipeline
         own = torch.from_numpy(image[: len(pipeline.modalities)])
         labels = pipeline({"image": MetaTensor(own, torch.from_numpy(affine), {"filename_or_obj": source})})["pred"]
         ids = labels.numpy()[0]

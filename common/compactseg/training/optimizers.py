@@ -73,10 +73,6 @@ def _shorter_side(kernel: Tensor) -> int:
     return min(len(kernel), kernel[0].numel())
 
 
-def _sgd(network: Segmenter, rate: float, adds_classes: bool) -> torch.optim.Optimizer:
-    return torch.optim.SGD(network.parameters(), rate, momentum=0.99, nesterov=True, weight_decay=3e-5)
-
-
 def _muon(network: Segmenter, rate: float, adds_classes: bool) -> torch.optim.Optimizer:
     """Adam moves a weight by at most its rate a step. At a fine-tuning's low rate, a new class would not get far."""
     backbone = list(network.backbone.parameters())
@@ -102,7 +98,6 @@ def _trapezoid(step: int, epochs: int, iterations_per_epoch: int) -> float:
     return min((step + 1) / (0.05 * steps), 1, (steps - step) / (0.7 * steps))
 
 
-OPTIMIZERS = {"sgd": _sgd, "muon": _muon}
 SCHEDULES = {"poly": _poly, "trapezoid": _trapezoid}
 
 
@@ -116,4 +111,6 @@ class RateSchedule(LambdaLR):
 
 def make_optimizer(network: Segmenter, *, name: str, lr: float, adds_classes: object = False) -> torch.optim.Optimizer:
     """A preset's optimiser: "sgd" or "muon". Where a trained model gets new classes, Muon's head learns faster."""
-    return OPTIMIZERS[choice("name", name, OPTIMIZERS)](network, float(lr), switch("keep_classes", adds_classes))
+    if choice("name", name, ("sgd", "muon")) == "sgd":
+        return torch.optim.SGD(network.parameters(), float(lr), momentum=0.99, nesterov=True, weight_decay=3e-5)
+    return _muon(network, float(lr), switch("keep_classes", adds_classes))

@@ -1,4 +1,4 @@
-"""Segmenting files."""
+"""Segmenting files, or the labelled cases of a data set."""
 
 from __future__ import annotations
 
@@ -32,3 +32,8 @@ def segment(scans: Sequence[Path], output: Path, model: Source, given: Mapping[s
         items = scan_items(scans, pipeline.modalities)
         saver = ResultSaver(output, pipeline, checksum=pipeline.checksum, **outputs.values())
         evaluator_for(pipeline, items, [saver], kernels=options.kernels, **options.named_units()).run()
+
+
+def evaluate(data: Path, output: Path, bundle: Path, overrides: Mapping[str, Any]) -> None:
+    """Write a trained bundle's label maps, scores and report, by its evaluate.json."""
+    run_config(bundle, "evaluate.json", {"dataset_dir": data, "output_dir": output, **overrides})

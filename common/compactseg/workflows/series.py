@@ -12,7 +12,7 @@ from compactseg.formats.text import read_structured
 from compactseg.ledger import LEDGER, withdraw
 from compactseg.options.inference import EvaluationOptions
 from compactseg.options.training import TrainingOptions
-from compactseg.workflows.evaluate import evaluate
+from compactseg.workflows.segment import evaluate
 
 
 @contextmanager
