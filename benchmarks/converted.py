@@ -16,6 +16,7 @@ import compactseg as cs
 from benchmarks.meter import DEVICE, fresh, measure
 from benchmarks.tables import agree
 from compactseg.converting.unet_ending import UNetEnding
+from compactseg.kernels.devices import return_freed_memory
 from tests.converting.zoo import prepared_copy, train_and_validate
 from tests.helpers import ROOT
 
@@ -48,6 +49,7 @@ def step(name, classes, way, size=96):
         return loss.item()
 
     work(32)  # libraries load, and the optimiser gets its state
+    return_freed_memory()  # or the step would seem smaller by what it finds in the heap
     return measure(work)
 
 

@@ -102,7 +102,7 @@ class UNetEnding(Ending):
         a_row = classes * math.prod(rest)
         weights = sum(each.numel() for each in self.residual[0]) if self.residual else 0
         values = slab_values(self.features.is_cpu)
-        most = max(values - weights // 8, values // 2)  # to make room for a large weight's copies
+        most = max(values - weights // 4, values // 3)  # to make room for a large weight's copies
         strips = list(slab_bounds(rows, 3 * a_row, most))
         slabs = slab_bounds(planes, rows * a_row if len(strips) == 1 else most, most)
         return [[range(*slab), range(*strip), *map(range, rest)] for slab in slabs for strip in strips]
@@ -159,6 +159,11 @@ def _by_blocks(convolve: Callable[[Tensor], Tensor], weights: Sequence[Tensor]) 
         if weight.is_cpu and blocks[-1].requires_grad:
             blocks[-1].register_hook(lambda _: return_freed_memory())
     return torch.cat(blocks, 1)
+
+
+def _make_room_for_the_optimiser(_: Tensor) -> None:
+    """Once the backward pass has ended. Adam's step takes two more copies of the largest weight."""
+    torch.autograd.Variable._execution_engine.queue_callback(return_freed_memory)
 
 
 def _pooled(mean: Tensor, variance: Tensor, dim: int) -> tuple[Tensor, Tensor]:
@@ -246,6 +251,8 @@ def unet_ending(layers: Any, features: Tensor, warned: set[str]) -> UNetEnding |
     )
     if not unit:
         return ending
+    if classes > _BLOCK_CHANNELS and features.is_cpu and features.requires_grad:
+        features.register_hook(_make_room_for_the_optimiser)
     activation = steps.get("A")
     slopes: tuple[Tensor, ...] = ()
     if isinstance(activation, nn.PReLU):

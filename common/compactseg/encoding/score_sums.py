@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from compactseg.kernels.softmax import streamed_softmax
 # From a piece's scores, labels and mask to values for each of its voxels, (voxels), and for each class, (classes).
 Terms = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 # Autograd's small records settle in the gaps that the pieces' scores leave, so glibc takes new memory for each one.
-_PIECES_BETWEEN_TRIMS = 3
+_SCORES_BETWEEN_TRIMS = 3_000_000  # glibc would pile up what the pieces have freed
 
 
 class _Pass(NamedTuple):
@@ -47,13 +46,16 @@ def summed(ending: Ending, terms: Terms, labels: Tensor, mask: Tensor) -> tuple[
 
     The backward pass computes each piece again.
     """
-    calls = itertools.count(1)
+    scores_since_trim = 0
 
     def of_piece(piece: Piece, sample: int, start: int) -> tuple[Tensor, Tensor]:
-        if mask.is_cpu and next(calls) % _PIECES_BETWEEN_TRIMS == 0:
+        nonlocal scores_since_trim
+        if mask.is_cpu and scores_since_trim >= _SCORES_BETWEEN_TRIMS:
             return_freed_memory()
+            scores_since_trim = 0
         with autocast(mask.device, False):
             scores = piece()
+            scores_since_trim += scores.numel()
             voxels = slice(start, start + len(scores))
             return terms(scores, labels[sample, voxels], mask[sample, voxels])
 
