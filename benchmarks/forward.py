@@ -33,7 +33,7 @@ def _runner(side, network, path):
     threads = torch.get_num_threads()
     if side == "compactseg":
         place(network, "cpu")
-        return lambda image: network(torch.from_numpy(image)).numpy()
+        return lambda image: network.features(torch.from_numpy(image)).numpy()
     if side == "ONNX Runtime":
         import onnxruntime
 

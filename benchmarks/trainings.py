@@ -66,10 +66,9 @@ def make_cts(folder, count):
     seeds[tuple(rng.integers((12, 16, 0), (52, 48, 38), (100, 3)).T)] = np.arange(1, 101)
     distance, nearest = ndimage.distance_transform_edt(seeds == 0, return_indices=True)
     ids = (seeds[tuple(nearest)] * (distance < 6)).repeat(8, 0).repeat(8, 1).repeat(8, 2)[..., :300]
-    image = np.append(-1000, rng.integers(-100, 400, 100)).astype(np.int16)[ids] + rng.integers(
-        -20, 20, ids.shape, np.int16
-    )
+    tissue = np.append(-1000, rng.integers(-100, 400, 100)).astype(np.int16)[ids]
     for case in range(count):
+        image = tissue + rng.integers(-20, 20, ids.shape, np.int16)  # copies of one scan would not be split
         affine = np.diag([-0.7 - 0.005 * case, -0.7 - 0.005 * case, 1.5, 1])
         save(folder / "images" / f"c{case}.nii.gz", image, affine)
         save(folder / "labels" / f"c{case}.nii.gz", ids, affine)
