@@ -9,6 +9,9 @@ from monai.networks import nets
 
 import compactseg as cs
 from compactseg.kernels import slabs
+from compactseg.kernels.back_end import Activated
+from compactseg.kernels.choice import back_end_for
+from compactseg.kernels.pages import reused_memory
 from tests.networks.properties import assert_same_in_place, assert_same_step, draw_unet, with_random_norms
 from tests.tensor_memory import TensorMemory
 
@@ -27,6 +30,26 @@ def test_outputs_and_gradients_are_the_plain_networks(seed, monkeypatch):
 def test_convolutions_that_overwrite_their_input_give_the_same_outputs(seed, dtype, widths, tolerance):
     network, image = draw_unet(np.random.default_rng(seed), dtype, widths)
     assert_same_in_place(network, cs.lean(network), image, tolerance)
+
+
+@pytest.mark.parametrize("layout", [torch.contiguous_format, torch.channels_last_3d])
+@pytest.mark.parametrize("depth", [1, 4, 14])
+@torch.no_grad()
+def test_a_chain_of_convolutions_moves_to_and_fro_in_one_piece_of_memory(monkeypatch, layout, depth):
+    monkeypatch.setattr(slabs, "WORTH_OVERWRITING", 0)
+    monkeypatch.setattr(slabs, "SLAB_VALUES", 1)
+    monkeypatch.setattr(slabs, "memory_format", lambda device: layout)
+    weight = torch.randn(3, 3, 3, 3, 3, dtype=torch.float64)
+    expected = torch.randn(1, 3, depth, 5, 6, dtype=torch.float64)
+    with reused_memory():
+        first = slabs.empty_sample(weight, *expected.shape[1:]).copy_(expected)
+        values = first
+        for _ in range(3):
+            source = slabs.Source(Activated(values))
+            values, _ = slabs.convolve(back_end_for(values), [source], weight, [1, 1, 1], spent=True)
+            expected = torch.nn.functional.conv3d(expected, weight, padding=1)
+            torch.testing.assert_close(values, expected)
+            assert values.untyped_storage().data_ptr() == first.untyped_storage().data_ptr()
 
 
 def test_it_has_the_same_state_and_leaves_the_given_network_alone():

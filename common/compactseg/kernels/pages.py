@@ -50,6 +50,10 @@ def reused_memory() -> Iterator[None]:
         _SPARE.reset(token)
 
 
+def is_reusing_memory() -> bool:
+    return _SPARE.get() is not None
+
+
 def large_volumes(like: Tensor, *shape: int) -> Tensor:
     """An empty channels-last tensor, on huge pages or in memory that is used again."""
     spare = _SPARE.get()

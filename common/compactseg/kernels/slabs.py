@@ -5,6 +5,7 @@ Each function equals torch's operation on what its inputs stand for. None is fol
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -14,10 +15,10 @@ from torch import Tensor
 from compactseg.kernels.back_end import Activated, BackEnd
 from compactseg.kernels.chunks import precise
 from compactseg.kernels.devices import memory_format
-from compactseg.kernels.pages import large_volumes
+from compactseg.kernels.pages import is_reusing_memory, large_volumes
 
 SLAB_VALUES = 2**23  # about so many make one slab
-WORTH_OVERWRITING = 2**25  # bytes. It costs a copy of each slab
+WORTH_OVERWRITING = 2**25  # bytes
 
 _TILE = 4  # planes. A slab is a multiple of Winograd's tile
 
@@ -47,9 +48,20 @@ class Source(NamedTuple):
 
 
 def empty_sample(like: Tensor, *shape: int) -> Tensor:
-    """In the memory format that is faster on its device."""
+    """In the memory format that is faster on its device. Where memory is reused, a large one has spare planes."""
+    channels, depth, *plane = shape
+    spare = _spare_planes(like, shape) if is_reusing_memory() else 0
+    shape = (1, channels, spare + depth, *plane)
     is_channels_last = memory_format(like.device) == torch.channels_last_3d
-    return large_volumes(like, 1, *shape) if is_channels_last else like.new_empty(1, *shape)
+    whole = large_volumes(like, *shape) if is_channels_last else like.new_empty(shape)
+    return whole[:, :, spare:] if spare else whole
+
+
+def _spare_planes(like: Tensor, shape: Sequence[int]) -> int:
+    """A thin slab and its halo, by which a convolution's output can lie beside its input."""
+    if math.prod(shape) * like.itemsize < WORTH_OVERWRITING:
+        return 0
+    return min(_thickness(like, 6 * math.prod(shape) // shape[1]), shape[1]) + 1
 
 
 def slab_values(on_cpu: bool) -> int:
@@ -57,11 +69,17 @@ def slab_values(on_cpu: bool) -> int:
     return SLAB_VALUES if on_cpu else 4 * SLAB_VALUES
 
 
+def _thickness(like: Tensor, plane_values: int) -> int:
+    return max(slab_values(like.is_cpu) // plane_values // _TILE, 1) * _TILE
+
+
+def _spans(depth: int, thickness: int) -> Iterator[tuple[int, int]]:
+    return ((start, min(start + thickness, depth)) for start in range(0, depth, thickness))
+
+
 def slabs(sample: Tensor, plane_values: int) -> Iterator[tuple[int, int]]:
     """The start and the stop of each slab."""
-    depth = sample.shape[2]
-    thickness = max(slab_values(sample.is_cpu) // plane_values // _TILE, 1) * _TILE
-    return ((start, min(start + thickness, depth)) for start in range(0, depth, thickness))
+    return _spans(sample.shape[2], _thickness(sample, plane_values))
 
 
 def slabs_of(sample: Tensor) -> Iterator[tuple[int, int]]:
@@ -90,11 +108,13 @@ def convolve(
     shapes = [each.shape for each in sources]
     shape = (len(weight), *(-(-size // step) for size, step in zip(shapes[0][1:], stride, strict=True)))
     if spent and _can_overwrite(sources[-1], shape, weight, stride):
-        return _convolve_in_place(back_end, sources, weight)
-    out = empty_sample(weight, *shape)
+        out, spans = _shifted(sources[-1].input.values)
+    else:
+        out = empty_sample(weight, *shape)
+        spans = list(_output_slabs(shapes, out, stride[0]))
     moments: list[Any] = []
     shares = []
-    for start, stop in _output_slabs(shapes, out, stride[0]):
+    for start, stop in spans:
         low, high, front = _reach(start, stop, shapes[0][1], weight.shape[2], stride[0])
         inputs = [each.planes(back_end, low, high) for each in sources]
         moments.append(back_end.slab_convolution(inputs, weight, stride, front, out[:, :, start:stop], moments=True))
@@ -106,27 +126,18 @@ def convolve(
 def _can_overwrite(source: Source, shape: Sequence[int], weight: Tensor, stride: Sequence[int]) -> bool:
     values = source.input.values
     fits = source.up_weight is None and values.shape[1:] == shape and values.dtype == weight.dtype
-    reaches_one_slab = weight.shape[2] // 2 <= _TILE and list(stride) == [1] * 3
-    return fits and reaches_one_slab and values.nbytes >= WORTH_OVERWRITING
+    reaches_one_plane = weight.shape[2] <= 3 and list(stride) == [1] * 3
+    spare_bytes = _spare_planes(values, shape) * values[:, :, 0].nbytes
+    return fits and reaches_one_plane and values.untyped_storage().nbytes() - values.nbytes == spare_bytes > 0
 
 
-def _convolve_in_place(back_end: BackEnd, sources: Sequence[Source], weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Into the last source. Each slab waits until the next one has read its halo."""
-    out = sources[-1].input.values
-    moments: list[Any] = []
-    shares = []
-    waiting = out[:, :, :0]
-    for start, stop in slabs(out, 4 * out[0, :, 0].numel()):
-        low, high, front = _reach(start, stop, out.shape[2], weight.shape[2], 1)
-        inputs = [each.planes(back_end, low, high) for each in sources]
-        slab = torch.empty_like(out[:, :, start:stop])
-        moments.append(back_end.slab_convolution(inputs, weight, [1] * 3, front, slab, moments=True))
-        shares.append((stop - start) / out.shape[2])
-        out[:, :, start - waiting.shape[2] : start] = waiting
-        waiting = slab
-        del inputs
-    out[:, :, -waiting.shape[2] :] = waiting
-    return out, _pooled(moments, shares)
+def _shifted(values: Tensor) -> tuple[Tensor, list[tuple[int, int]]]:
+    """The same memory, moved onto its spare planes, and slabs in an order that overwrites only what has been read."""
+    spare = _spare_planes(values, values.shape[1:])
+    spans = list(_spans(values.shape[2], spare - 1))
+    if values.storage_offset():
+        return values.as_strided(values.shape, values.stride(), 0), spans
+    return values.as_strided(values.shape, values.stride(), spare * values.stride(2)), spans[::-1]
 
 
 def _pooled(moments: Sequence[Tensor], shares: Sequence[float]) -> Tensor:
