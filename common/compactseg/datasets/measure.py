@@ -107,7 +107,7 @@ def _read(case: Case, rules: Rules, result: Measured) -> None:
         return
     if scan and image is not None:
         filled = filled_voxels(image, any_value=True)
-        pads = np.count_nonzero((trained != 0) & ~filled & (image[0] != 0)) <= 0.01 * np.count_nonzero(trained)
+        pads = bool(np.count_nonzero((trained != 0) & ~filled & (image[0] != 0)) <= 0.01 * np.count_nonzero(trained))
         filled = filled if pads else filled_voxels(image, any_value=False)
         moved = [not scan[0].shares_grid(each) for each in scan for _ in range(each.channels)]
         grid = scan[0]
