@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import itertools
-
 import numpy as np
 from scipy import ndimage
 
-from compactseg.workers import parallel_map
-
-_BYTES_A_VOXEL = 17  # of the search in one class
 _TOUCHING = np.ones((3, 3, 3), bool)
 SMALL = 0.25  # an island has less than this share of the voxels of its structure's largest part
 
@@ -18,30 +13,24 @@ def remove_islands(classes: np.ndarray) -> np.ndarray:
     """Give each island the class that is most common around it. Parts that touch at a corner are one part."""
     classes = classes.copy()
     stray = np.zeros(classes.shape, bool)
-    boxes = [(own, box) for own, box in enumerate(ndimage.find_objects(classes), 1) if box]
-    found = parallel_map(lambda each: _islands(classes, *each), boxes, _BYTES_A_VOXEL * classes.size)
-    islands = list(itertools.chain.from_iterable(found))
-    for voxels in islands:
-        stray[tuple(voxels.T)] = True
+    islands = []
+    for own, box in enumerate(ndimage.find_objects(classes), 1):
+        if box is None:
+            continue
+        inside = classes[box] == own
+        parts, count = ndimage.label(inside, _TOUCHING)
+        if count < 2:
+            continue
+        sizes = np.bincount(parts[inside])[1:]
+        for number, (size, inner) in enumerate(zip(sizes, ndimage.find_objects(parts), strict=True), 1):
+            if size < SMALL * sizes.max():
+                corner = np.array([outer.start + side.start for outer, side in zip(box, inner, strict=True)])
+                islands.append(np.argwhere(parts[inner] == number) + corner)
+                stray[tuple(islands[-1].T)] = True
     while islands:  # one that lies wholly inside other islands waits for those
         waiting = [voxels for voxels in islands if not _absorb(voxels, classes, stray)]
         islands = waiting if len(waiting) < len(islands) else []
     return classes
-
-
-def _islands(classes: np.ndarray, own: int, box: tuple[slice, ...]) -> list[np.ndarray]:
-    """The voxels of each of one class's islands."""
-    inside = classes[box] == own
-    parts, count = ndimage.label(inside, _TOUCHING)
-    if count < 2:
-        return []
-    sizes = np.bincount(parts[inside])[1:]
-    islands = []
-    for number, (size, inner) in enumerate(zip(sizes, ndimage.find_objects(parts), strict=True), 1):
-        if size < SMALL * sizes.max():
-            corner = np.array([outer.start + side.start for outer, side in zip(box, inner, strict=True)])
-            islands.append(np.argwhere(parts[inner] == number) + corner)
-    return islands
 
 
 def _absorb(voxels: np.ndarray, classes: np.ndarray, stray: np.ndarray) -> bool:
