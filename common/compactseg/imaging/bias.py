@@ -64,6 +64,7 @@ def _robust_fit(rises: np.ndarray, differences: np.ndarray) -> np.ndarray:
 
     Two neighbours in one tissue differ by the gain alone. Those in two tissues are outliers, in any contrast.
     """
+    rises = np.asfortranarray(rises, float)  # once, and not in each product
     coefficients = np.zeros(rises.shape[1])
     for _ in range(_ROUNDS):
         residuals = differences - rises @ coefficients

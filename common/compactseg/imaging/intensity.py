@@ -60,8 +60,7 @@ class Robust(NamedTuple):
         high = (self.high - self.mean) / std
         for plane, counted in zip(channel, inside, strict=True):
             plane[...] = (plane.astype(float) - self.mean) / std
-            plane[~counted] = low
-            beyond = (plane < low) | (plane > high)
+            beyond = ((plane < low) | (plane > high)) & counted
             limit = np.clip(plane[beyond], low, high)
             plane[beyond] = limit + np.sign(plane[beyond] - limit) * np.log1p(np.abs(plane[beyond] - limit))
             plane[~counted] = low - 0.5
