@@ -31,7 +31,7 @@ from benchmarks.regressions import regressions
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.tables import against_peers, agree, show
-from benchmarks.trainings import extras, fast_step, head_time, help_time, one_brain, preparation, timed
+from benchmarks.trainings import SCAN, extras, fast_step, head_time, help_time, one_brain, preparation, timed
 from benchmarks.tree_blending import tree_blending
 from benchmarks.whole_body import totalsegmentator
 from compactseg.bundle.encodings import ENCODINGS
@@ -39,7 +39,6 @@ from compactseg.kernels.native_library import libraries
 from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
 
 DATA = SHARED / "miccai2012"
-SCAN = str(DATA / "imagesTr" / "oasis1000_0000.nii.gz")
 PEERS = ("nnU-Net", "MONAI")
 NEEDS = {
     **{name: [DATA] for name in "assignment brain scaling data_wait robustness tree_blending nnunet_model".split()},

@@ -15,11 +15,9 @@ import numpy as np
 from benchmarks.meter import WARM, fresh
 from benchmarks.other_losses import PAIRS
 from benchmarks.reading import saved_scans
-from benchmarks.trainings import TINY_NETWORK, make_cts, one_brain, segmenting, timed, whole_command
+from benchmarks.trainings import SCAN, TINY_NETWORK, make_cts, one_brain, segmenting, timed, whole_command
 from benchmarks.whole_body import CT, with_weights
 from tests.helpers import HEAD, ROOT, SHARED, shell
-
-SCAN = str(SHARED / "miccai2012" / "imagesTr" / "oasis1000_0000.nii.gz")
 
 
 def built(commit, parent):

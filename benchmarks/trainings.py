@@ -14,6 +14,7 @@ from scipy import ndimage
 
 from tests.helpers import HEAD, ROOT, SHARED, save, shell
 
+SCAN = str(SHARED / "miccai2012" / "imagesTr" / "oasis1000_0000.nii.gz")
 TINY_NETWORK = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in the preparation
 
 

@@ -19,7 +19,7 @@ from compactseg.kernels.softmax import streamed_softmax
 # From a piece's scores, labels and mask to values for each of its voxels, (voxels), and for each class, (classes).
 Terms = Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]]
 # Autograd's small records settle in the gaps that the pieces' scores leave, so glibc takes new memory for each one.
-_SCORES_BETWEEN_TRIMS = 3_000_000  # glibc would pile up what the pieces have freed
+_SCORES_BETWEEN_TRIMS = 3_000_000
 
 
 class _Pass(NamedTuple):
