@@ -93,9 +93,11 @@ def test_an_image_on_another_grid_is_interpolated_in_the_world():
     assert (moved[..., 4:] == -11).all()
 
 
-def test_resampling_gives_the_same_bits_in_any_memory_order():
-    image = np.random.default_rng(0).normal(size=(1, 11, 13, 9)).astype(np.float32)
-    assert np.array_equal(resample_image(np.asfortranarray(image), (7, 8, 12)), resample_image(image, (7, 8, 12)))
+@pytest.mark.parametrize("order", [(3, 2, 1, 0), (0, 3, 2, 1), (0, 1, 3, 2), (0, 2, 3, 1), (0, 2, 1, 3)])
+def test_resampling_gives_the_same_bits_in_any_memory_order(order):
+    image = np.random.default_rng(0).normal(size=(2, 11, 13, 9)).astype(np.float32)
+    stored = image.transpose(order).copy().transpose(np.argsort(order))
+    assert np.array_equal(resample_image(stored, (7, 8, 12)), resample_image(image, (7, 8, 12)))
 
 
 @pytest.mark.parametrize("run", [1, 1000])

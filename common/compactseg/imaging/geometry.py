@@ -122,8 +122,19 @@ def resample_image(image: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     if image.shape[1:] == tuple(shape):
         return image
     # Always along the axes in this order: by memory order, the rounding would depend on how the file was stored.
-    given = torch.from_numpy(image).contiguous()[None]
+    given = torch.from_numpy(_in_c_order(image))[None]
     return torch.nn.functional.interpolate(given, list(shape), mode="trilinear")[0].numpy()
+
+
+def _in_c_order(image: np.ndarray) -> np.ndarray:
+    """Of (channels, *space). A compact copy of one plane fits the CPU's cache, and is transposed much faster there."""
+    if image.flags.c_contiguous:
+        return image
+    across = 1 if memory_order(image[0])[-1] == 1 else 2
+    ordered = np.empty(image.shape, image.dtype)
+    for target, plane in zip(np.moveaxis(ordered, across, 0), np.moveaxis(image, across, 0), strict=True):
+        target[...] = plane.copy("K")
+    return ordered
 
 
 def resample_classes(classes: np.ndarray, shape: Sequence[int]) -> np.ndarray:
