@@ -3,7 +3,6 @@
 import argparse
 import json
 import math
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -14,8 +13,8 @@ from benchmarks.accuracy import accuracy
 from benchmarks.against_nnunet import against_nnunet
 from benchmarks.brain_checks import calibration, contrasts, quality
 from benchmarks.converted import converted_classes, converted_curve, converted_step, converted_validation, overlays
-from benchmarks.files import tiled
 from benchmarks.forward import forward
+from benchmarks.growth import data_wait, process, scaling
 from benchmarks.head_sizes import head_sizes
 from benchmarks.large_volume import large_volume
 from benchmarks.memory_estimates import memory_estimates
@@ -31,12 +30,11 @@ from benchmarks.regressions import regressions
 from benchmarks.robustness import raw_heads, robustness
 from benchmarks.score_figures import score_figures
 from benchmarks.tables import against_peers, agree, show
-from benchmarks.trainings import SCAN, extras, fast_step, head_time, help_time, one_brain, preparation, timed
+from benchmarks.trainings import SCAN, costs, extras, fast_step, head_time, help_time, preparation
 from benchmarks.tree_blending import tree_blending
 from benchmarks.whole_body import totalsegmentator
-from compactseg.bundle.encodings import ENCODINGS
 from compactseg.kernels.native_library import libraries
-from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, save, voxels
+from tests.helpers import BUNDLES, HEAD, ROOT, SHARED, voxels
 
 DATA = SHARED / "miccai2012"
 PEERS = ("nnU-Net", "MONAI")
@@ -105,18 +103,6 @@ def encodings(args):
         print(f"| {name} | {' | '.join(f'{each:.2f}' for each in times)} |", flush=True)
 
 
-def costs(args):
-    print("\n### The trainings of the accuracy tables, in fp32\n\n| classes | bundle | seconds a step | GiB |")
-    print("|---|---|---|---|")
-    recipe = {"preset": "fast", "spacing": 2.0, "amp": False, "recipe#bit_code": True}
-    for classes, data in one_brain(args.scratch):
-        names = ENCODINGS if classes == 145 else ("onehot", "learned_code", "adjacency_tree", "binary")
-        sides = {name: {"bundle": name} for name in names} | {"onehot, dense": {"loss#dense": True}}
-        for name, options in sides.items():
-            result = timed(ROOT, data, args.scratch / f"{name} {classes}", 25, **recipe, **options)
-            print(f"| {classes} | {name} | {result['step']:.2f} | {result['gib']:.2f} |", flush=True)
-
-
 def nnunet_trainer(args):
     for classes, patch in ((145, 96), (1045, 64)):
         results = {
@@ -163,48 +149,8 @@ def brain(args):
         show(f"One 1 mm brain, a model at {spacing} mm", results, against_peers(results), *notes)
 
 
-def scaling(args):
-    one, ten = (tiled(SCAN, copies, args.scratch) for copies in (1, 10))
-    jobs = {"1 scan": [one], "20 scans": [one] * 20, "1 scan, 10 times as large": [ten]}
-    show(
-        "Scaling",
-        {name: fresh("files.compactseg", args.bundle, 2, scans, str(args.scratch)) for name, scans in jobs.items()},
-    )
-
-
-def data_wait(args):
-    for kind, ending in (("images", "_0000"), ("labels", "")):
-        (args.scratch / kind).mkdir()
-        for case in ("oasis1000", "oasis1001"):
-            shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", args.scratch / kind)
-    share = fresh("files.data_wait", str(args.scratch), str(args.scratch / "out"))
-    print(f"\nMaking patches takes {share:.1%} of a fast step.")
-
-
 def body(args):
     show("A Zoo bundle of 105 classes, 287 x 287 x 397", {"compactseg": fresh("foreign.whole_body", str(args.scratch))})
-
-
-def process(args):
-    results = {}
-    for classes in (8, 1000):
-        data = args.scratch / f"data{classes}"
-        trained = args.scratch / f"trained{classes}"
-        labels = np.ravel_multi_index(tuple(np.indices([128] * 3) * 10 // 128), [10] * 3).astype(np.int16) % classes
-        for case in "ab":
-            save(data / "labels" / f"{case}.nii", labels)
-            save(
-                data / "images" / f"{case}.nii",
-                (labels / classes + np.random.default_rng(0).random(labels.shape)).astype("f4"),
-            )
-        options = {"preset": "fast", "patch_size": 96, "epochs": 1, "iterations_per_epoch": 2}
-        results[f"training, {classes} classes"] = fresh(
-            "files.bundle_run", str(BUNDLES / "onehot"), "train", str(data), str(trained), options
-        )
-        results[f"inference, {classes} classes"] = fresh(
-            "files.bundle_run", str(trained), "inference", str(data / "images" / "a.nii"), str(data / "out"), {}
-        )
-    show("The whole process: 96^3 patches with validation, and a 128^3 scan", results)
 
 
 def curve(args):

@@ -9,15 +9,23 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks import growth, trainings
 from benchmarks.meter import WARM, fresh
 from benchmarks.other_losses import PAIRS
 from benchmarks.reading import saved_scans
-from benchmarks.trainings import SCAN, TINY_NETWORK, make_cts, one_brain, segmenting, timed, whole_command
+from benchmarks.trainings import SCAN, segmenting, whole_command
 from benchmarks.whole_body import CT, with_weights
-from tests.helpers import HEAD, ROOT, SHARED, shell
+from tests.helpers import HEAD, ROOT, SHARED, shell, voxels
+
+
+class Round(NamedTuple):
+    seconds: float
+    memory: float  # of the whole process
+    answer: object = None  # a label map that the work has written takes its place
 
 
 def built(commit, parent):
@@ -38,7 +46,7 @@ def _side(name, *arguments, **options):
     def work(code, out):
         values = [str(each(code, out)) if callable(each) else each for each in arguments]
         result = fresh(name, *values, code=code, **options)
-        return result["seconds"], result["process_mib"]
+        return Round(result["seconds"], result["process_mib"], result["answer"])
 
     return work
 
@@ -52,69 +60,136 @@ def _brain_model(code, out):
 
 
 def _training(data, steps, figure, code, out, **options):
-    result = timed(code, data, out / "run", steps, **options)
-    return result[figure], result["gib"]
+    result = trainings.timed(code, data, out / "run", steps, **options)
+    return Round(result[figure], result["gib"])
 
 
-def _head(code, out):
-    return whole_command(segmenting(HEAD, _brain_model(code, out), out), code)
+def _table_steps(data, options, code, out):
+    result = trainings.table_steps(code, data, out / "run", options)
+    return Round(result["step"], result["gib"])
+
+
+def _process(classes, code, out):
+    stages = growth.train_and_segment(classes, code, out / "run").values()
+    return Round(sum(each["seconds"] for each in stages), max(each["process_mib"] for each in stages))
+
+
+def _data_wait(data, code, out):
+    """A share of the step stands for the seconds."""
+    return Round(fresh("files.data_wait", data, str(out / "run"), code=code), np.nan)
+
+
+def _heads(scans, more, code, out, model=None):
+    return Round(*whole_command([*segmenting(scans, model or _brain_model(code, out), out), *more], code))
 
 
 def _ct(python, env, code, out):
-    return whole_command(segmenting(CT, "totalsegmentator:fast", out, python), code, env)
+    return Round(*whole_command(segmenting(CT, "totalsegmentator:fast", out, python), code, env))
 
 
-def _works(args):
-    """Each work's name, and a function that gives its seconds and its process's memory."""
-    python = args.peer_python
+def _losses():
     for classes, size in ((108, 96), (1000, 64)):
         yield f"`loss`, {classes} classes", _side("losses.loss", "compactseg", classes, size, True, 12)
     for name in PAIRS:
         yield f"`other_losses`, {name}", _side("other_losses.side", name, False)
     for name in ("learned_code", "adjacency_tree", "binary", "hamming"):
         yield f"`encodings`, {name}", _side("losses.encoding", name, 1000)
-    for classes, data in one_brain(args.scratch):
-        step = functools.partial(_training, data, 60, "step", preset="fast", spacing=2.0, amp=False)
-        yield f"`fast_step`, {classes} classes", step
-    yield "`head_time`", _head
+
+
+def _trainings(args):
+    for classes, data in trainings.one_brain(args.scratch):
+        yield f"`fast_step`, {classes} classes", functools.partial(_training, data, 60, "step", **trainings.FAST)
+    for classes, name, data, options in trainings.table_trainings(args.scratch):
+        yield f"`costs`, {name}, {classes} classes", functools.partial(_table_steps, data, options)
     for side in ("streamed", "dense", "binary"):
         yield f"`step`, {side}", _side("steps.step", side)
     for way in ("keep", "recompute"):
         yield f"`paper_step`, {way}", _side("paper_step.side", way)
+    step = _side("foreign.train_step", "compactseg", 1045, 64, _empty_folder, python=args.peer_python)
+    yield "`nnunet_trainer`", step
+    for classes in growth.CLASS_COUNTS:
+        yield f"`process`, {classes} classes", functools.partial(_process, classes)
+    yield "`data_wait`", functools.partial(_data_wait, growth.two_scans(args.scratch / "two"))
+    yield "`assignment`", _side("steps.assignment", "auto", 145)
+
+
+def _segmentations(args, earlier):
+    python = args.peer_python
+    yield "`head_time`", functools.partial(_heads, HEAD, [])
+    yield (
+        "`head_time`, both with the earlier model",
+        functools.partial(_heads, HEAD, [], model=_brain_model(earlier, None)),
+    )
+    folder = trainings.folder_with_head(args.scratch / "head")
+    for name, more in trainings.EXTRAS.items():
+        yield f"`extras`, {name}", functools.partial(_heads, folder, more)
     for name in ("the brain model's", "nnU-Net's"):
         yield f"`forward`, {name}", _side("forward.side", name, "compactseg", "", env=WARM)
     for spacing in (1, 2):
         yield f"`brain`, {spacing} mm", _side("files.compactseg", _brain_model, spacing, [SCAN], _empty_folder)
-    for name, path in saved_scans(args.scratch).items():
-        yield f"`reading`, {name}", _side("reading.read", str(path))
-    yield "`assignment`", _side("steps.assignment", "auto", 145)
-    cts = make_cts(args.scratch / "cts", 2)
-    yield "`preparation`, 2 CTs", functools.partial(_training, cts, 0, "first_step", **TINY_NETWORK)
-    yield "`nnunet_trainer`", _side("foreign.train_step", "compactseg", 1045, 64, _empty_folder, python=python)
+    for name, scans in growth.scaling_jobs(args.scratch).items():
+        yield f"`scaling`, {name}", _side("files.compactseg", _brain_model, 2, scans, _empty_folder)
     model = fresh("foreign.results_folder", str(args.scratch / "nnunet"), 1.25, python=python)
     yield "`nnunet_model`", _side("foreign.predict", "compactseg", model, SCAN, _empty_folder, python=python)
     yield "`totalsegmentator`", functools.partial(_ct, python, with_weights(args))
     yield "`body`", _side("foreign.whole_body", _empty_folder)
 
 
+def _works(args, earlier):
+    """Each work's name, and a function from the code's folder and an empty one to a `Round`."""
+    yield from _losses()
+    yield from _trainings(args)
+    yield from _segmentations(args, earlier)
+    for name, path in saved_scans(args.scratch).items():
+        yield f"`reading`, {name}", _side("reading.read", str(path))
+    name = f"`preparation`, {args.cases} CTs"
+    if re.search(args.works, name):  # they take minutes to make
+        cts = trainings.make_cts(args.scratch / "cts", args.cases)
+        yield name, functools.partial(_training, cts, 0, "first_step", **trainings.TINY_NETWORK)
+
+
+def _round(work, code):
+    with tempfile.TemporaryDirectory() as out:
+        result = work(code, Path(out))
+        labels = next(Path(out).glob("*_seg.nii.gz"), None)
+        return result._replace(answer=voxels(labels)) if labels else result
+
+
 def _rounds(work, versions, count):
-    """For each version, the rounds' seconds and their memory."""
+    """Each version's rounds."""
     results = {code: [] for code in versions}
     for number in range(count):
         for code in versions[:: (-1) ** number]:
-            with tempfile.TemporaryDirectory() as out:
-                results[code].append(work(code, Path(out)))
-    return [np.transpose(each) for each in results.values()]
+            results[code].append(_round(work, code))
+    return results.values()
+
+
+def _agreement(now, then):
+    """The share of the values that are the same. Fractions may differ by a thousandth."""
+    if now is None:
+        return ""
+    is_same = np.isclose(now, then, rtol=1e-3) if np.asarray(now).dtype.kind == "f" else np.asarray(now) == then
+    return f"{np.mean(is_same):.3%}"
+
+
+def _cells(now, then):
+    seconds = np.array([[each.seconds for each in rounds] for rounds in (now, then)])
+    least = seconds.min(1)
+    memory = np.median([[each.memory for each in rounds] for rounds in (now, then)], 1)
+    return [
+        *(f"{each:.3f}" for each in least),
+        f"{least[0] / least[1]:.2f}",
+        " ".join(f"{ratio:.2f}" for ratio in np.sort(seconds[0] / seconds[1])),
+        f"{memory[0] / memory[1]:.2f}",
+        _agreement(now[0].answer, then[0].answer),
+    ]
 
 
 def regressions(args):
-    versions = [ROOT, built(args.against, args.scratch)]
+    earlier = built(args.against, args.scratch)
     print(f"\n### Against {args.against}: the least seconds of {args.rounds} rounds, and the median memory\n")
-    print("| work | now | then | ratio | each round's ratio | ratio of memory |\n|---|---|---|---|---|---|")
-    for name, work in _works(args):
+    print("| work | now | then | ratio | each round's ratio | ratio of memory | same answer |")
+    print("|---" * 7 + "|")
+    for name, work in _works(args, earlier):
         if re.search(args.works, name):
-            (now, memory), (then, earlier_memory) = _rounds(work, versions, args.rounds)
-            cells = [f"{min(now):.3f}", f"{min(then):.3f}", f"{min(now) / min(then):.2f}"]
-            cells.append(" ".join(f"{ratio:.2f}" for ratio in np.sort(now / then)))
-            cells.append(f"{np.median(memory) / np.median(earlier_memory):.2f}")
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print(f"| {name} | {' | '.join(_cells(*_rounds(work, [ROOT, earlier], args.rounds)))} |", flush=True)

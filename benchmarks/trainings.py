@@ -12,10 +12,17 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
+from compactseg.bundle.encodings import ENCODINGS
 from tests.helpers import HEAD, ROOT, SHARED, save, shell
 
 SCAN = str(SHARED / "miccai2012" / "imagesTr" / "oasis1000_0000.nii.gz")
 TINY_NETWORK = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in the preparation
+FAST = {"preset": "fast", "spacing": 2.0, "amp": False}
+EXTRAS = {
+    "the labels alone": ["--report", "false"],
+    "with the table, the page and a picture": ["--volumes", "--overlay"],
+    "with `--confidence`": ["--report", "false", "--confidence"],
+}
 
 
 def timed(code, data, output, steps, bundle="onehot", **options):
@@ -50,14 +57,37 @@ def fast_step(args):
     sides = {"compactseg": {}, "with --kernels reference": {"kernels": "reference"}}
     print(f"\n### A `fast` step in fp32, at 2 mm, the best of three runs\n\n| classes | {' | '.join(sides)} |")
     print("|---" * (1 + len(sides)) + "|")
-    recipe = {"preset": "fast", "spacing": 2.0, "amp": False}
     for classes, data in one_brain(args.scratch):
         times = {name: [] for name in sides}
         for _ in range(3):  # in turn, as the machine's speed drifts
             for number, (name, options) in enumerate(sides.items()):
                 output = args.scratch / f"out{classes}_{number}"
-                times[name].append(timed(ROOT, data, output, 15, **recipe, **options)["step"])
+                times[name].append(timed(ROOT, data, output, 15, **FAST, **options)["step"])
         print(f"| {classes} | {' | '.join(f'{min(each):.3f} s' for each in times.values())} |", flush=True)
+
+
+def table_trainings(scratch):
+    """The class count, name, data and options of each training in the accuracy tables."""
+    for classes, data in one_brain(scratch):
+        names = ENCODINGS if classes == 145 else ("onehot", "learned_code", "adjacency_tree", "binary")
+        sides = {name: {"bundle": name} for name in names} | {"onehot, dense": {"loss#dense": True}}
+        for name, options in sides.items():
+            yield classes, name, data, options
+
+
+def table_steps(code, data, output, options):
+    """With the preset of the paper's codes, whose switch differs between commits."""
+    config = json.loads((code / "bundles" / "onehot" / "configs" / "train.json").read_text())
+    owner = "recipe" if "recipe" in config else "settings"
+    return timed(code, data, output, 25, **FAST, **options, **{f"{owner}#bit_code": True})
+
+
+def costs(args):
+    print("\n### The trainings of the accuracy tables, in fp32\n\n| classes | bundle | seconds a step | GiB |")
+    print("|---|---|---|---|")
+    for classes, name, data, options in table_trainings(args.scratch):
+        result = table_steps(ROOT, data, args.scratch / f"{name} {classes}", options)
+        print(f"| {classes} | {name} | {result['step']:.2f} | {result['gib']:.2f} |", flush=True)
 
 
 def make_cts(folder, count):
@@ -127,16 +157,16 @@ def head_time(args):
     _best_of_three("The brain model's whole command", commands)
 
 
-def extras(args):
-    (folder := args.scratch / "scans").mkdir()
+def folder_with_head(folder):
+    folder.mkdir()
     shutil.copy(HEAD, folder)
-    options = {
-        "the labels alone": ["--report", "false"],
-        "with the table, the page and a picture": ["--volumes", "--overlay"],
-        "with `--confidence`": ["--report", "false", "--confidence"],
-    }
+    return folder
+
+
+def extras(args):
+    folder = folder_with_head(args.scratch / "scans")
     _best_of_three(
-        "What is written for a head", {name: (_segmenting(args, folder, *more), ROOT) for name, more in options.items()}
+        "What is written for a head", {name: (_segmenting(args, folder, *more), ROOT) for name, more in EXTRAS.items()}
     )
 
 

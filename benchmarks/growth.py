@@ -1,0 +1,67 @@
+"""How the costs grow with the classes, the scans and their size."""
+
+import shutil
+
+import numpy as np
+
+from benchmarks.files import tiled
+from benchmarks.meter import fresh
+from benchmarks.robustness import DATA
+from benchmarks.tables import show
+from benchmarks.trainings import SCAN
+from tests.helpers import ROOT, save
+
+CLASS_COUNTS = (8, 1000)
+
+
+def scaling_jobs(folder):
+    one, ten = (tiled(SCAN, copies, folder) for copies in (1, 10))
+    return {"1 scan": [one], "20 scans": [one] * 20, "1 scan, 10 times as large": [ten]}
+
+
+def scaling(args):
+    jobs = scaling_jobs(args.scratch)
+    show(
+        "Scaling",
+        {name: fresh("files.compactseg", args.bundle, 2, scans, str(args.scratch)) for name, scans in jobs.items()},
+    )
+
+
+def two_scans(folder):
+    for kind, ending in (("images", "_0000"), ("labels", "")):
+        (folder / kind).mkdir(parents=True)
+        for case in ("oasis1000", "oasis1001"):
+            shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", folder / kind)
+    return str(folder)
+
+
+def data_wait(args):
+    share = fresh("files.data_wait", two_scans(args.scratch), str(args.scratch / "out"))
+    print(f"\nMaking patches takes {share:.1%} of a fast step.")
+
+
+def train_and_segment(classes, code, folder):
+    """The result of each, for scans of 128^3 voxels."""
+    data = folder / "data"
+    trained = str(folder / "trained")
+    labels = np.ravel_multi_index(tuple(np.indices([128] * 3) * 10 // 128), [10] * 3).astype(np.int16) % classes
+    rng = np.random.default_rng(0)
+    for case in "ab":
+        save(data / "labels" / f"{case}.nii", labels)
+        save(data / "images" / f"{case}.nii", (labels / classes + rng.random(labels.shape)).astype("f4"))
+    options = {"preset": "fast", "patch_size": 96, "epochs": 1, "iterations_per_epoch": 2}
+    bundle = str(code / "bundles" / "onehot")
+    scan = str(data / "images" / "a.nii")
+    return {
+        "training": fresh("files.bundle_run", bundle, "train", str(data), trained, options, code=code),
+        "inference": fresh("files.bundle_run", trained, "inference", scan, str(data / "out"), {}, code=code),
+    }
+
+
+def process(args):
+    results = {
+        f"{stage}, {classes} classes": result
+        for classes in CLASS_COUNTS
+        for stage, result in train_and_segment(classes, ROOT, args.scratch / str(classes)).items()
+    }
+    show("The whole process: 96^3 patches with validation, and a 128^3 scan", results)
