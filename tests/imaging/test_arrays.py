@@ -6,7 +6,7 @@ from scipy import ndimage
 from compactseg.imaging.geometry import Crop, resample_classes, resample_image
 from compactseg.imaging.grids import onto_grid
 from compactseg.imaging.intensity import Window, normalise
-from compactseg.imaging.islands import remove_islands
+from compactseg.imaging.islands import SMALL, islands_of, remove_islands
 from compactseg.imaging.masks import closed, grown
 from compactseg.imaging.padding import content
 from compactseg.imaging.runs import counts_of
@@ -69,6 +69,19 @@ def test_an_island_goes_to_what_lies_around_it_and_a_second_large_part_stays():
     spotted[14, 5, 5] = 2
     spotted[8, 5, 5] = 1
     assert np.array_equal(remove_islands(spotted), classes)
+
+
+@pytest.mark.parametrize("shape", [(9, 8, 11), (1, 7, 30), (12, 10, 1)])
+@pytest.mark.parametrize("filled", [0, 0.1, 0.3, 1])
+def test_the_islands_are_the_small_parts_that_scipy_finds(shape, filled):
+    rng = np.random.default_rng(0)
+    classes = (rng.integers(1, 6, shape) * (rng.random(shape) < filled)).astype(np.uint8).repeat(2, 0)
+    expected = []
+    for own in range(1, 6):
+        parts, count = ndimage.label(classes == own, np.ones((3, 3, 3)))
+        voxels = [np.argwhere(parts == number + 1).tolist() for number in range(count)]
+        expected += [each for each in voxels if len(each) < SMALL * max(map(len, voxels))]
+    assert [each.tolist() for each in islands_of(classes)] == expected
 
 
 @pytest.mark.parametrize("millimetres", [2, 7])

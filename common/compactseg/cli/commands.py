@@ -26,10 +26,14 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 def _import_monai() -> None:
-    """All that the import makes stays, so looking for garbage among it is lost time, now and at the exit."""
+    """All that the import makes stays, so looking for garbage among it is lost time, now and at the exit.
+
+    CPython maps and unmaps memory whenever a call crosses the end of its stack, which these nested imports do 30,000
+    times. One oversized frame gives them room.
+    """
     if "monai" not in sys.modules:
         gc.disable()
-        importlib.import_module("monai")
+        exec(compile("import monai", __file__, "exec").replace(co_stacksize=2**16), {})
         gc.freeze()
         gc.enable()
 

@@ -78,9 +78,9 @@ def robust_score(channel: np.ndarray, inside: np.ndarray) -> None:
         return
     low, high = np.percentile(values, PERCENTILES, overwrite_input=True)
     limited = np.clip(values, low, high, out=values) if high > low else values
-    Robust(float(low), float(high), float(limited.mean(dtype=float)), float(limited.std(dtype=float))).apply(
-        channel, inside
-    )
+    mean = float(limited.mean(dtype=float))
+    squares = sum(np.square(part.astype(float) - mean).sum() for part in np.array_split(limited, len(channel)))
+    Robust(float(low), float(high), mean, float(np.sqrt(squares / len(limited)))).apply(channel, inside)
 
 
 def _rescale(channel: np.ndarray) -> None:

@@ -3,30 +3,55 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, sparse
 
-_TOUCHING = np.ones((3, 3, 3), bool)
+from compactseg.imaging.runs import runs_of, voxels_at
+
 SMALL = 0.25  # an island has less than this share of the voxels of its structure's largest part
+
+
+def _parts(starts: np.ndarray, lengths: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The number of each run's connected part. The runs are sorted, and none touches a face of this shape."""
+    stops = starts + lengths
+    row = shape[2]
+    plane = shape[1] * row
+    later_rows = np.array([row, plane - row, plane, plane + row])
+    first = np.searchsorted(stops, starts[:, None] + later_rows).ravel()
+    counts = np.searchsorted(starts, stops[:, None] + later_rows, "right").ravel() - first
+    ends = np.cumsum(counts)
+    touched = np.arange(counts.sum()) + np.repeat(first + counts - ends, counts)
+    limits = np.append(0, ends)[:: len(later_rows)]
+    graph = sparse.csr_array((np.ones(len(touched), bool), touched, limits), (len(starts),) * 2)
+    return sparse.csgraph.connected_components(graph, directed=False)[1]
+
+
+def islands_of(classes: np.ndarray) -> list[np.ndarray]:
+    """Each one's voxels, (voxels, 3)."""
+    padded = np.pad(classes, 1)
+    flat = padded.ravel()
+    starts, lengths = runs_of(flat)
+    order = np.argsort(flat[starts], kind="stable")[np.count_nonzero(flat[starts] <= 0) :]
+    starts = starts[order]
+    lengths = lengths[order]
+    owners = flat[starts].astype(int)
+    parts = _parts(owners * len(flat) + starts, lengths, padded.shape)  # as if each class had a volume of its own
+    sizes = np.bincount(parts, lengths).astype(int)
+    largest = np.zeros(owners.max(initial=0) + 1, int)
+    np.maximum.at(largest, owners, sizes[parts])
+    stray = np.flatnonzero(sizes[parts] < SMALL * largest[owners])
+    stray = stray[np.argsort(parts[stray], kind="stable")]
+    places = voxels_at(np.arange(lengths[stray].sum()), starts[stray], lengths[stray])
+    voxels = np.transpose(np.unravel_index(places, padded.shape)) - 1
+    return np.split(voxels, np.cumsum(sizes[np.unique(parts[stray])]))[:-1]
 
 
 def remove_islands(classes: np.ndarray) -> np.ndarray:
     """Give each island the class that is most common around it. Parts that touch at a corner are one part."""
     classes = classes.copy()
     stray = np.zeros(classes.shape, bool)
-    islands = []
-    for own, box in enumerate(ndimage.find_objects(classes), 1):
-        if box is None:
-            continue
-        inside = classes[box] == own
-        parts, count = ndimage.label(inside, _TOUCHING)
-        if count < 2:
-            continue
-        sizes = np.bincount(parts[inside])[1:]
-        for number, (size, inner) in enumerate(zip(sizes, ndimage.find_objects(parts), strict=True), 1):
-            if size < SMALL * sizes.max():
-                corner = np.array([outer.start + side.start for outer, side in zip(box, inner, strict=True)])
-                islands.append(np.argwhere(parts[inner] == number) + corner)
-                stray[tuple(islands[-1].T)] = True
+    islands = islands_of(classes)
+    for voxels in islands:
+        stray[tuple(voxels.T)] = True
     while islands:  # one that lies wholly inside other islands waits for those
         waiting = [voxels for voxels in islands if not _absorb(voxels, classes, stray)]
         islands = waiting if len(waiting) < len(islands) else []

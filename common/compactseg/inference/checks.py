@@ -23,6 +23,7 @@ _GAP = 0.003  # of the labelled volume, on top of twice what the training had: t
 _LESS_STABLE = 0.1  # by so much the agreement with the mirrored scan may fall short of that in validation
 _UNMASKED = 1.6  # a large brain with a loose mask stays below this multiple, and a whole head does not
 _LEAST_LIKENESS = 0.5  # the correlation of the structures' brightness with that in the training
+_MOST_RANKED = 2**18  # voxels, which are plenty for that correlation
 
 
 def mask_doubts(filled: np.ndarray, crop: Crop, plan: Plan) -> Iterator[str]:
@@ -142,7 +143,9 @@ def certainty_doubts(sure: Certainty | None, plan: Plan) -> Iterator[str]:
 
 def _likeness(samples: np.ndarray, classes: np.ndarray, expected: list[list[float] | None]) -> Iterator[float]:
     """For each channel, the correlation of the classes' brightness with what is expected, by their volumes' roots."""
-    present, found = class_contrast(samples, classes)
+    step = len(classes) // _MOST_RANKED + 1
+    classes = classes[::step]
+    present, found = class_contrast(samples[:, ::step], classes)
     counts = np.bincount(classes, minlength=len(expected))[present]
     known = [at for at, each in enumerate(present) if expected[each] and counts[at] >= 8]
     if len(known) < 3:

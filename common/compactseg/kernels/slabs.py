@@ -61,7 +61,7 @@ def _spare_planes(like: Tensor, shape: Sequence[int]) -> int:
     """A thin slab and its halo, by which a convolution's output can lie beside its input."""
     if math.prod(shape) * like.itemsize < WORTH_OVERWRITING:
         return 0
-    return min(_thickness(like, 4 * math.prod(shape) // shape[1]), shape[1]) + 1
+    return min(_thickness(like, 3 * math.prod(shape) // shape[1]), shape[1]) + 1
 
 
 def slab_values(on_cpu: bool) -> int:
