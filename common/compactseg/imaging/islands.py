@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy import ndimage, sparse
 
@@ -25,31 +27,28 @@ def _parts(starts: np.ndarray, lengths: np.ndarray, shape: tuple[int, ...]) -> n
     return sparse.csgraph.connected_components(graph, directed=False)[1]
 
 
-def islands_of(classes: np.ndarray) -> list[np.ndarray]:
+def islands_of(classes: np.ndarray) -> Iterator[np.ndarray]:
     """Each one's voxels, (voxels, 3)."""
     padded = np.pad(classes, 1)
-    flat = padded.ravel()
-    starts, lengths = runs_of(flat)
-    order = np.argsort(flat[starts], kind="stable")[np.count_nonzero(flat[starts] <= 0) :]
-    starts = starts[order]
-    lengths = lengths[order]
-    owners = flat[starts].astype(int)
-    parts = _parts(owners * len(flat) + starts, lengths, padded.shape)  # as if each class had a volume of its own
-    sizes = np.bincount(parts, lengths).astype(int)
-    largest = np.zeros(owners.max(initial=0) + 1, int)
-    np.maximum.at(largest, owners, sizes[parts])
-    stray = np.flatnonzero(sizes[parts] < SMALL * largest[owners])
-    stray = stray[np.argsort(parts[stray], kind="stable")]
-    places = voxels_at(np.arange(lengths[stray].sum()), starts[stray], lengths[stray])
-    voxels = np.transpose(np.unravel_index(places, padded.shape)) - 1
-    return np.split(voxels, np.cumsum(sizes[np.unique(parts[stray])]))[:-1]
+    starts, lengths = runs_of(padded.ravel())
+    owners = padded.ravel()[starts]
+    for own, (runs,) in sorted(ndimage.value_indices(owners).items()):
+        if own <= 0:
+            continue
+        parts = _parts(starts[runs], lengths[runs], padded.shape)
+        sizes = np.bincount(parts, lengths[runs]).astype(int)
+        is_small = sizes < SMALL * sizes.max()
+        for part, members in sorted(ndimage.value_indices(parts).items()):
+            if is_small[part]:
+                places = voxels_at(np.arange(sizes[part]), starts[runs[members]], lengths[runs[members]])
+                yield np.transpose(np.unravel_index(places, padded.shape)) - 1
 
 
 def remove_islands(classes: np.ndarray) -> np.ndarray:
     """Give each island the class that is most common around it. Parts that touch at a corner are one part."""
     classes = classes.copy()
     stray = np.zeros(classes.shape, bool)
-    islands = islands_of(classes)
+    islands = list(islands_of(classes))
     for voxels in islands:
         stray[tuple(voxels.T)] = True
     while islands:  # one that lies wholly inside other islands waits for those
