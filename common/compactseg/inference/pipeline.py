@@ -19,7 +19,6 @@ from compactseg.inference.certainty import Certainty
 from compactseg.inference.inferer import CERTAINTY, MapInferer
 from compactseg.inference.probabilities import MAPS, MapRequest, ProbabilityMaps
 from compactseg.inference.stock_inferers import labels_by
-from compactseg.kernels.devices import return_freed_memory
 from compactseg.plan import Plan
 
 Item = dict[str, Any]
@@ -47,7 +46,6 @@ class Pipeline:
 def predict(prepared: Item, inferer: Inferer, network: nn.Module, request: MapRequest | None = None) -> Item:
     """The item that the postprocessing takes."""
     maps = ProbabilityMaps(request) if request and (request.names or request.by_sums) else None
-    return_freed_memory()  # that of the preprocessing
     with eval_mode(network):
         if isinstance(inferer, MapInferer):
             labels = inferer(prepared["image"][None], network, **({"maps": maps} if maps else {}))

@@ -39,6 +39,7 @@ from compactseg.inference.checks import mask_doubts, scan_doubts
 from compactseg.inference.head_size import HEAD_SIZE
 from compactseg.inference.inferer import SCAN_AFFINE
 from compactseg.inference.stages import Stage
+from compactseg.kernels.devices import return_freed_memory
 from compactseg.plan import TISSUE, Plan
 
 Item = dict[Hashable, Any]
@@ -165,6 +166,7 @@ class KeepRegiond(_ScanTransform):
             values, head_size = self.stage.apply(_values(image), image.affine.numpy(), self.windows, _source(image))
             item[key] = _like(image, values)
             item |= {HEAD_SIZE: head_size} if head_size else {}
+            return_freed_memory()  # the first model's
 
 
 class CheckScand(_ScanTransform):

@@ -58,10 +58,14 @@ def is_eager() -> bool:
     return not torch.compiler._is_exporting_flag and not torch.jit.is_tracing()
 
 
+def is_cpu_batch(input: Tensor) -> bool:
+    """Whether this is a plain batch of volumes on a CPU, and is not being exported."""
+    return type(input) is Tensor and input.dim() == 5 and is_eager() and input.is_cpu
+
+
 def in_cpu_fp32(input: Tensor) -> bool:
-    """Whether this is a plain batch of volumes that a CPU computes in fp32, and that is not being exported."""
-    plain = type(input) is Tensor and input.dim() == 5 and is_eager()
-    return plain and input.is_cpu and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+    """Whether it is one that is computed in fp32."""
+    return is_cpu_batch(input) and input.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
 
 
 def for_rows(parameter: Tensor, rows: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from contextvars import ContextVar
 import torch
 from torch import Tensor
 
-from compactseg.kernels.chunks import in_cpu_fp32
+from compactseg.kernels.chunks import is_cpu_batch
 
 _MAPPED_ANEW = 2**25  # glibc takes each tensor of so many bytes from the system, which then faults in every page
 _HUGE_PAGE = 2**21
@@ -68,10 +68,10 @@ def large_volumes(like: Tensor, *shape: int) -> Tensor:
 
 def joined_channels(parts: list[Tensor]) -> Tensor:
     """`torch.cat(parts, 1)`. On a CPU, volumes that need no gradient are joined channels last, on huge pages."""
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or not all(map(in_cpu_fp32, parts)):
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or not all(map(is_cpu_batch, parts)):
         return torch.cat(parts, 1)
     channels = sum(part.shape[1] for part in parts)
-    result = large_volumes(parts[0], len(parts[0]), channels, *parts[0].shape[2:])
+    result = large_volumes(max(parts, key=Tensor.element_size), len(parts[0]), channels, *parts[0].shape[2:])
     torch.cat([part.movedim(1, 4) for part in parts], 4, out=result.movedim(1, 4))
     return result
 
@@ -80,7 +80,7 @@ def flipped_in_place(volumes: Tensor, axes: Sequence[int]) -> Tensor:
     """Along these axes of space. On a CPU, volumes that need no gradient are used up for it."""
     if not axes:
         return volumes
-    if torch.is_grad_enabled() or len(axes) > 1 or not in_cpu_fp32(volumes):
+    if torch.is_grad_enabled() or len(axes) > 1 or not is_cpu_batch(volumes):
         return volumes.flip([2 + axis for axis in axes])
     planes = volumes.unbind(2 + axes[0])
     for front, back in zip(planes[: len(planes) // 2], reversed(planes), strict=False):
