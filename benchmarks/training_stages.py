@@ -18,13 +18,12 @@ def main(bundle, data, output, steps, *options):
     import monai.bundle
 
     from compactseg import wiring
+    from compactseg.kernels.devices import keep_freed_memory
 
-    for name, module in list(sys.modules.items()):  # its module differs between commits
-        if name.startswith("compactseg.") and name.endswith(".devices") and hasattr(module, "keep_freed_memory"):
-            module.keep_freed_memory()  # as the command line does
+    step = wiring.Trainer._iteration
+    keep_freed_memory()  # as the command line does
     ready = time.perf_counter()
     moments = []
-    step = wiring.Trainer._iteration
 
     def timed(*arguments):
         moments.append(time.perf_counter())
