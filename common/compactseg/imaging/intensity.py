@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,12 +36,16 @@ def _ct(channel: np.ndarray, window: Window) -> None:
     channel -= window.mean / window.std
 
 
+def _deviation(parts: Iterable[np.ndarray], mean: float, count: int) -> float:
+    """Of so many values. Only one part at a time is widened to 64 bits."""
+    return float(np.sqrt(sum(np.square(part.astype(float) - mean).sum() for part in parts) / count))
+
+
 def _nonzero(channel: np.ndarray) -> None:
     """A z-score by the mean and deviation of the nonzero voxels."""
     count = int(np.count_nonzero(channel)) or 1
     mean = float(channel.sum(dtype=float) / count)
-    variance = sum(np.square(plane[plane != 0].astype(float) - mean).sum() for plane in channel) / count
-    std = float(np.sqrt(variance)) or abs(mean) or 1.0
+    std = _deviation((plane[plane != 0] for plane in channel), mean, count) or abs(mean) or 1.0
     channel /= std
     channel -= mean / std
 
@@ -79,8 +83,8 @@ def robust_score(channel: np.ndarray, inside: np.ndarray) -> None:
     low, high = np.percentile(values, PERCENTILES, overwrite_input=True)
     limited = np.clip(values, low, high, out=values) if high > low else values
     mean = float(limited.mean(dtype=float))
-    squares = sum(np.square(part.astype(float) - mean).sum() for part in np.array_split(limited, len(channel)))
-    Robust(float(low), float(high), mean, float(np.sqrt(squares / len(limited)))).apply(channel, inside)
+    std = _deviation(np.array_split(limited, len(channel)), mean, len(limited))
+    Robust(float(low), float(high), mean, std).apply(channel, inside)
 
 
 def _rescale(channel: np.ndarray) -> None:
