@@ -1,12 +1,10 @@
 """How the costs grow with the classes, the scans and their size."""
 
-import shutil
-
 import numpy as np
 
 from benchmarks.files import tiled
+from benchmarks.memory_estimates import two_brains
 from benchmarks.meter import fresh
-from benchmarks.robustness import DATA
 from benchmarks.tables import show
 from benchmarks.trainings import SCAN
 from tests.helpers import ROOT, save
@@ -27,16 +25,8 @@ def scaling(args):
     )
 
 
-def two_scans(folder):
-    for kind, ending in (("images", "_0000"), ("labels", "")):
-        (folder / kind).mkdir(parents=True)
-        for case in ("oasis1000", "oasis1001"):
-            shutil.copy(DATA / f"{kind}Tr" / f"{case}{ending}.nii.gz", folder / kind)
-    return str(folder)
-
-
 def data_wait(args):
-    share = fresh("files.data_wait", two_scans(args.scratch), str(args.scratch / "out"))
+    share = fresh("files.data_wait", str(two_brains(args.scratch)), str(args.scratch / "out"))
     print(f"\nMaking patches takes {share:.1%} of a fast step.")
 
 

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks import growth, trainings
+from benchmarks.memory_estimates import two_brains
 from benchmarks.meter import WARM, fresh
 from benchmarks.other_losses import PAIRS
 from benchmarks.reading import saved_scans
@@ -40,112 +41,117 @@ def built(commit, parent):
     return folder
 
 
-def _side(name, *arguments, **options):
-    """An argument that is a function gets the code's folder and an empty one."""
+def _work(function, *arguments, **options):
+    """A function from the code's folder and an empty one to a `Round`. An argument that is a function gets both too."""
 
     def work(code, out):
-        values = [str(each(code, out)) if callable(each) else each for each in arguments]
-        result = fresh(name, *values, code=code, **options)
-        return Round(result["seconds"], result["process_mib"], result["answer"])
+        values = [each(code, out) if callable(each) else each for each in arguments]
+        return function(code, out, *values, **options)
 
     return work
 
 
+def _input(make, *arguments, **options):
+    """An argument that is made when a work first needs it, as some take minutes."""
+    made = functools.cache(lambda: make(*arguments, **options))
+    return lambda code, out: made()
+
+
 def _empty_folder(code, out):
-    return out
+    return str(out)
 
 
 def _brain_model(code, out):
-    return code / "bundles" / "brain_parcellation"
+    return str(code / "bundles" / "brain_parcellation")
 
 
-def _training(data, steps, figure, code, out, **options):
+def _side(code, out, name, *arguments, **options):
+    result = fresh(name, *arguments, code=code, **options)
+    return Round(result["seconds"], result["process_mib"], result["answer"])
+
+
+def _training(code, out, data, steps, figure, **options):
     result = trainings.timed(code, data, out / "run", steps, **options)
     return Round(result[figure], result["gib"])
 
 
-def _table_steps(data, options, code, out):
+def _table_steps(code, out, data, options):
     result = trainings.table_steps(code, data, out / "run", options)
     return Round(result["step"], result["gib"])
 
 
-def _process(classes, code, out):
+def _process(code, out, classes):
     stages = growth.train_and_segment(classes, code, out / "run").values()
     return Round(sum(each["seconds"] for each in stages), max(each["process_mib"] for each in stages))
 
 
-def _data_wait(data, code, out):
+def _data_wait(code, out, data):
     """A share of the step stands for the seconds."""
-    return Round(fresh("files.data_wait", data, str(out / "run"), code=code), np.nan)
+    return Round(fresh("files.data_wait", str(data), str(out / "run"), code=code), np.nan)
 
 
-def _heads(scans, more, code, out, model=None):
-    return Round(*whole_command([*segmenting(scans, model or _brain_model(code, out), out), *more], code))
+def _heads(code, out, scans, model, *more):
+    return Round(*whole_command([*segmenting(scans, model, out), *more], code))
 
 
-def _ct(python, env, code, out):
+def _ct(code, out, python, env):
     return Round(*whole_command(segmenting(CT, "totalsegmentator:fast", out, python), code, env))
 
 
 def _losses():
     for classes, size in ((108, 96), (1000, 64)):
-        yield f"`loss`, {classes} classes", _side("losses.loss", "compactseg", classes, size, True, 12)
+        yield f"`loss`, {classes} classes", _work(_side, "losses.loss", "compactseg", classes, size, True, 12)
     for name in PAIRS:
-        yield f"`other_losses`, {name}", _side("other_losses.side", name, False)
+        yield f"`other_losses`, {name}", _work(_side, "other_losses.side", name, False)
     for name in ("learned_code", "adjacency_tree", "binary", "hamming"):
-        yield f"`encodings`, {name}", _side("losses.encoding", name, 1000)
+        yield f"`encodings`, {name}", _work(_side, "losses.encoding", name, 1000)
 
 
 def _trainings(args):
     for classes, data in trainings.one_brain(args.scratch):
-        yield f"`fast_step`, {classes} classes", functools.partial(_training, data, 60, "step", **trainings.FAST)
+        yield f"`fast_step`, {classes} classes", _work(_training, data, 60, "step", **trainings.FAST)
     for classes, name, data, options in trainings.table_trainings(args.scratch):
-        yield f"`costs`, {name}, {classes} classes", functools.partial(_table_steps, data, options)
+        yield f"`costs`, {name}, {classes} classes", _work(_table_steps, data, options)
     for side in ("streamed", "dense", "binary"):
-        yield f"`step`, {side}", _side("steps.step", side)
+        yield f"`step`, {side}", _work(_side, "steps.step", side)
     for way in ("keep", "recompute"):
-        yield f"`paper_step`, {way}", _side("paper_step.side", way)
-    step = _side("foreign.train_step", "compactseg", 1045, 64, _empty_folder, python=args.peer_python)
+        yield f"`paper_step`, {way}", _work(_side, "paper_step.side", way)
+    step = _work(_side, "foreign.train_step", "compactseg", 1045, 64, _empty_folder, python=args.peer_python)
     yield "`nnunet_trainer`", step
     for classes in growth.CLASS_COUNTS:
-        yield f"`process`, {classes} classes", functools.partial(_process, classes)
-    yield "`data_wait`", functools.partial(_data_wait, growth.two_scans(args.scratch / "two"))
-    yield "`assignment`", _side("steps.assignment", "auto", 145)
+        yield f"`process`, {classes} classes", _work(_process, classes)
+    yield "`data_wait`", _work(_data_wait, two_brains(args.scratch))
+    yield "`assignment`", _work(_side, "steps.assignment", "auto", 145)
+    cts = _input(trainings.make_cts, args.scratch / "cts", args.cases)
+    yield f"`preparation`, {args.cases} CTs", _work(_training, cts, 0, "first_step", **trainings.TINY_NETWORK)
 
 
 def _segmentations(args, earlier):
     python = args.peer_python
-    yield "`head_time`", functools.partial(_heads, HEAD, [])
-    yield (
-        "`head_time`, both with the earlier model",
-        functools.partial(_heads, HEAD, [], model=_brain_model(earlier, None)),
-    )
+    yield "`head_time`", _work(_heads, HEAD, _brain_model)
+    yield "`head_time`, both with the earlier model", _work(_heads, HEAD, _brain_model(earlier, None))
     folder = trainings.folder_with_head(args.scratch / "head")
     for name, more in trainings.EXTRAS.items():
-        yield f"`extras`, {name}", functools.partial(_heads, folder, more)
+        yield f"`extras`, {name}", _work(_heads, folder, _brain_model, *more)
     for name in ("the brain model's", "nnU-Net's"):
-        yield f"`forward`, {name}", _side("forward.side", name, "compactseg", "", env=WARM)
+        yield f"`forward`, {name}", _work(_side, "forward.side", name, "compactseg", "", env=WARM)
     for spacing in (1, 2):
-        yield f"`brain`, {spacing} mm", _side("files.compactseg", _brain_model, spacing, [SCAN], _empty_folder)
+        yield f"`brain`, {spacing} mm", _work(_side, "files.compactseg", _brain_model, spacing, [SCAN], _empty_folder)
     for name, scans in growth.scaling_jobs(args.scratch).items():
-        yield f"`scaling`, {name}", _side("files.compactseg", _brain_model, 2, scans, _empty_folder)
-    model = fresh("foreign.results_folder", str(args.scratch / "nnunet"), 1.25, python=python)
-    yield "`nnunet_model`", _side("foreign.predict", "compactseg", model, SCAN, _empty_folder, python=python)
-    yield "`totalsegmentator`", functools.partial(_ct, python, with_weights(args))
-    yield "`body`", _side("foreign.whole_body", _empty_folder)
+        yield f"`scaling`, {name}", _work(_side, "files.compactseg", _brain_model, 2, scans, _empty_folder)
+    model = _input(fresh, "foreign.results_folder", str(args.scratch / "nnunet"), 1.25, python=python)
+    yield "`nnunet_model`", _work(_side, "foreign.predict", "compactseg", model, SCAN, _empty_folder, python=python)
+    yield "`totalsegmentator`", _work(_ct, python, _input(with_weights, args))
+    yield "`body`", _work(_side, "foreign.whole_body", _empty_folder)
 
 
 def _works(args, earlier):
-    """Each work's name, and a function from the code's folder and an empty one to a `Round`."""
+    """Each work with its name."""
     yield from _losses()
     yield from _trainings(args)
     yield from _segmentations(args, earlier)
     for name, path in saved_scans(args.scratch).items():
-        yield f"`reading`, {name}", _side("reading.read", str(path))
-    name = f"`preparation`, {args.cases} CTs"
-    if re.search(args.works, name):  # they take minutes to make
-        cts = trainings.make_cts(args.scratch / "cts", args.cases)
-        yield name, functools.partial(_training, cts, 0, "first_step", **trainings.TINY_NETWORK)
+        yield f"`reading`, {name}", _work(_side, "reading.read", str(path))
 
 
 def _round(work, code):
