@@ -94,6 +94,10 @@ def _heads(code, out, scans, model, *more):
     return Round(*whole_command([*segmenting(scans, model, out), *more], code))
 
 
+def _help(code, out):
+    return Round(*whole_command(trainings.HELP, code))
+
+
 def _ct(code, out, python, env):
     return Round(*whole_command(segmenting(CT, "totalsegmentator:fast", out, python), code, env))
 
@@ -152,6 +156,7 @@ def _works(args, earlier):
     yield from _segmentations(args, earlier)
     for name, path in saved_scans(args.scratch).items():
         yield f"`reading`, {name}", _work(_side, "reading.read", str(path))
+    yield "`help_time`", _help
 
 
 def _round(work, code):

@@ -18,6 +18,7 @@ from tests.helpers import HEAD, ROOT, SHARED, save, shell
 SCAN = str(SHARED / "miccai2012" / "imagesTr" / "oasis1000_0000.nii.gz")
 TINY_NETWORK = {"patch_size": 16, "filters": [4, 4, 4]}  # the network has no part in the preparation
 FAST = {"preset": "fast", "spacing": 2.0, "amp": False}
+HELP = [sys.executable, "-m", "compactseg", "--help"]
 EXTRAS = {
     "the labels alone": ["--report", "false"],
     "with the table, the page and a picture": ["--volumes", "--overlay"],
@@ -172,7 +173,7 @@ def extras(args):
 
 def help_time(args):
     commands = {
-        "`compactseg --help`": (lambda _: [sys.executable, "-m", "compactseg", "--help"], ROOT),
+        "`compactseg --help`": (lambda _: HELP, ROOT),
         "`import torch`": (lambda _: [sys.executable, "-c", "import torch"], ROOT),
     }
     _best_of_three("The time to an answer", commands)
