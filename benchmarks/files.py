@@ -59,7 +59,7 @@ def compactseg(bundle, spacing, scans, folder):
 def _scores(network, window):
     """The same network with its dense last layer. The scores come channels-first, as the peers' buffers are."""
     with autocast(DEVICE, True):
-        features = network(window.contiguous(memory_format=torch.channels_last_3d))
+        features = network.features(window.contiguous(memory_format=torch.channels_last_3d))
         scores = torch.addmm(network.head.bias[:, None], network.head.weight, features[0].flatten(1))
     return scores.view(1, -1, *window.shape[2:])
 

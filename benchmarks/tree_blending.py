@@ -28,7 +28,7 @@ class BitLogits(nn.Module):
 
     def forward(self, image):
         head = self.network.head
-        features = self.network(image).movedim(1, 4)
+        features = self.network.features(image).movedim(1, 4)
         nodes = features.new_zeros(features.shape[:4]).long()
         logits = features.new_empty(*nodes.shape, head.depth)
         for level in range(head.depth):

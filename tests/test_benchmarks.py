@@ -1,17 +1,21 @@
 """The benchmarks are too long for the tests. What can be checked without running them is."""
 
+import contextlib
 import json
 import re
 import shutil
 
 import pytest
+import torch
 from PIL import Image
 
-from benchmarks import score_figures
+import compactseg as cs
+from benchmarks import files, score_figures
 from benchmarks.__main__ import BENCHMARKS
 from benchmarks.accuracy import ROWS
 from benchmarks.gpu.__main__ import PARTS
 from benchmarks.gpu.step import WAYS
+from benchmarks.tree_blending import BitLogits
 from tests.helpers import BUNDLES, ROOT, shell, tool
 
 RESULTS = ROOT / "docs" / "results.md"
@@ -39,6 +43,32 @@ def test_an_accuracy_table_has_the_stored_scores(classes, heading):
     for name, scores in score_figures.stored_scores(classes).items():
         assert f"| {scores['channels']:,} | {scores['mean_dice']:.1f} ({scores['std_dice']:.1f}) |" in rows[name]
         assert rows[name].endswith(f"| {scores['errors_not_touching']:.1f} |")
+
+
+def network_of(head, decoder):
+    backbone = cs.FeatureUNet(1, filters=[4] * 3, strides=[[1] * 3, [2] * 3, [2] * 3], kernels=[[3] * 3] * 3)
+    torch.nn.init.normal_(head.weight)
+    return cs.Segmenter(backbone, head, decoder(head)).eval()
+
+
+@torch.no_grad()
+def test_the_peers_scores_name_the_networks_labels(monkeypatch):
+    monkeypatch.setattr(files, "autocast", lambda *_: contextlib.nullcontext())  # bf16 would turn close calls
+    network = network_of(cs.OneHotHead(4, cs.OneHotCodebook(7)), cs.ArgmaxDecoder)
+    window = torch.randn(1, 1, 8, 8, 8)
+    labels = network.decode(network.features(window))
+    assert labels.unique().numel() > 1
+    assert torch.equal(files._scores(network, window).argmax(1, keepdim=True), labels.long())
+
+
+@torch.no_grad()
+def test_a_trees_bit_logits_name_its_labels():
+    network = network_of(cs.TreeHead(4, cs.BinaryCodebook(8)), cs.TreeDecoder)
+    window = torch.randn(1, 1, 8, 8, 8)
+    labels = network.decode(network.features(window))
+    by_bits = BitLogits(network)
+    assert labels.unique().numel() > 1
+    assert torch.equal(by_bits.decode(by_bits(window)), labels)
 
 
 def test_the_stored_scores_are_drawn(tmp_path, monkeypatch):
