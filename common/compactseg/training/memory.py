@@ -23,7 +23,8 @@ from compactseg.processes import world_size
 
 GIB = 2**30
 
-_PROCESS = 0.6 * GIB  # Python with torch and MONAI, or a GPU's context
+_PROCESS = 0.7 * GIB  # Python with torch, MONAI and the optional libraries that MONAI imports
+_CONTEXT = 0.6 * GIB  # what the driver takes of a GPU
 _WASTE = 1.12  # what an allocator holds, over what is in use
 _WASTE_ON_GPU = 1.25  # where a recorded step keeps its memory to itself
 _PATCH = 100  # bytes for each voxel of a patch that a GPU warps and augments
@@ -41,7 +42,7 @@ def _room_on(device: torch.device) -> float:
         return math.inf
     if world_size() > 1:
         return torch.cuda.get_device_properties(device).total_memory
-    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) + _PROCESS
+    return torch.cuda.mem_get_info(device)[0] + torch.cuda.memory_reserved(device) + _CONTEXT
 
 
 class Budget:
@@ -63,7 +64,7 @@ class Budget:
         self.kernels = kernels
         self.gib = memory
         self.bytes = (memory or math.inf) * GIB
-        self.tensor_bytes = self.bytes - _PROCESS
+        self.tensor_bytes = self.bytes - _CONTEXT
         self.averages = bool(averaging)
         self.room = _room_on(self.device)
 
@@ -165,7 +166,9 @@ def run_bytes(plan: Plan, survey: Survey, budget: Budget, way: Way, mirrors: boo
     step = weights + step_bytes(plan, way, budget.precision.itemsize, on_cpu=on_cpu, remakes=budget.remakes)
     preparing = BYTES_A_VOXEL * plan.in_channels * survey.shapes.prod(1).max() * on_cpu
     peak = lasting + max(step, preparing, _validation_bytes(plan, survey, way, budget, mirrors))
-    return _PROCESS + (_WASTE * peak if on_cpu else _WASTE_ON_GPU * (peak + _PATCH * math.prod(plan.patch_size)))
+    if on_cpu:
+        return _PROCESS + _WASTE * peak
+    return _CONTEXT + _WASTE_ON_GPU * (peak + _PATCH * math.prod(plan.patch_size))
 
 
 def plan_memory(plan: Plan, survey: Survey | None, budget: Budget, mirror_average: bool = False) -> MemoryPlan:
