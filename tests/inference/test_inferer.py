@@ -7,6 +7,7 @@ from torch.nn import functional as F
 
 import compactseg as cs
 from compactseg.inference import blocks, inferer
+from compactseg.inference.certainty import GridSample
 from compactseg.inference.joined import Member, joined, log_likelihood, mirrored
 from compactseg.inference.windows import Walk, Windows, blended_planes, gaussian, padded, window_starts
 
@@ -69,6 +70,16 @@ def test_blocks_cover_the_image_once_with_the_values_of_the_planes(seed, monkeyp
         torch.testing.assert_close(block, expected[box])
         covered[box] += 1
     assert (covered == 1).all()
+
+
+@pytest.mark.parametrize("size", [1, 2, 7, 200])
+def test_the_sample_for_the_certainty_is_the_same_grid_whatever_the_blocks(size):
+    output = torch.randn(3, 45, 121, 2)
+    sample = GridSample(output.shape[:3])
+    for corner in itertools.product(*(range(0, side, size) for side in output.shape[:3])):
+        box = tuple(slice(start, min(start + size, side)) for start, side in zip(corner, output.shape, strict=False))
+        sample.add(box, output[box])
+    assert torch.equal(sample.rows(), output[:, 1::2, 2::4].flatten(0, 2))
 
 
 @torch.no_grad()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,36 @@ import torch
 from torch import Tensor
 
 from compactseg.encoding.likelihoods import has_probabilities, log_probability
+from compactseg.imaging.geometry import Box
 from compactseg.inference.joined import mirror_opinions
+
+_SAMPLED = 40  # the certainty is taken at about so many voxels along each axis
+
+
+class GridSample:
+    """A network's output at a regular grid over an image, gathered block by block.
+
+    It is one tensor. A small one for each block would pin the heap's freed memory, which would grow with each window.
+    """
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        steps = [side // _SAMPLED + 1 for side in shape]
+        self._grid = [range(step // 2, side, step) for side, step in zip(shape, steps, strict=True)]
+        self._values: Tensor | None = None
+
+    def add(self, box: Box, block: Tensor) -> None:
+        """The block is the output in this box of the image, as (depth, height, width, channels)."""
+        if self._values is None:
+            self._values = block.new_empty(*map(len, self._grid), block.shape[3])
+        axes = list(zip(self._grid, box, strict=True))
+        in_grid = [slice(bisect_left(points, side.start), bisect_left(points, side.stop)) for points, side in axes]
+        in_block = [slice((points.start - side.start) % points.step, None, points.step) for points, side in axes]
+        self._values[*in_grid] = block[*in_block]
+
+    def rows(self) -> Tensor:
+        """(voxels, channels), once the blocks have covered the image."""
+        assert self._values is not None
+        return self._values.flatten(0, 2)
 
 
 class Certainty(NamedTuple):

@@ -18,9 +18,9 @@ from torch import Tensor, nn
 from compactseg.encoding.losses import plain_tensor
 from compactseg.encoding.scores import features_of
 from compactseg.errors import InputError, warn
-from compactseg.imaging.geometry import Box, resampling_affine, shape_in_voxels_of
+from compactseg.imaging.geometry import resampling_affine, shape_in_voxels_of
 from compactseg.inference.blocks import as_blocks, blended_blocks, side_by_side
-from compactseg.inference.certainty import certainty
+from compactseg.inference.certainty import GridSample, certainty
 from compactseg.inference.joined import mirrored, parts_of
 from compactseg.inference.probabilities import ProbabilityMaps
 from compactseg.inference.windows import (
@@ -44,7 +44,6 @@ from compactseg.values import for_each_axis, fraction, switch, whole
 OUTPUT_SHAPE = "output_shape"
 SCAN_AFFINE = "scan_affine"
 CERTAINTY = "certainty"  # in the labels' metadata: how sure the model is of them
-_SAMPLED = 40  # the certainty is taken at about so many voxels along each axis
 
 
 class MapInferer(Inferer):
@@ -225,9 +224,9 @@ class StreamedInferer(MapInferer):
         is_planar = self._is_planar(model)
         size = (1, *self.roi_size[-2:]) if is_planar else self.roi_size
         axis = 0 if is_planar else int(np.argmax(image.shape[1:]))
-        samples = []
 
         target = labels.movedim(axis, 0)
+        sample = GridSample(target.shape)
         decoded = target if target.device == home else torch.empty_like(target, device=home)
         whole, inner = self.pad(image.to(home), size)
         windows = replace(self.windows(whole.shape[1:], size), batch=self.batch_size(home, size))
@@ -248,15 +247,9 @@ class StreamedInferer(MapInferer):
                 maps.fill(model, rows, classes, axis, box)
             else:
                 decoded[box] = model.decode(block[None].movedim(4, 1))[0, 0]
-            samples.append(block[_sampled(box, target.shape)].clone().flatten(0, 2))
+            sample.add(box, block)
         target.copy_(decoded)
-        return torch.cat(samples)
-
-
-def _sampled(box: Box, shape: Sequence[int]) -> Box:
-    """Where a regular grid over a whole image falls in one box of it."""
-    steps = [side // _SAMPLED + 1 for side in shape]
-    return tuple(slice((step // 2 - side.start) % step, None, step) for side, step in zip(box, steps, strict=True))
+        return sample.rows()
 
 
 def _is_segmenter(network: object) -> bool:
